@@ -1,0 +1,112 @@
+"""Turning what users pass into checked float64 tensors, counts, indices and random streams."""
+
+import math
+import numbers
+import zlib
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
+
+
+def as_tensor(value: Any, name: str, *, finite: bool = True) -> Tensor:
+    """`value` as a detached float64 tensor, which may share its memory."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from error
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"{name} must hold real numbers, but holds {array.dtype}.")
+        if np.ma.is_masked(value):
+            array = np.ma.filled(value.astype(np.float64), np.nan)
+        value = torch.from_numpy(np.require(array, np.float64, ["C", "W"]))
+    if value.is_complex():
+        raise ValueError(f"{name} is complex. Pass its real and imaginary parts as separate entries.")
+    tensor = value.detach().to(torch.float64)
+    # The sum is finite for nearly all good input, and needs no temporary as large as the array.
+    if finite and not tensor.sum().isfinite() and not tensor.isfinite().all():
+        where = tuple((~tensor.isfinite()).nonzero()[0].tolist())
+        raise ValueError(f"{name} holds {float(tensor[where])} at index {where}. Remove or replace it.")
+    return tensor
+
+
+def as_rows(value: Any, shape: tuple[int, ...], name: str, *, finite: bool = True) -> Tensor:
+    """A batch of fields, given as (n, *shape) or (n, size), as a float64 (n, size) tensor."""
+    tensor, size = as_tensor(value, name, finite=finite), math.prod(shape)
+    if tensor.ndim == 0 or tensor.shape[1:] not in (shape, (size,)):
+        wanted = ", ".join(["n", *map(str, shape)])
+        raise ValueError(f"{name} must have shape ({wanted}), a row a sample, not {tuple(tensor.shape)}.")
+    return tensor.reshape(len(tensor), size)
+
+
+def as_count(value: Any, name: str, *, least: int = 1, most: int | None = None) -> int:
+    """`value` as a whole number within its limits."""
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ValueError(f"{name} must be a whole number, not {value!r}.")
+    count = int(value)
+    if count < least or (most is not None and count > most):
+        limits = f"at least {least}" if most is None else f"between {least} and {most}"
+        raise ValueError(f"{name} must be {limits}, not {count}.")
+    return count
+
+
+def as_indices(value: Any, size: int, name: str) -> Tensor:
+    """Distinct indices into `size` entries, from an index, a sequence of them or a Boolean mask."""
+    if isinstance(value, Tensor):
+        value = value.detach().cpu()
+    array = np.atleast_1d(np.asarray(sorted(value) if isinstance(value, set | frozenset) else value))
+    if array.dtype.kind == "b" and array.size == size:
+        array = np.flatnonzero(array)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty. Give at least one index.")
+    if array.ndim != 1 or array.dtype.kind not in "iu":
+        raise ValueError(f"{name} must be a list of whole numbers, or a Boolean mask of {size} entries.")
+    if array.min() < 0 or array.max() >= size:
+        outside = array[(array < 0) | (array >= size)][0]
+        raise ValueError(f"{name} holds the index {outside}, but indices run from 0 to {size - 1}.")
+    distinct, counts = np.unique(array, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(f"{name} holds the index {distinct[counts.argmax()]} more than once.")
+    return torch.from_numpy(array.astype(np.int64))
+
+
+def as_names(names: Sequence[str] | None, size: int, name: str) -> tuple[str, ...] | None:
+    """One distinct name for each of `size` entries, or None."""
+    if names is None:
+        return None
+    checked = (names,) if isinstance(names, str) else tuple(str(entry) for entry in names)
+    if len(checked) != size:
+        raise ValueError(f"{name} has {len(checked)} names for {size} entries.")
+    if len(set(checked)) != size:
+        repeated = next(entry for entry in checked if checked.count(entry) > 1)
+        raise ValueError(f"{name} holds {repeated!r} more than once. Names must be distinct.")
+    return checked
+
+
+def as_choice(value: str, choices: Sequence[str], name: str) -> str:
+    """`value`, once it is known to be one of `choices`."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def random_stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
+    """A generator of its own for each seed and purpose.
+
+    Two functions that both default to `seed=0` therefore never share draws, and global state is left alone.
+    """
+    key = (zlib.crc32(purpose.encode()), *counters)
+    return np.random.default_rng(np.random.SeedSequence(as_count(seed, "seed", least=0), spawn_key=key))
+
+
+def standard_normal(stream: np.random.Generator, *shape: int, like: Tensor | None = None) -> Tensor:
+    """Float64 normal draws, the same on every device, placed beside `like`."""
+    draws = torch.from_numpy(stream.standard_normal(shape))
+    return draws if like is None else draws.to(like.device)
