@@ -10,11 +10,11 @@ from typing import Any
 __version__ = "0.1.0"
 
 _EXPORTS = {
-    "_estimate": ["Estimate"],
+    "_results": ["Counts", "Estimate"],
     "_warnings": ["ReliabilityWarning"],
     "priors": ["Gaussian", "Independent", "Prior", "Uniform", "matern"],
-    "models": ["Counts", "Linearization", "Model"],
-    "sampling": ["Problem", "Samples", "sample"],
+    "models": ["ODEModel", "ODESolver", "SolverModel", "TorchModel", "UMBridgeModel"],
+    "sampling": ["Problem", "Samples", "check_model", "sample"],
     "reduction": ["Bounds", "Reduction", "optimal_error", "reduce"],
     "surrogate": [],
     "training": [],

@@ -3,7 +3,8 @@
 import math
 import numbers
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,7 +28,8 @@ def as_tensor(value: Any, name: str, *, finite: bool = True) -> Tensor:
         value = torch.from_numpy(np.require(array, np.float64, ["C", "W"]))
     if value.is_complex():
         raise ValueError(f"{name} is complex. Pass its real and imaginary parts as separate entries.")
-    tensor = value.detach().to(torch.float64)
+    with torch.inference_mode(False):
+        tensor = value.detach().to(torch.float64, copy=value.is_inference())
     # The sum is finite for nearly all good input, and needs no temporary as large as the array.
     if finite and not tensor.sum().isfinite() and not tensor.isfinite().all():
         where = tuple((~tensor.isfinite()).nonzero()[0].tolist())
@@ -110,3 +112,18 @@ def standard_normal(stream: np.random.Generator, *shape: int, like: Tensor | Non
     """Float64 normal draws, the same on every device, placed beside `like`."""
     draws = torch.from_numpy(stream.standard_normal(shape))
     return draws if like is None else draws.to(like.device)
+
+
+def as_positive(value: Any, name: str) -> float:
+    """`value` as one finite number above zero."""
+    number = as_tensor(value, name)
+    if number.numel() != 1 or float(number) <= 0:
+        raise ValueError(f"{name} must be one number above zero, not {value!r}.")
+    return float(number)
+
+
+@contextmanager
+def ordinary_mode() -> Iterator[None]:
+    """Leave inference mode and autocast, whose tensors autograd cannot use later. Also a decorator."""
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+        yield

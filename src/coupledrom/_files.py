@@ -100,3 +100,14 @@ def _check_format(path: PathLike, metadata: Mapping[str, str], kind: str, newest
             f"{path} has format version {version}, newer than the {newest} that this release reads. "
             "Upgrade coupledrom."
         )
+
+
+def with_prefix(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """`tensors`, named as one part of a larger file."""
+    return {f"{prefix}.{name}": tensor for name, tensor in tensors.items()}
+
+
+def under_prefix(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The part that `with_prefix` named."""
+    start = f"{prefix}."
+    return {name.removeprefix(start): tensor for name, tensor in tensors.items() if name.startswith(start)}

@@ -1,106 +1,136 @@
 """What a model is: values, and products with its Jacobian J at a batch of inputs."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
-import torch
 from torch import Tensor
+
+from coupledrom._linalg import identity
+from coupledrom._results import Counts
 
 
 @dataclass(frozen=True)
-class Counts:
-    """Simulator work: forward runs, and products J u and J^T v, each counted once a sample."""
+class Check:
+    """One test of a model's derivatives. `error` is relative, and None if the route would not run."""
 
-    values: int = 0
-    jvps: int = 0
-    vjps: int = 0
-
-    def __add__(self, other: "Counts") -> "Counts":
-        return Counts(self.values + other.values, self.jvps + other.jvps, self.vjps + other.vjps)
-
-    def __sub__(self, other: "Counts") -> "Counts":
-        return Counts(self.values - other.values, self.jvps - other.jvps, self.vjps - other.vjps)
-
-    def __str__(self) -> str:
-        return f"{self.values:,} values, {self.jvps:,} JVPs, {self.vjps:,} VJPs"
+    name: str
+    error: float | None
+    passed: bool
 
 
 @dataclass(frozen=True)
 class Traits:
-    """What planning needs to know of a model. No entry depends on a clock, so that plans repeat.
+    """What planning needs to know of a model's derivatives. No entry depends on a clock, so plans repeat.
 
     Attributes:
-        output_shape: The shape of one output.
-        jvp: Whether `Linearization.jvp` works.
-        vjp: Whether `Linearization.vjp` works.
-        dense: Whether the whole Jacobian costs no more than a few products.
-        batch: The most rows worth passing in one call. 1 for a solver that takes a point at a time.
-        held_bytes: The memory that a linearization holds for one row.
-        work: Roughly the array entries that one product on one row touches. Infinite when unknown.
         description: Where the derivatives come from, in words.
+        jvp: Whether J u comes without the whole Jacobian.
+        vjp: Whether J^T v comes without the whole Jacobian.
+        runs_per_jacobian: The forward runs that a Jacobian takes, if it comes from finite differences.
+        batch: The most rows worth linearizing in one call.
+        work: Roughly the array entries that one product on one row touches. Infinite when unknown.
+        checks: The tests that were run.
     """
 
-    output_shape: tuple[int, ...]
+    description: str
     jvp: bool
     vjp: bool
-    dense: bool = False
+    runs_per_jacobian: int = 0
     batch: int = 1
-    held_bytes: int = 0
-    work: float = float("inf")
-    description: str = ""
+    work: float = math.inf
+    checks: tuple[Check, ...] = ()
 
 
-class Linearization(ABC):
+class Linearization:
     """A model at n inputs, holding whatever its derivatives can reuse: a tape, or factorisations.
 
-    All tensors are flat, physical and float64. Directions with a leading 1 are shared by every row.
+    All tensors are flat, physical and float64. Directions with a leading 1 are shared by every row. A
+    subclass overrides `_tangents`, `_adjoints` or `_jacobians`, and what it lacks follows from the rest.
 
     Attributes:
         x: The inputs, (n, d).
-        y: The values, (n, m). A row that failed holds NaN.
-        counts: The simulator work spent on this linearization so far, its values included.
+        y: The values, (n, *output shape). A row that failed holds NaN.
+        counts: The simulator work spent here so far.
+        nbytes: Roughly the memory held.
     """
 
-    def __init__(self, x: Tensor, y: Tensor, traits: Traits) -> None:
-        self.x, self.y, self.traits = x, y, traits
-        self.counts = Counts(values=len(x))
+    has_jvp = has_vjp = False
 
-    @abstractmethod
+    def __init__(self, x: Tensor, y: Tensor, *, runs: int, nbytes: int = 0) -> None:
+        self.x, self.y, self.counts, self.nbytes = x.reshape(len(x), -1), y, Counts(values=runs), nbytes
+        self._dense: Tensor | None = None
+
     def jvp(self, u: Tensor) -> Tensor:
-        """J u for k directions a row: (n or 1, k, d) -> (n, k, m). Adds to `counts`."""
+        """J u for k directions a row: (n or 1, k, d) -> (n, k, m)."""
+        if not self.has_jvp:
+            return u @ self._kept_jacobian().mT
+        self.counts += Counts(jvps=len(self.x) * u.shape[1])
+        return self._tangents(u.expand(len(self.x), -1, -1))
 
-    @abstractmethod
     def vjp(self, v: Tensor) -> Tensor:
-        """J^T v for k directions a row: (n or 1, k, m) -> (n, k, d). Adds to `counts`."""
+        """J^T v for k directions a row: (n or 1, k, m) -> (n, k, d)."""
+        if not self.has_vjp:
+            return v @ self._kept_jacobian()
+        self.counts += Counts(vjps=len(self.x) * v.shape[1])
+        return self._adjoints(v.expand(len(self.x), -1, -1))
 
     def jacobian(self) -> Tensor:
-        """The dense Jacobians, (n, m, d), from whichever side takes fewer products."""
-        d, m = self.x.shape[1], self.y.shape[1]
-        if self.traits.vjp and (m <= d or not self.traits.jvp):
-            return self.vjp(torch.eye(m, dtype=self.x.dtype, device=self.x.device)[None])
-        return self.jvp(torch.eye(d, dtype=self.x.dtype, device=self.x.device)[None]).mT
+        """The dense Jacobians, (n, m, d)."""
+        return self._jacobians() if self._dense is None else self._dense
+
+    def _tangents(self, u: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _adjoints(self, v: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _jacobians(self) -> Tensor:
+        d, m = self.x.shape[1], self.y[0].numel()
+        if self.has_vjp and (m <= d or not self.has_jvp):
+            return self.vjp(identity(m, self.x)[None])
+        if not self.has_jvp:
+            raise NotImplementedError("A Linearization must set has_jvp or has_vjp, or override _jacobians.")
+        return self.jvp(identity(d, self.x)[None]).mT
+
+    def _kept_jacobian(self) -> Tensor:
+        if self._dense is None:
+            self._dense = self._jacobians()
+            self.nbytes += self._dense.nbytes
+        return self._dense
 
 
 class Model(ABC):
-    """A simulator G. Subclass it to connect one that no shipped adapter fits.
+    """A simulator G behind one interface. Inputs are physical float64 tensors, (n, *input shape)."""
 
-    Inputs arrive as float64 tensors of shape (n, *input_shape), in physical units.
-    """
+    def connect(self, x: Tensor) -> int | None:
+        """Learn how to call the model, from a few typical inputs. Returns the most rows a call should get.
+
+        A solver that takes a point at a time returns 1, and a model without a limit None.
+        """
+        return 1
 
     @abstractmethod
     def values(self, x: Tensor) -> Tensor:
-        """G(x) in float64, (n, *output_shape). A row that failed holds NaN."""
+        """G(x) in float64, (n, *output shape). A row that failed holds NaN."""
 
     @abstractmethod
-    def linearize(self, x: Tensor) -> Linearization:
-        """Run the model at `x`, keeping what derivative products there can reuse."""
+    def linearize(self, x: Tensor, y: Tensor | None = None) -> Linearization:
+        """Prepare derivative products at `x`. Known values `y` may spare the forward run."""
 
     @abstractmethod
-    def inspect(self, x: Tensor) -> Traits:
-        """Find out what the model offers, and check its derivatives, at a few typical inputs `x`.
+    def inspect(self, x: Tensor, scale: Tensor) -> Traits:
+        """Choose and check the derivatives at a few typical inputs. `scale`, (d,), is their spread."""
 
-        `Problem` calls this before it first asks for a derivative. Later calls may return the first answer.
-        """
+    def definition(self) -> Any:
+        """The user's own objects that define G. A sample store notices when they change."""
+        return self
+
+    @property
+    def keeps_state(self) -> bool:
+        """Whether `linearize` costs no more than `values`, and holds something worth keeping."""
+        return False
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.values(x)

@@ -1,6 +1,6 @@
 """Conditioned diffusion: the path of a particle in a double well, driven by white noise.
 
-    u' = u + dt beta u (1 - u^2) / (1 + u^2) + sqrt(dt) x_k,    u_0 = 0,    x ~ N(0, I)
+u' = u + dt beta u (1 - u^2) / (1 + u^2) + sqrt(dt) x_k,    u_0 = 0,    x ~ N(0, I)
 """
 
 import math

@@ -1,0 +1,19 @@
+"""What a model is (values, J u, J^T v), and an adapter for each kind."""
+
+from coupledrom.models.autograd import TorchModel
+from coupledrom.models.base import Check, Linearization, Model, Traits
+from coupledrom.models.ode import ODEModel, ODESolver
+from coupledrom.models.solver import SolverModel
+from coupledrom.models.umbridge import UMBridgeModel
+
+__all__ = [
+    "Check",
+    "Linearization",
+    "Model",
+    "ODEModel",
+    "ODESolver",
+    "SolverModel",
+    "TorchModel",
+    "Traits",
+    "UMBridgeModel",
+]

@@ -1,0 +1,179 @@
+"""Calling a user's torch function safely: in the dtype and batching it expects, on copies, in eval mode."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from coupledrom._arrays import as_tensor
+from coupledrom._warnings import warn
+from coupledrom.models.contents import modules_in
+
+# torchdiffeq gives up by failing an assertion.
+_SOLVER_FAILURES = ("underflow in dt", "non-finite values in state", "max_num_steps exceeded")
+# An adaptive solver that shares one RMS error over b rows lets a single row's error grow by sqrt(b).
+SHARED_STEP_BATCH = 32
+SOLVER_TOLERANCE = 1e-3
+
+
+class Caller:
+    """`function` as a map from float64 batches to batches.
+
+    Attributes:
+        style: "batch", "vmap" (one input a call, vectorised), "loop" (one input a call) or "rows"
+            (batches of one).
+        limit: The most rows a call should get, or None.
+    """
+
+    def __init__(self, function: Callable[..., Any], batched: bool | None) -> None:
+        self.function, self._batched = function, batched
+        self.modules = modules_in(function)
+        weights = [t for module in self.modules for t in (*module.parameters(), *module.buffers())]
+        first = next((weight for weight in weights if weight.is_floating_point()), None)
+        self._device = None if first is None else first.device
+        self.dtype = self.output_dtype = torch.float64
+        self.style: str | None = None
+        self.limit: int | None = None
+        self._output_shape: tuple[int, ...] | None = None
+
+    def connect(self, x: Tensor) -> None:
+        """Find, on the inputs `x`, a way to call the function that gives each row its own answer."""
+        failure: Exception | None = None
+        for self.dtype in (torch.float64, torch.float32):
+            try:
+                with torch.no_grad():
+                    return self._choose_style(x)
+            except _Unsuitable as error:
+                failure = failure or error
+        self.style = None
+        assert failure is not None
+        raise ValueError(str(failure)) from failure.__cause__
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The function's values in float64. A row on which an ODE solver gives up holds NaN."""
+        try:
+            return self._run(x, self.style or "batch")
+        except AssertionError as error:
+            if not str(error).startswith(_SOLVER_FAILURES):
+                raise
+            if len(x) > 1:
+                return self._join([self(half) for half in x.chunk(2)])
+            return x.new_full((1, *(self._output_shape or (1,))), torch.nan)
+
+    def _join(self, parts: list[Tensor]) -> Tensor:
+        # Rows that failed before any row ran did not know the shape of an output.
+        shape = self._output_shape or (1,)
+        blank = parts[0].new_full(shape, torch.nan)
+        return torch.cat([p if p.shape[1:] == shape else blank.expand(len(p), *shape) for p in parts])
+
+    def _run(self, x: Tensor, style: str) -> Tensor:
+        given = x.to(self._device or x.device, self.dtype)
+        with self._eval_mode():
+            # The clones protect the samples from code that works in place.
+            if style == "batch":
+                y = _as_output(self.function(given.clone()))
+            elif style == "vmap":
+                y = torch.vmap(lambda row: self.function(row.clone()))(given)
+            elif style == "loop":
+                y = torch.stack([_as_output(self.function(row.clone())) for row in given])
+            else:
+                y = torch.cat([_as_output(self.function(row.clone())) for row in given.split(1)])
+        if y.ndim == 0 or len(y) != len(x):
+            raise ValueError(
+                f"The model returned shape {tuple(y.shape)} for {len(x)} inputs, not a row each."
+            )
+        y = y[:, None] if y.ndim == 1 else y
+        self.output_dtype, self._output_shape = y.dtype, tuple(y.shape[1:])
+        return y.to(x.device, torch.float64)
+
+    def _choose_style(self, x: Tensor) -> None:
+        def attempt(style: str, rows: Tensor) -> Tensor | Exception:
+            self.style, self._output_shape = style, None
+            try:
+                return self(rows)
+            except (ValueError, RuntimeError, TypeError, IndexError, AssertionError, AttributeError) as error:
+                return error
+
+        together = attempt("batch", x) if self._batched is not False else None
+        if isinstance(together, Tensor):
+            self._require_repeatable(x, together)
+            if self._batched:
+                return
+            apart = attempt("rows", x)
+            if not isinstance(apart, Tensor):
+                apart = attempt("loop", x)  # A function that squeezes its result fails on a batch of one.
+                self.style = self.style if isinstance(apart, Tensor) else "batch"
+            gap = _gap(together, apart) if isinstance(apart, Tensor) else 0.0
+            if gap <= SOLVER_TOLERANCE:
+                self.style, self.limit = "batch", SHARED_STEP_BATCH if gap > self._rounding else None
+                return
+        failure = together
+        for style in () if self._batched else ("loop", "rows"):
+            apart = attempt(style, x)
+            if isinstance(apart, Tensor):
+                self._require_repeatable(x, apart)
+                if isinstance(together, Tensor) and together.shape == apart.shape:
+                    warn(
+                        "The model's answer for one input changes with the rest of the batch, so it is called "
+                        "on one input at a time. If it is meant for batches, look for a sum over axis 0."
+                    )
+                vectorised = attempt("vmap", x) if style == "loop" else None
+                fast = isinstance(vectorised, Tensor) and _gap(apart, vectorised) <= self._rounding
+                self.style, self.limit = ("vmap", None) if fast else (style, 1)
+                return
+            failure = failure if isinstance(failure, Exception) else apart
+        raise _Unsuitable(
+            f"The model failed on inputs of shape {tuple(x.shape)}, and on one input alone: {failure}. It must "
+            "map a batch of the prior's inputs, or a single one, to a tensor."
+        ) from (failure if isinstance(failure, Exception) else None)
+
+    def _require_repeatable(self, x: Tensor, first: Tensor) -> None:
+        if _gap(first, self(x)) > self._rounding:
+            self.style = None
+            raise ValueError(
+                "The model gave two answers for the same input. Make its randomness part of the input, or "
+                "fix its seed inside each call, and put modules with dropout in eval mode."
+            )
+
+    @property
+    def _rounding(self) -> float:
+        return 1e-11 if self.dtype == self.output_dtype == torch.float64 else 1e-5
+
+    @contextmanager
+    def _eval_mode(self) -> Iterator[None]:
+        training = [module for module in self.modules if module.training]
+        for module in training:
+            module.training = False
+        try:
+            yield
+        finally:
+            for module in training:
+                module.training = True
+
+
+class _Unsuitable(Exception):
+    """No way of batching works in this dtype."""
+
+
+def _as_output(result: Any) -> Tensor:
+    if isinstance(result, tuple | dict) or result is None:
+        raise ValueError(f"it returned a {type(result).__name__} (join several outputs with torch.cat)")
+    if isinstance(result, list) and result and all(isinstance(entry, Tensor) for entry in result):
+        result = torch.stack(result)
+    if isinstance(result, Tensor) and not result.is_complex():
+        return result
+    return as_tensor(result, "The model's output", finite=False)
+
+
+def _gap(first: Tensor, second: Tensor) -> float:
+    """The largest difference, against the spread of the values, so that an offset hides nothing."""
+    if first.shape != second.shape:
+        return torch.inf
+    ran = (first.isfinite() & second.isfinite()).flatten(1).all(1)
+    if not ran.any():
+        return 0.0 if torch.equal(first.isfinite(), second.isfinite()) else torch.inf
+    first, second = first[ran], second[ran]
+    size = (first - first.mean(0)).abs().max() + 1e-2 * first.abs().max()
+    return float((first - second).abs().max() / size.clamp(min=1e-300))

@@ -1,0 +1,116 @@
+"""Central differences: the referee of every derivative route, and the route of last resort."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from coupledrom._arrays import random_stream, standard_normal
+from coupledrom.models.base import Check, Linearization
+from coupledrom._results import Counts
+
+Values = Callable[[Tensor], Tensor]
+
+# Relative to the spread of the inputs. Exact arithmetic wants small steps, and a noisy solver large ones.
+STEPS = (1e-5, 1e-3, 1e-7, 1e-2, 1e-4)
+CONVINCING = 1e-6
+DOUBTFUL = 1e-2
+WRONG = 5e-2
+
+
+def relative_gap(first: Tensor, second: Tensor) -> float:
+    """The relative distance of two batches in their middle row, so that one kink or steep row is no verdict."""
+    first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
+    size = torch.maximum(first.norm(dim=1), second.norm(dim=1))
+    gaps = ((first - second).norm(dim=1) / size)[size != 0].nan_to_num(nan=math.inf)
+    return float(gaps.median()) if len(gaps) else 0.0
+
+
+class Referee:
+    """Tests derivative products at the inputs `x` against differences of `values`, and against each other.
+
+    Attributes:
+        u: Test directions among the inputs, (n, 1, d).
+        v: Test directions among the outputs, (n, k, m).
+    """
+
+    def __init__(self, values: Values, x: Tensor, scale: Tensor) -> None:
+        self._values, self._x, self._slopes = values, x, dict[float, Tensor]()
+        stream = random_stream(0, "referee")
+        self.u = standard_normal(stream, len(x), 1, len(scale), like=x) * scale
+        # Each output counts alike, whatever its unit. The first direction follows J u, so that its
+        # product is a sum of squares and cannot vanish by chance.
+        slopes = torch.cat([self.slope(STEPS[0]), self.slope(STEPS[1])]).nan_to_num(0.0, 0.0, 0.0)
+        size = slopes.square().mean(0).sqrt()
+        self._weights = torch.where(size > 1e-8 * size.max(), 1 / size, 0.0 if size.max() > 0 else 1.0)
+        along = slopes[len(x) :] * self._weights
+        self.v = torch.stack([along, standard_normal(stream, *along.shape, like=x)], 1) * self._weights
+
+    def slope(self, step: float) -> Tensor:
+        """The central difference along `u`, (n, m)."""
+        if step not in self._slopes:
+            shift = step * self.u.reshape(self._x.shape)
+            change = self._values(self._x + shift) - self._values(self._x - shift)
+            self._slopes[step] = change.reshape(len(change), -1) / (2 * step)
+        return self._slopes[step]
+
+    def check_vjp(self, name: str, adjoints: Tensor) -> Check:
+        """Compare (J^T v).u, given the products with `v`, to differences."""
+        claimed = (adjoints * self.u).sum(-1)
+        return self._best_step(name, lambda slope: relative_gap(claimed, (self.v * slope[:, None]).sum(-1)))
+
+    def check_jvp(self, name: str, tangents: Tensor) -> Check:
+        """Compare J u, given the products with `u`, to differences."""
+        claimed = tangents[:, 0] * self._weights
+        return self._best_step(name, lambda slope: relative_gap(claimed, slope * self._weights))
+
+    def check_pair(self, name: str, tangents: Tensor, adjoints: Tensor, limit: float) -> Check:
+        """The identity v.(J u) = (J^T v).u."""
+        gap = relative_gap((self.v * tangents).sum(-1), (adjoints * self.u).sum(-1))
+        return Check(name, gap, gap <= limit)
+
+    def steadiest_step(self) -> tuple[float, Check]:
+        """The step for finite-difference Jacobians: the one whose result changes least when it doubles."""
+        gaps = {}
+        for step in STEPS:
+            gaps[step] = relative_gap(self.slope(step) * self._weights, self.slope(2 * step) * self._weights)
+            if self.slope(step).abs().max() == 0 < self.slope(STEPS[3]).abs().max():
+                gaps[step] = math.inf  # The step is below the digits that the model prints.
+            if gaps[step] < CONVINCING:
+                break
+        step = min(gaps, key=gaps.__getitem__)
+        return step, Check("finite differences at two steps", gaps[step], gaps[step] <= WRONG)
+
+    def _best_step(self, name: str, gap_to: Callable[[Tensor], float]) -> Check:
+        best = math.inf
+        for step in STEPS:
+            best = min(best, gap_to(self.slope(step)))
+            if best < CONVINCING:
+                break
+        return Check(f"{name} against finite differences", best, best <= WRONG)
+
+
+class DifferenceLinearization(Linearization):
+    """Jacobians from two runs an input, with the steps `steps`, (d,)."""
+
+    def __init__(self, values: Values, x: Tensor, y: Tensor | None, steps: Tensor) -> None:
+        super().__init__(x, values(x) if y is None else y, runs=len(x) if y is None else 0)
+        self._values, self._shape, self._steps = values, x.shape, steps
+
+    def _jacobians(self) -> Tensor:
+        centre = self.y.reshape(len(self.x), -1)
+        jacobians = centre.new_zeros(*centre.shape, self.x.shape[1])
+        for index in self._steps.nonzero().flatten().tolist():
+            (above, up), (below, down) = (self._beside(index, sign, centre) for sign in (1, -1))
+            jacobians[:, :, index] = (up - down) / (above - below)[:, None]
+        return jacobians
+
+    def _beside(self, index: int, sign: int, centre: Tensor) -> tuple[Tensor, Tensor]:
+        moved = self.x.clone()
+        moved[:, index] += sign * self._steps[index]
+        values = self._values(moved.reshape(self._shape)).reshape(centre.shape)
+        self.counts += Counts(values=len(moved))
+        # Past the edge of the model's domain, the difference becomes one-sided.
+        ran = values.isfinite().all(1)
+        return torch.where(ran, moved[:, index], self.x[:, index]), torch.where(ran[:, None], values, centre)

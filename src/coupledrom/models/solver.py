@@ -1,0 +1,186 @@
+"""A NumPy or SciPy solver as a model, with whichever derivatives it has."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from coupledrom._arrays import as_tensor
+from coupledrom.models.base import Check, Linearization, Model, Traits
+from coupledrom._results import Counts
+from coupledrom.models.contents import bytes_in
+from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, Referee
+from coupledrom.models.verdict import require, settle_for_differences
+
+_REMEDY = "Check their sign and scale, and that they are taken with respect to the physical input."
+_FAILED = object()
+
+
+class SolverModel(Model):
+    """A solver that takes one input at a time, as a NumPy array. Without derivatives, differences are used.
+
+    A solver marks a failed run by returning NaN, or by raising `ArithmeticError` or `LinAlgError`.
+
+    Args:
+        solve: `solve(x)` gives the output.
+        jacobian: `jacobian(x)` gives J, (m, d), dense or sparse.
+        tangent: `tangent(x, u)` gives J u, for u in the shape of an input.
+        adjoint: `adjoint(x, v)` gives J^T v, for v in the shape of an output.
+        prepare: `prepare(x)` does the work that all of these share, such as a factorisation. It runs once
+            a point, and the others then get its result in place of x.
+        blocks: Whether `tangent` and `adjoint` take k directions at once, stacked on a first axis.
+
+    >>> model = SolverModel(np.sin, adjoint=lambda x, v: np.cos(x) * v)
+    >>> model(torch.zeros(4, 3)).shape
+    torch.Size([4, 3])
+    """
+
+    def __init__(
+        self,
+        solve: Callable[[Any], Any],
+        *,
+        jacobian: Callable[[Any], Any] | None = None,
+        tangent: Callable[[Any, np.ndarray], Any] | None = None,
+        adjoint: Callable[[Any, np.ndarray], Any] | None = None,
+        prepare: Callable[[np.ndarray], Any] | None = None,
+        blocks: bool = False,
+    ) -> None:
+        given = {
+            "solve": solve,
+            "jacobian": jacobian,
+            "tangent": tangent,
+            "adjoint": adjoint,
+            "prepare": prepare,
+        }
+        for name, function in given.items():
+            if not callable(function) and (function is not None or name == "solve"):
+                raise ValueError(f"{name} must be a function, not a {type(function).__name__}.")
+        self._functions = {name: function for name, function in given.items() if function is not None}
+        self._blocks = blocks
+        self._offered = [name for name in ("jacobian", "tangent", "adjoint") if name in self._functions]
+        self._steps: Tensor | None = None
+
+    @property
+    def keeps_state(self) -> bool:
+        return "prepare" in self._functions and bool(self._offered)
+
+    def definition(self) -> Any:
+        return self._functions
+
+    def values(self, x: Tensor) -> Tensor:
+        x = as_tensor(x, "x")
+        return _stack_outputs([self._run(point)[1] for point in x], x)
+
+    def linearize(self, x: Tensor, y: Tensor | None = None) -> Linearization:
+        if not self._offered:
+            if self._steps is None:
+                raise ValueError("The steps of the differences are unset. Go through Problem.linearize.")
+            return DifferenceLinearization(self.values, x, y, self._steps)
+        if y is not None and not self.keeps_state:
+            return _SolverLinearization(self._functions, self._blocks, x, y, list(map(_copy, x)), runs=0)
+        states, outputs = zip(*map(self._run, x), strict=True)
+        y = _stack_outputs(list(outputs), x)
+        return _SolverLinearization(self._functions, self._blocks, x, y, list(states), runs=len(x))
+
+    def inspect(self, x: Tensor, scale: Tensor) -> Traits:
+        referee = Referee(self.values, x, scale)
+        if not self._offered:
+            self._steps, traits = settle_for_differences(referee, scale, batch=1)
+            return traits
+        point, checks = self.linearize(x), list[Check]()
+        if point.has_vjp or not point.has_jvp:
+            adjoints = point.vjp(referee.v)
+            checks.append(referee.check_vjp("adjoint" if point.has_vjp else "jacobian", adjoints))
+        if point.has_jvp:
+            tangents = point.jvp(referee.u)
+            checks.append(referee.check_jvp("tangent", tangents))
+        if point.has_jvp and point.has_vjp:
+            checks.append(referee.check_pair("tangent against adjoint", tangents, adjoints, 2 * DOUBTFUL))
+        if "jacobian" in self._functions and len(self._offered) > 1:
+            checks.append(referee.check_vjp("jacobian", referee.v @ point.jacobian()))
+        for check in checks:
+            require(check, checks, _REMEDY)
+        description = f"the solver's own {' and '.join(self._offered)}"
+        return Traits(description, point.has_jvp, point.has_vjp, checks=tuple(checks))
+
+    def _run(self, point: Tensor) -> tuple[Any, Tensor | None]:
+        try:
+            state = self._functions.get("prepare", np.asarray)(_copy(point))
+            output = self._functions["solve"](_fresh(state))
+        except (ArithmeticError, np.linalg.LinAlgError):
+            return _FAILED, None
+        # A copy, since many solvers write every answer into the same buffer.
+        return state, torch.atleast_1d(as_tensor(output, "The solver's output", finite=False)).clone()
+
+
+class _SolverLinearization(Linearization):
+    def __init__(
+        self, functions: dict[str, Any], blocks: bool, x: Tensor, y: Tensor, states: list[Any], runs: int
+    ) -> None:
+        super().__init__(x, y, runs=runs, nbytes=bytes_in(states))
+        self._functions, self._blocks, self._states = functions, blocks, states
+        self.has_jvp, self.has_vjp = "tangent" in functions, "adjoint" in functions
+        self._input_shape, self._output_shape = tuple(x.shape[1:]), tuple(y.shape[1:])
+
+    def _tangents(self, u: Tensor) -> Tensor:
+        return self._products("tangent", u, self._input_shape, self._output_shape)
+
+    def _adjoints(self, v: Tensor) -> Tensor:
+        return self._products("adjoint", v, self._output_shape, self._input_shape)
+
+    def _jacobians(self) -> Tensor:
+        if "jacobian" not in self._functions:
+            return super()._jacobians()
+        m, d = math.prod(self._output_shape), self.x.shape[1]
+        jacobians = self.x.new_full((len(self.x), m, d), torch.nan)
+        for row, state in self._solved():
+            result = self._functions["jacobian"](_fresh(state))
+            result = result.toarray() if hasattr(result, "toarray") else result
+            jacobians[row] = _checked(result, "jacobian", (m, d), self._output_shape + self._input_shape)
+        self.counts += Counts(vjps=m * len(self.x)) if m <= d else Counts(jvps=d * len(self.x))
+        return jacobians
+
+    def _products(
+        self, name: str, directions: Tensor, given: tuple[int, ...], wanted: tuple[int, ...]
+    ) -> Tensor:
+        function, k, size = self._functions[name], directions.shape[1], math.prod(wanted)
+        products = self.x.new_full((len(self.x), k, size), torch.nan)
+        for row, state in self._solved():
+            block = _copy(directions[row]).reshape(k, *given)
+            if self._blocks:
+                products[row] = _checked(function(_fresh(state), block), name, (k, size), (k, *wanted))
+            else:
+                for index, direction in enumerate(block):
+                    products[row, index] = _checked(function(_fresh(state), direction), name, (size,), wanted)
+        return products
+
+    def _solved(self) -> list[tuple[int, Any]]:
+        return [(row, state) for row, state in enumerate(self._states) if state is not _FAILED]
+
+
+def _copy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy().copy()
+
+
+def _fresh(state: Any) -> Any:
+    # Legacy code often overwrites its argument.
+    return state.copy() if isinstance(state, np.ndarray) else state
+
+
+def _checked(result: Any, name: str, flat: tuple[int, ...], shaped: tuple[int, ...]) -> Tensor:
+    tensor = as_tensor(result, f"The result of {name}", finite=False)
+    if tensor.squeeze().shape not in [tuple(size for size in shape if size != 1) for shape in (flat, shaped)]:
+        raise ValueError(f"{name} returned shape {tuple(tensor.shape)}, where {shaped} is needed.")
+    return tensor.reshape(flat)
+
+
+def _stack_outputs(outputs: list[Tensor | None], x: Tensor) -> Tensor:
+    ran = [output if output is not None and not output.isnan().all() else None for output in outputs]
+    shapes = {tuple(output.shape) for output in ran if output is not None}
+    if len(shapes) > 1:
+        raise ValueError(f"The solver returned outputs of different shapes: {sorted(shapes)}.")
+    blank = x.new_full(shapes.pop() if shapes else (1,), torch.nan)
+    return torch.stack([blank if output is None else output.to(x) for output in ran])

@@ -1,0 +1,119 @@
+"""Jacobian products from one autograd tape. Rows are independent, so one backward pass serves them all."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from coupledrom.models.base import Linearization
+from coupledrom._results import Counts
+
+# Arrays past the allocator's reuse limit cost a page fault for every 4 kB, and small ones stay in cache.
+BLOCK_ENTRIES = 2**22 - 2**16
+CACHE_ENTRIES = 2**17
+
+
+@dataclass(frozen=True)
+class Route:
+    """One way to a product.
+
+    Attributes:
+        mode: "reverse", "double backward" or "forward".
+        batched: Whether many directions go through one pass.
+        copying: Whether the tape copies what it saves, which code that works in place needs.
+    """
+
+    mode: str
+    batched: bool
+    copying: bool = False
+
+    def __str__(self) -> str:
+        name = self.mode if self.mode == "double backward" else f"{self.mode} mode"
+        notes = ["batched" if self.batched else "looped", *["copying saved tensors"] * self.copying]
+        return f"{name} ({', '.join(notes)})"
+
+
+class Tape(Linearization):
+    """`function` recorded at `x`.
+
+    Attributes:
+        entries: The entries of the tensors that the tape saved, a row.
+        width: The mean size of one of them, a row.
+    """
+
+    has_vjp = True
+
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], x: Tensor, vjp: Route, jvp: Route | None
+    ) -> None:
+        self._function, self._vjp_route, self._jvp_route, self.has_jvp = function, vjp, jvp, jvp is not None
+        self._transposed: tuple[Tensor, Tensor] | None = None
+        self._sizes: list[int] = []
+        with self._recording():
+            self._input = x.clone().requires_grad_()
+            self._output = function(self._input)
+        self.entries = sum(self._sizes) / len(x) + x[0].numel() + self._output[0].numel()
+        self.width = max(1.0, self.entries / (len(self._sizes) + 2))
+        # The second tape of a double backward is about as large as the first.
+        nbytes = int(8 * len(x) * self.entries * (2 if self.has_jvp else 1))
+        super().__init__(self._input.detach(), self._output.detach(), runs=len(x), nbytes=nbytes)
+
+    def _adjoints(self, v: Tensor) -> Tensor:
+        return self._backward(self._output, self._input, v, self._vjp_route)
+
+    def _tangents(self, u: Tensor) -> Tensor:
+        assert self._jvp_route is not None
+        if self._jvp_route.mode == "forward":
+            return torch.stack([self._forward(direction) for direction in u.unbind(1)], 1)
+        if self._transposed is None:
+            # J^T w is linear in w, so its own backward pass applies J.
+            with self._recording():
+                weight = torch.zeros_like(self._output, requires_grad=True)
+                (gradient,) = torch.autograd.grad(self._output, self._input, weight, create_graph=True)
+            self._transposed = gradient, weight
+            self.counts += Counts(vjps=len(self.x))
+        return self._backward(*self._transposed, u, self._jvp_route)
+
+    def _backward(self, output: Tensor, leaf: Tensor, directions: Tensor, route: Route) -> Tensor:
+        n, k, _ = directions.shape
+        widest = max(output.numel(), leaf.numel())
+        step = max(1, min(BLOCK_ENTRIES // widest, int(2 * CACHE_ENTRIES / (n * self.width))))
+        parts = []
+        with torch.inference_mode(False):
+            for block in directions.split(step if route.batched else 1, 1):
+                batched = block.shape[1] > 1
+                seed = block.transpose(0, 1).reshape((-1, *output.shape) if batched else output.shape)
+                (part,) = torch.autograd.grad(output, leaf, seed, retain_graph=True, is_grads_batched=batched)
+                parts.append(part.reshape(block.shape[1], n, -1).transpose(0, 1))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def _forward(self, direction: Tensor) -> Tensor:
+        point = self._input.detach()
+        with torch.inference_mode(False), torch.no_grad(), forward_ad.dual_level():
+            dual = forward_ad.make_dual(point, direction.reshape(point.shape).clone())
+            tangent = forward_ad.unpack_dual(self._function(dual)).tangent
+        if tangent is None:
+            raise RuntimeError("forward mode gave no tangent")
+        return tangent.reshape(len(point), -1)
+
+    @contextmanager
+    def _recording(self) -> Iterator[None]:
+        sizes, copying = self._sizes, self._vjp_route.copying
+
+        def pack(tensor: Tensor) -> tuple[Tensor, int]:
+            sizes.append(tensor.numel() if tensor.requires_grad else 0)
+            kept = tensor.detach().clone() if copying else tensor.detach()
+            return kept, kept._version
+
+        def unpack(packed: tuple[Tensor, int]) -> Tensor:
+            # With hooks in place, autograd no longer makes this check itself.
+            if packed[0]._version != packed[1]:
+                raise RuntimeError("a saved tensor was changed in place")
+            return packed[0]
+
+        with torch.inference_mode(False), torch.enable_grad():  # noqa: SIM117
+            with torch.autograd.graph.saved_tensors_hooks(pack, unpack):
+                yield

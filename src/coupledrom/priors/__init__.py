@@ -1,0 +1,9 @@
+"""Input distributions, and their whitening x = mean + L z."""
+
+from coupledrom.priors.base import Prior
+from coupledrom.priors.encoder import Encoder
+from coupledrom.priors.gaussian import Gaussian
+from coupledrom.priors.independent import Independent, Uniform
+from coupledrom.priors.matern import matern
+
+__all__ = ["Encoder", "Gaussian", "Independent", "Prior", "Uniform", "matern"]

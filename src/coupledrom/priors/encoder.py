@@ -1,0 +1,76 @@
+"""Whitening and projection folded into one small module, so that a surrogate needs no prior."""
+
+import torch
+from torch import Tensor, nn
+
+# A nonlinear whitening is tabulated at this many even steps of z between -REACH and REACH.
+KNOT_STEPS = 2048
+REACH = 6.0
+
+
+class Offset(nn.Module):
+    """A float64 vector held as two parts, so that it keeps about 14 digits when cast to float32."""
+
+    high: Tensor
+    low: Tensor
+
+    def __init__(self, value: Tensor) -> None:
+        super().__init__()
+        high = value.float().to(value.dtype)
+        self.register_buffer("high", high)
+        self.register_buffer("low", value - high)
+
+    def subtract_from(self, values: Tensor) -> Tensor:
+        """`values` less the offset, in the wider of the two dtypes."""
+        return (values - self.high) - self.low
+
+    def add_to(self, values: Tensor) -> Tensor:
+        """`values` plus the offset, in the wider of the two dtypes."""
+        return (values + self.low) + self.high
+
+
+class Encoder(nn.Module):
+    """The map x -> U^T z from flat physical inputs, (..., d), to reduced ones, (..., r).
+
+    Args:
+        mean: The centre of the prior, (d,).
+        matrix: L^-T U, or U itself when there are knots. (d, r).
+        knots: For a nonlinear whitening, x - mean at even steps of z, (d, KNOT_STEPS + 1).
+    """
+
+    matrix: Tensor
+    knots: Tensor | None
+
+    def __init__(self, mean: Tensor, matrix: Tensor, knots: Tensor | None = None) -> None:
+        super().__init__()
+        self.mean = Offset(mean)
+        self.register_buffer("matrix", matrix.contiguous())
+        self.register_buffer("knots", knots)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.entrywise(x) @ self.matrix
+
+    def entrywise(self, x: Tensor) -> Tensor:
+        """The part of the map before `matrix`, which acts on each input alone."""
+        centred = self.mean.subtract_from(x).to(self.matrix.dtype)
+        return centred if self.knots is None else _invert_table(self.knots, centred)
+
+    @staticmethod
+    def from_state(state: dict[str, Tensor]) -> "Encoder":
+        """The encoder that has this `state_dict()`."""
+        encoder = Encoder(state["mean.high"], state["matrix"], state.get("knots"))
+        encoder.load_state_dict(state)
+        return encoder
+
+
+def _invert_table(knots: Tensor, values: Tensor) -> Tensor:
+    # Bisection by hand, because ONNX has no searchsorted.
+    steps, flat = knots.shape[1] - 1, knots.reshape(-1)
+    first = torch.arange(knots.shape[0], device=knots.device) * (steps + 1)
+    cell = first + torch.zeros_like(values, dtype=torch.int64)
+    for level in range(1, steps.bit_length()):
+        stride = steps >> level
+        cell = torch.where(values >= flat[cell + stride], cell + stride, cell)
+    left, width = flat[cell], flat[cell + 1] - flat[cell]
+    fraction = ((values - left) / torch.where(width > 0, width, torch.ones_like(width))).clamp(0, 1)
+    return ((cell - first).to(values.dtype) + fraction) * (2 * REACH / steps) - REACH

@@ -1,0 +1,108 @@
+"""Leading eigenpairs of H = sum of F^T F over a stream of blocks F.
+
+A small H is assembled. A large one is only applied: a pass computes Y = H W for a block W, and takes the
+eigenpairs of the Nystrom approximation Y (W^T Y)^+ Y^T. That is exact on W and never above H, so with the
+last vectors as W, no pass loses ground. It is linear in the samples, so it does not depend on who holds which.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from coupledrom._arrays import random_stream, standard_normal
+from coupledrom._linalg import descending_eigh, orthonormal, with_fixed_signs
+from coupledrom.sampling.group import Group
+
+ASSEMBLED = 384
+SETTLED = 1e-5
+
+
+@dataclass(frozen=True)
+class Eigen:
+    """Descending `values`, their `vectors` as columns, and the `trace` of the whole matrix."""
+
+    values: Tensor
+    vectors: Tensor
+    trace: float
+
+    def beyond(self, rank: int) -> float:
+        """The sum of the eigenvalues after the first `rank`."""
+        return max(0.0, self.trace - float(self.values[:rank].sum()))
+
+
+@dataclass(frozen=True)
+class Eigensolver:
+    """Solves for matrices whose blocks lie with the processes of `group`, on the device of `like`."""
+
+    like: Tensor
+    seed: int
+    group: Group
+
+    def assemble(self, blocks: Iterable[Tensor], size: int) -> Tensor:
+        """H itself."""
+        gram = self.like.new_zeros(size, size)
+        for block in blocks:
+            gram.addmm_(block.T, block)
+        return self.group.sum(gram)
+
+    def of_matrix(self, matrix: Tensor) -> Eigen:
+        """All the eigenpairs of a symmetric matrix."""
+        values, vectors = map(self.group.agree, descending_eigh(matrix))
+        return Eigen(values, vectors, float(matrix.trace()))
+
+    def leading(
+        self, blocks: Callable[[], Iterable[Tensor]], size: int, rank: int, start: Tensor | None, passes: int
+    ) -> Eigen:
+        """At least `rank` eigenpairs, from at most `passes` calls of `blocks` and the guess `start`."""
+        if size <= max(ASSEMBLED, 2 * rank):
+            return self.of_matrix(self.assemble(blocks(), size))
+
+        def apply(probe: Tensor) -> tuple[Tensor, float]:
+            image, trace = probe.new_zeros(probe.T.shape), probe.new_zeros(())
+            for block in blocks():
+                image.addmm_((block @ probe).T, block)
+                trace += torch.linalg.vector_norm(block) ** 2
+            return self.group.sum(image).T, float(self.group.sum(trace))
+
+        return self.iterate(apply, size, rank, start, passes)
+
+    def iterate(
+        self,
+        apply: Callable[[Tensor], tuple[Tensor, float]],
+        size: int,
+        rank: int,
+        start: Tensor | None,
+        passes: int,
+    ) -> Eigen:
+        """The same, where `apply` gives H W and the trace of H."""
+        width = min(size, oversampled(rank))
+        probe = self.like.new_empty(size, 0) if start is None else start[:, :width]
+        if probe.shape[1] < width:
+            extra = standard_normal(
+                random_stream(self.seed, "eigen"), width - probe.shape[1], size, like=probe
+            )
+            probe = orthonormal(torch.cat([probe, extra.T], 1))
+        previous = 0.0
+        for _ in range(passes):
+            image, trace = apply(probe)
+            values, probe = map(self.group.agree, _nystrom(probe, image))
+            eigen, captured = Eigen(values, probe, trace), float(values[:rank].sum())
+            if captured - previous <= SETTLED * eigen.beyond(rank) + 1e-13 * captured:
+                break
+            previous = captured
+        return eigen
+
+
+def oversampled(rank: int) -> int:
+    """The vectors to carry along, so that the first `rank` converge quickly."""
+    return rank + max(8, rank // 2)
+
+
+def _nystrom(probe: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(probe.T @ image)
+    inverse_roots = torch.where(values > 1e-14 * values[-1].abs(), values.rsqrt(), 0.0)
+    basis, triangle = torch.linalg.qr(image)
+    left, singular, _ = torch.linalg.svd(triangle @ (vectors * inverse_roots))
+    return singular.square(), with_fixed_signs(basis @ left)

@@ -1,0 +1,87 @@
+"""The norm ||y||^2 = y^T M y in which errors are measured. With M = L L^T, L^T y is Euclidean."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from coupledrom._arrays import as_choice, as_tensor
+from coupledrom._warnings import warn
+from coupledrom.priors.factors import DiagonalFactor, Factor, dense_root
+from coupledrom.sampling import Samples
+from coupledrom.sampling.consistency import label
+
+SWAMPING_SHARE = 0.95
+
+
+class OutputNorm:
+    """M, given by `state`: "weights", (m,); "matrix", (m, m); or sparse "indices" and "entries"."""
+
+    def __init__(self, state: dict[str, Tensor]) -> None:
+        self.state = state
+
+    @staticmethod
+    def of(setting: Any, samples: Samples) -> "OutputNorm":
+        """The norm for `setting`: None, "standardize", weights, or a dense or sparse matrix."""
+        y, m = samples.y.flatten(1), samples.output_dim
+        if setting is None:
+            return OutputNorm({"weights": y.new_ones(m)})
+        if isinstance(setting, str):
+            as_choice(setting, ("standardize",), "output_norm, as a word,")
+            variances = y.var(0)
+            varies = variances.sqrt() > 1e-14 * y.abs().amax(0)
+            return OutputNorm({"weights": torch.where(varies, 1 / variances, 1.0)})
+        if hasattr(setting, "tocoo") or (isinstance(setting, Tensor) and setting.layout != torch.strided):
+            from coupledrom.priors.sparse import as_sparse
+
+            sparse = as_sparse(setting, "output_norm").tocoo()
+            state = {"indices": torch.stack([torch.tensor(axis) for axis in sparse.coords]).long()}
+            state["entries"], shape = torch.tensor(sparse.data), sparse.shape
+            fits = shape == (m, m) and sparse.diagonal().all()
+        else:
+            given = as_tensor(setting, "output_norm").to(y.device, copy=True)
+            shape, diagonal = tuple(given.shape), given.shape in (samples.y.shape[1:], (m,), ())
+            state = {"weights": given.flatten().expand(m).clone()} if diagonal else {"matrix": given}
+            fits = diagonal or shape == (m, m)
+        if not fits:
+            raise ValueError(
+                f"output_norm must be {m} weights or a positive definite {m} x {m} matrix. It has shape {shape}."
+            )
+        norm = OutputNorm(state)
+        if ("weights" in state and state["weights"].min() <= 0) or norm.factor.rank < m:
+            raise ValueError("output_norm must be positive definite. To leave outputs out, use output_goal.")
+        return norm
+
+    @cached_property
+    def factor(self) -> Factor:
+        """L."""
+        if "weights" in self.state:
+            return DiagonalFactor(self.state["weights"].sqrt())
+        if "matrix" in self.state:
+            return dense_root(self.state["matrix"], "output_norm")
+        import scipy.sparse as sp
+
+        from coupledrom.priors.sparse import SparseFactor
+
+        entries, indices = (self.state[name].cpu().numpy() for name in ("entries", "indices"))
+        return SparseFactor(sp.csc_array((entries, tuple(indices))), "output_norm")
+
+    def euclidean(self, outputs: Tensor) -> Tensor:
+        """L^T y for flat float64 `outputs`, (..., m)."""
+        return self.factor.apply_transpose(outputs)
+
+    def squared(self, residuals: Tensor) -> Tensor:
+        """The squared norm of each of the `residuals`, (n, *output shape)."""
+        return self.euclidean(residuals.flatten(1).double()).square().sum(1)
+
+
+def warn_if_swamped(samples: Samples) -> None:
+    """Warn when the plain norm all but ignores every output except one."""
+    variances = samples.y.flatten(1)[:1000].var(0)
+    share = float(variances.max() / variances.sum())
+    if SWAMPING_SHARE < share and int((variances > 0).sum()) > 1:
+        warn(
+            f"The {label(samples.output_names, int(variances.argmax()), 'output')} has {share:.1%} of the "
+            "variance and swamps the rest. If they matter as much, set output_norm='standardize'."
+        )

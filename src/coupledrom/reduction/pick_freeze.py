@@ -1,0 +1,42 @@
+"""The error of G* itself, by pick-freeze. With x' drawn anew given U^T z,
+
+E||G - G*||^2 = Tr Cov (I - V V^T) G + E||V^T (G(x) - G(x'))||^2 / 2
+"""
+
+import torch
+
+from coupledrom._arrays import as_count, ordinary_mode, random_stream, standard_normal
+from coupledrom._results import Counts, Estimate
+from coupledrom._warnings import warn
+from coupledrom.reduction.result import Reduction
+from coupledrom.sampling import Problem
+
+CHUNK_ENTRIES = 2**23
+
+
+@ordinary_mode()
+def optimal_error(problem: Problem, reduction: Reduction, n: int = 2000, seed: int = 0) -> Estimate:
+    """Estimate E||G - G*||^2, the least error of any surrogate on these bases, from 2n fresh runs."""
+    n, prior, V = as_count(n, "n", least=2), problem.prior, reduction.euclidean_V
+    frozen = prior.subspace_read_by(reduction.encoder) if prior.dim == len(reduction.U) else None
+    if frozen is None:
+        raise ValueError("The reduction was made under another prior. Use the same one, or reduce again.")
+    stream, terms, total = random_stream(seed, "pick-freeze"), [], torch.zeros_like(reduction.mean)
+    step = max(1, CHUNK_ENTRIES // max(prior.dim, len(V)))
+    for start in range(0, n, step):
+        x = prior.from_normal(standard_normal(stream, min(step, n - start), prior.dim, like=V))
+        y = torch.stack([problem.evaluate(x), problem.evaluate(prior.redraw(x, frozen, stream))]).flatten(2)
+        if y.shape[2] != len(V) and not y.isnan().all():
+            raise ValueError(f"The model has {y.shape[2]} outputs, but the reduction is for {len(V)}.")
+        y = reduction.norm.euclidean(y[:, y.isfinite().all(2).all(0)] - reduction.mean)
+        along = y @ V
+        beyond = y - along @ V.T
+        terms.append(beyond.square().sum(2).mean(0) + (along[0] - along[1]).square().sum(1) / 2)
+        total += beyond.mean(0).sum(0)
+    joined = torch.cat(terms)
+    if len(joined) < 2:
+        raise ValueError("The model fails on nearly every draw from the prior. Check the prior's range.")
+    if len(joined) < n:
+        warn(f"The model failed on {n - len(joined)} of {n} pairs of draws, which are left out.")
+    # The reduction's mean is itself an estimate, and its miss is no part of the error of G*.
+    return Estimate.from_terms(joined - (total / len(joined)).square().sum(), Counts(values=2 * n))

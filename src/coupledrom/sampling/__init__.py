@@ -1,0 +1,8 @@
+"""Problems, samples of them, their store on disk, and work spread over processes."""
+
+from coupledrom.sampling.check import ModelReport, check_model
+from coupledrom.sampling.draw import sample
+from coupledrom.sampling.problem import Problem
+from coupledrom.sampling.samples import Samples
+
+__all__ = ["ModelReport", "Problem", "Samples", "check_model", "sample"]

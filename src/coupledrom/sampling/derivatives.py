@@ -1,0 +1,72 @@
+"""Derivative products of samples, from dense Jacobians."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from coupledrom.models import Traits
+from coupledrom._results import Counts
+from coupledrom.models.tape import BLOCK_ENTRIES
+from coupledrom.sampling.group import Group
+
+# The directions of a chunk of rows: (1 or rows, k, dimension).
+Directions = Callable[[Tensor], Tensor]
+Blocks = Iterator[tuple[Tensor, Tensor]]
+
+HELD_BYTES = 2**29
+
+
+class Derivatives:
+    """Dense Jacobians, (len(rows), m, d), of the rows `rows` among n.
+
+    Attributes:
+        counts: The simulator work that this process has spent.
+        group: The processes among which the rows are shared out.
+        budget: The bytes of tapes or factorisations that may be held for reuse.
+    """
+
+    def __init__(self, n: int, rows: Tensor, jacobians: Tensor) -> None:
+        self.counts, self.group, self.budget = Counts(), Group(), HELD_BYTES
+        self._slots = torch.full((n,), -1)
+        self._slots[rows] = torch.arange(len(rows))
+        self._jacobians = jacobians
+
+    @property
+    def traits(self) -> Traits:
+        """What the source of the derivatives offers."""
+        return Traits("stored Jacobians", jvp=True, vjp=True, work=0.0)
+
+    def local(self, rows: Tensor) -> Tensor:
+        """Those of `rows` that this process works on."""
+        return rows[rows % self.group.size == self.group.rank]
+
+    def holds(self, rows: Tensor) -> bool:
+        """Whether products on `rows` need no further simulator call."""
+        return all(self.group.gather(bool((self._slots[self.local(rows)] >= 0).all())))
+
+    def hold(self, rows: Tensor) -> None:
+        """Keep the dense Jacobians of `rows` in memory."""
+
+    def limit_memory(self, budget: int) -> None:
+        """Hold at most `budget` bytes of tapes or factorisations from now on."""
+        self.budget = budget
+
+    def stream(self, kind: str, rows: Tensor, directions: Directions | None, k: int) -> Blocks:
+        """Yield (rows, their "jvp", "vjp" or "jacobian") for this process's share of `rows`."""
+        return self._from_held(kind, self.local(rows), directions)
+
+    def _from_held(self, kind: str, rows: Tensor, directions: Directions | None) -> Blocks:
+        for chunk in split_rows(rows, BLOCK_ENTRIES // 4 // max(1, self._jacobians.shape[1:].numel())):
+            slots = self._slots[chunk]
+            adjacent = bool((slots.diff() == 1).all())
+            held = self._jacobians[int(slots[0]) : int(slots[-1]) + 1] if adjacent else self._jacobians[slots]
+            yield (
+                chunk,
+                held if directions is None else directions(chunk) @ (held.mT if kind == "jvp" else held),
+            )
+
+
+def split_rows(rows: Tensor, most: int) -> tuple[Tensor, ...]:
+    """`rows` in chunks of even size, none longer than `most`, and none empty."""
+    return rows.tensor_split(-(-len(rows) // max(1, most))) if len(rows) else ()

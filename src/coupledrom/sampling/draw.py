@@ -1,0 +1,155 @@
+"""Drawing inputs from the prior and running the model on them."""
+
+from concurrent.futures import Executor
+
+import torch
+from torch import Tensor
+
+from coupledrom._arrays import as_count, ordinary_mode
+from coupledrom._files import PathLike
+from coupledrom._warnings import warn
+from coupledrom._results import Counts
+from coupledrom.sampling.derivatives import Blocks, split_rows
+from coupledrom.sampling.group import Group
+from coupledrom.sampling.jobs import Job, in_order, run_job
+from coupledrom.sampling.live import SAFE_BATCH, LiveDerivatives
+from coupledrom.sampling.problem import Problem
+from coupledrom.sampling.resume import resume
+from coupledrom.sampling.samples import Samples, live_samples
+from coupledrom.sampling.store import Store
+
+JOBS_UNDER_WAY = 4096
+
+
+@ordinary_mode()
+def sample(
+    problem: Problem,
+    n: int = 1000,
+    seed: int = 0,
+    *,
+    method: str = "random",
+    derivatives: int | None = None,
+    store: PathLike | None = None,
+    executor: Executor | None = None,
+    distributed: bool | None = None,
+) -> Samples:
+    """Run the model at n draws from the prior. Derivatives are taken later, when they are needed.
+
+    Draw i depends on the seed alone: not on n, nor on the number of workers. Draws at which the model
+    fails are left out, with a warning.
+
+    Args:
+        problem: The model and the prior.
+        n: The number of draws.
+        seed: Picks the draws.
+        method: "random", "sobol" (scrambled Sobol' points) or "sobol-plain".
+        derivatives: Differentiate only this many of the samples. The rest add cheap values.
+        store: A folder that keeps values and derivative products as they finish. The same call resumes
+            from it, and a larger n extends it.
+        executor: Runs the model, now and for derivatives later, so keep it open until those are done.
+        distributed: Whether to share the work among the ranks of `torch.distributed`. By default, yes under
+            torchrun. Every rank must then make the same calls.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"sample takes a Problem(model, prior), not a {type(problem).__name__}.")
+    if executor is not None and not isinstance(executor, Executor):
+        raise ValueError(
+            "executor must be a concurrent.futures.Executor. For Dask, use client.get_executor()."
+        )
+    x = problem.prior.sample(n, seed, method)
+    with_derivatives = n if derivatives is None else as_count(derivatives, "derivatives", least=0, most=n)
+    group, folder = Group.join(distributed), None if store is None else Store(store)
+    source = LiveDerivatives(problem, x, group, folder, executor)
+    outputs = _Outputs(x)
+    missing = torch.arange(n)
+    if folder is not None:
+        done, source.counts = resume(folder, problem, x, int(seed), method, group, outputs.put)
+        missing = missing[~done]
+    for rows, values in _evaluate(problem, x, missing, source, with_derivatives, folder, executor):
+        outputs.put(rows, values)
+    source.y = outputs.joined(group)
+    return _without_failures(live_samples(problem, x, source.y, source, with_derivatives))
+
+
+def _evaluate(
+    problem: Problem,
+    x: Tensor,
+    rows: Tensor,
+    source: LiveDerivatives,
+    with_derivatives: int,
+    store: Store | None,
+    executor: Executor | None,
+) -> Blocks:
+    model, size = problem.simulator, problem.batch
+    # The chunks do not depend on the number of ranks, since an adaptive solver's steps depend on the chunk.
+    chunks = split_rows(rows, min(size, SAFE_BATCH) if store or executor else size)
+    turns = [int(chunk[0]) if size == 1 else turn for turn, chunk in enumerate(chunks)]
+    mine = [
+        chunk
+        for chunk, turn in zip(chunks, turns, strict=True)
+        if turn % source.group.size == source.group.rank
+    ]
+
+    def job(chunk: Tensor) -> Job:
+        def keep(values: Tensor, counts: Counts) -> None:
+            source.counts += counts
+            if store is not None:
+                store.add_chunk("values", chunk, x=x[chunk], y=values)
+
+        return Job(chunk, None, (model, "values", x[chunk], None, None), keep)
+
+    if executor is not None:
+        yield from in_order(executor, map(job, mine), JOBS_UNDER_WAY)
+        return
+    for work in map(job, mine):
+        if model.keeps_state and work.rows[0] < with_derivatives:
+            point = model.linearize(x[work.rows])
+            source.remember(work.rows, point)
+            values, counts = point.y, point.counts
+        else:
+            values, counts = run_job(*work.arguments)
+        work.keep(values, counts)
+        yield work.rows, values
+
+
+class _Outputs:
+    """The outputs as they arrive. Their shape is unknown until the first run succeeds."""
+
+    def __init__(self, x: Tensor) -> None:
+        self._x, self._failed = x, x.new_zeros(len(x))
+        self._y: Tensor | None = None
+
+    def put(self, rows: Tensor, values: Tensor) -> None:
+        if values.isnan().all():
+            self._failed[rows] = 1
+            return
+        if self._y is None:
+            self._y = self._x.new_zeros(len(self._x), *values.shape[1:])
+        if values.shape[1:] != self._y.shape[1:]:
+            shapes = f"{tuple(self._y.shape[1:])} and {tuple(values.shape[1:])}"
+            raise ValueError(f"The model's outputs change shape between calls: {shapes}.")
+        self._y[rows] = values.to(self._y)
+
+    def joined(self, group: Group) -> Tensor:
+        shapes = [shape for shape in group.gather(None if self._y is None else self._y.shape) if shape]
+        y = group.sum(
+            self._x.new_zeros(shapes[0] if shapes else (len(self._x), 1)) if self._y is None else self._y
+        )
+        y[group.sum(self._failed) > 0] = torch.nan
+        return y
+
+
+def _without_failures(samples: Samples) -> Samples:
+    ran = samples.y.flatten(1).sum(1).isfinite()
+    if ran.all():
+        return samples
+    if not ran.any():
+        raise ValueError(f"The model gave NaN or infinity at all {len(ran)} draws. Check the prior's range.")
+    kept = samples[ran]
+    kept.failed = tuple((~ran).nonzero().flatten().tolist())
+    shown = ", ".join(map(str, kept.failed[:10])) + (", ..." if len(kept.failed) > 10 else "")
+    warn(
+        f"The model failed on {len(kept.failed)} of {len(ran)} draws (rows {shown}), which are left out. "
+        "Results now describe only the inputs at which it runs. samples.failed lists the rows."
+    )
+    return kept

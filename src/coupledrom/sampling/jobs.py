@@ -1,0 +1,80 @@
+"""Running chunks of simulator work on an executor, and keeping each result as soon as it is done."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from coupledrom._arrays import ordinary_mode
+from coupledrom.models import Linearization, Model
+from coupledrom._results import Counts
+
+Outcome = tuple[Tensor, Counts]
+
+
+@dataclass(frozen=True)
+class Job:
+    """A chunk of work. A `result` that is already known is passed along in its turn.
+
+    Attributes:
+        rows: The rows that it is for.
+        arguments: Those of `run_job`.
+        keep: Called with the outcome as soon as there is one.
+    """
+
+    rows: Tensor
+    result: Tensor | None = None
+    arguments: tuple[Any, ...] = ()
+    keep: Callable[[Tensor, Counts], None] = lambda result, counts: None
+
+
+def apply(point: Linearization, kind: str, directions: Tensor | None) -> Outcome:
+    """The "jvp", "vjp" or "jacobian" at `point`, and the work that it took."""
+    before = point.counts
+    result = point.jacobian() if directions is None else getattr(point, kind)(directions)
+    return result, point.counts - before
+
+
+@ordinary_mode()
+def run_job(model: Model, kind: str, x: Tensor, y: Tensor | None, directions: Tensor | None) -> Outcome:
+    """What a worker does: "values", or a product from a fresh linearization."""
+    if kind == "values":
+        return model.values(x), Counts(values=len(x))
+    point = model.linearize(x, y)
+    return apply(point, kind, directions)[0], point.counts
+
+
+def in_order(executor: Executor, jobs: Iterable[Job], window: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield (rows, result) in the order of `jobs`, with at most `window` of them under way."""
+    queue: deque[tuple[Job, Future[Outcome] | None]] = deque()
+    running: dict[Future[Outcome], Job] = {}
+
+    def next_result() -> tuple[Tensor, Tensor]:
+        job, future = queue.popleft()
+        while future in running:
+            for done in wait(running, return_when=FIRST_COMPLETED).done:
+                running.pop(done).keep(*done.result())
+        assert future is not None or job.result is not None
+        return job.rows, future.result()[0] if future else job.result  # type: ignore[return-value]
+
+    try:
+        for job in jobs:
+            future = None if job.result is not None else executor.submit(run_job, *job.arguments)
+            queue.append((job, future))
+            if future is not None:
+                running[future] = job
+            if len(queue) >= window:
+                yield next_result()
+        while queue:
+            yield next_result()
+    except BrokenExecutor as error:
+        raise BrokenExecutor(
+            f"A worker died ({error}). With a store, the same call resumes where this one stopped."
+        ) from error
+    finally:
+        for future, job in running.items():
+            if not future.cancel() and future.done() and future.exception() is None:
+                job.keep(*future.result())

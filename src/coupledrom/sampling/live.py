@@ -1,0 +1,168 @@
+"""Derivative products of samples, from a live model: reused from memory, read from the store, or run."""
+
+from concurrent.futures import Executor
+
+import torch
+from torch import Tensor
+
+from coupledrom._warnings import warn
+from coupledrom.models import Linearization, Traits
+from coupledrom._results import Counts
+from coupledrom.models.differences import relative_gap
+from coupledrom.models.tape import BLOCK_ENTRIES
+from coupledrom.sampling.derivatives import Blocks, Derivatives, Directions, split_rows
+from coupledrom.sampling.group import Group
+from coupledrom.sampling.jobs import Job, apply, in_order
+from coupledrom.sampling.problem import Problem
+from coupledrom.sampling.store import ELSEWHERE, Store, product_name
+
+# A crash loses at most this many rows a worker.
+SAFE_BATCH = 32
+
+
+class LiveDerivatives(Derivatives):
+    """Products from the model of `problem`, at the inputs `x` where it gave `y`."""
+
+    def __init__(
+        self, problem: Problem, x: Tensor, group: Group, store: Store | None, executor: Executor | None
+    ) -> None:
+        super().__init__(len(x), torch.arange(0), x.new_empty(0, 0, 0))
+        self._problem, self._x, self._store, self._executor = problem, x, store, executor
+        self._points: dict[bytes, Linearization] = {}
+        self._held_bytes, self._checked_store = 0, False
+        self.group, self.y = group, x.new_empty(0)
+
+    @property
+    def traits(self) -> Traits:
+        return self._problem.traits
+
+    def remember(self, rows: Tensor, point: Linearization) -> None:
+        """Keep a linearization for later products, if there is room."""
+        # Passes go over the rows in a cycle, so evicting an old entry would only evict the next one needed.
+        if self._held_bytes + point.nbytes <= self.budget:
+            self._points[rows.numpy().tobytes()] = point
+            self._held_bytes += point.nbytes
+
+    def limit_memory(self, budget: int) -> None:
+        super().limit_memory(budget)
+        if self._held_bytes > budget:
+            self._points, self._held_bytes = {}, 0
+
+    def hold(self, rows: Tensor) -> None:
+        rows = self.local(rows)
+        missing = rows[self._slots[rows] < 0]
+        if len(missing) == 0:
+            return
+        first, shape = len(self._jacobians), (self.y[0].numel(), self._x[0].numel())
+        jacobians, slots = self._x.new_empty(first + len(missing), *shape), self._slots.clone()
+        jacobians[:first] = self._jacobians.reshape(first, *shape)
+        slots[missing] = torch.arange(first, len(jacobians))
+        for chunk, block in self._jacobians_of(missing):
+            jacobians[slots[chunk]] = block
+        self._jacobians, self._slots = jacobians, slots
+        self._points, self._held_bytes = {}, 0
+
+    def stream(self, kind: str, rows: Tensor, directions: Directions | None, k: int) -> Blocks:
+        rows = self.local(rows)
+        held = self._slots[rows] >= 0
+        yield from self._from_held(kind, rows[held], directions)
+        if not held.all():
+            missing = rows[~held]
+            yield from (
+                self._jacobians_of(missing) if directions is None else self._run(kind, missing, directions, k)
+            )
+
+    def _jacobians_of(self, rows: Tensor) -> Blocks:
+        wanted = torch.zeros(len(self._x), dtype=torch.bool).index_fill_(0, rows, True)
+        self._check_store(rows)
+        for chunk in self._store.chunks("jacobians") if self._store else ():
+            usable = torch.isin(chunk["rows"], wanted.nonzero())
+            if usable.any():
+                wanted[chunk["rows"][usable]] = False
+                yield chunk["rows"][usable], chunk["jacobians"][usable].to(self._x)
+        yield from self._run("jacobian", rows[wanted[rows]], None, min(self.y[0].numel(), self._x[0].numel()))
+
+    def _run(self, kind: str, rows: Tensor, directions: Directions | None, k: int) -> Blocks:
+        if len(rows) == 0:
+            return
+        self._check_store(rows)
+        if runs := self.traits.runs_per_jacobian:
+            warn(
+                f"The model has no derivatives, so finite differences will take {runs:,} runs a sample, "
+                f"{runs * len(rows):,} in all. An adjoint would cost far less, as would sample(derivatives=...)."
+            )
+        entries = k * max(self._x[0].numel(), self.y[0].numel())
+        size = min(self.traits.batch, 4 * BLOCK_ENTRIES // max(entries, 1))
+        chunks = split_rows(rows, min(size, SAFE_BATCH) if self._store or self._executor else size)
+        jobs = (self._job(kind, chunk, directions(chunk) if directions else None) for chunk in chunks)
+        if self._executor is None:
+            results: Blocks = (self._run_here(job) for job in jobs)
+        else:
+            results = in_order(
+                self._executor, jobs, window=max(2, self.budget // (16 * entries * len(chunks[0])))
+            )
+        for chunk, block in results:
+            if not block.sum().isfinite():
+                broken = chunk[~block.flatten(1).isfinite().all(1)].tolist()
+                raise ValueError(
+                    f"The model's derivatives are not finite at the draws {broken[:10]}, though its values are. "
+                    "Look for a root, log or division at zero, or leave the rows out with samples[rows]."
+                )
+            yield chunk, block
+
+    def _job(self, kind: str, rows: Tensor, directions: Tensor | None) -> Job:
+        name = product_name(kind, rows, directions) if self._store and directions is not None else None
+        if self._store and name and (stored := self._store.read(name)):
+            return Job(rows, result=stored["products"].to(self._x))
+
+        def keep(result: Tensor, counts: Counts) -> None:
+            self.counts += counts
+            if self._store is None or not result.sum().isfinite():
+                return
+            if name:
+                self._store.write(name, products=result)
+            else:
+                self._store.add_chunk("jacobians", rows, jacobians=result)
+
+        return Job(rows, None, (self._problem.simulator, kind, self._x[rows], self.y[rows], directions), keep)
+
+    def _run_here(self, job: Job) -> tuple[Tensor, Tensor]:
+        if job.result is not None:
+            return job.rows, job.result
+        model, kind, x, y, directions = job.arguments
+        point = self._points.get(job.rows.numpy().tobytes())
+        if point is None:
+            point = model.linearize(x, y)
+            self.counts += point.counts
+            self._require_same_values(point.y, y)
+            result, counts = apply(point, kind, directions)
+            if directions is not None:
+                self.remember(job.rows, point)
+        else:
+            result, counts = apply(point, kind, directions)
+        job.keep(result, counts)
+        return job.rows, result
+
+    def _require_same_values(self, now: Tensor, then: Tensor) -> None:
+        gap = (now - then).flatten(1).norm(dim=1).median() if now.shape == then.shape else torch.inf
+        if gap > 1e-6 * then.flatten(1).norm(dim=1).median():
+            some = self.y[:256].flatten(1)
+            spread = (some - some.nanmedian(0).values).norm(dim=1).nanmedian()
+            if gap > 1e-2 * spread > 0:
+                raise ValueError("The model has changed since the samples were drawn. Sample it again.")
+
+    def _check_store(self, rows: Tensor) -> None:
+        """Refuse stored products if the model's derivatives have changed while its values have not."""
+        if self._store is None or self._checked_store:
+            return
+        stored = self._store.read("gradient.safetensors")
+        x = self._x[rows[:1]] if stored is None else stored["x"].to(self._x)
+        point = self._problem.linearize(x)
+        weights = torch.linspace(1, 2, point.y.numel(), dtype=x.dtype, device=x.device)
+        gradient = point.vjp(weights[None, None])
+        self.counts += point.counts
+        if stored is None:
+            self._store.write("gradient.safetensors", x=x, gradient=gradient)
+        elif relative_gap(gradient, stored["gradient"].to(x)) > 1e-4:
+            raise ValueError(f"The model's derivatives differ from those in {self._store.path}. {ELSEWHERE}")
+        self._checked_store = True

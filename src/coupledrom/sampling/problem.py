@@ -1,0 +1,89 @@
+"""A model together with the prior of its inputs."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from coupledrom._arrays import ArrayLike, as_rows, ordinary_mode
+from coupledrom.models import Linearization, Model, TorchModel, Traits
+from coupledrom.priors import Prior
+
+# Probes have a seed of their own, so that no check is made at the very points a user samples.
+PROBE_SEED = 2**31 - 1
+PROBE_ATTEMPTS = 8
+CALL_ENTRIES = 2**18
+
+
+class Problem:
+    """A simulator and the prior of its inputs.
+
+    Args:
+        model: A torch function or module from physical inputs, (n, *prior.shape), to outputs, (n, ...);
+            one that takes a single input; or a `Model`.
+        prior: The distribution of the inputs.
+        output_names: A name for each output entry. The names of the inputs belong to the prior.
+
+    Attributes:
+        simulator: `model` behind the `Model` interface.
+    """
+
+    def __init__(
+        self, model: Model | Callable[..., Any], prior: Prior, output_names: Sequence[str] | None = None
+    ) -> None:
+        if not isinstance(prior, Prior):
+            raise ValueError(
+                f"prior must be a coupledrom Gaussian, Uniform or Independent, not a {type(prior).__name__}."
+            )
+        self.model, self.prior, self.output_names = model, prior, output_names
+        self.simulator = model if isinstance(model, Model) else TorchModel(model)
+
+    @cached_property
+    def batch(self) -> int:
+        """The most rows that one call of the model gets."""
+        with ordinary_mode():
+            limit = self.simulator.connect(self.prior.sample(self._probe_rows, PROBE_SEED))
+        return min(limit or 4096, max(1, CALL_ENTRIES // self.prior.dim))
+
+    @cached_property
+    def traits(self) -> Traits:
+        """Where the derivatives come from, and the checks that they passed. Probed on first use."""
+        with ordinary_mode():
+            return self.simulator.inspect(self.probe_points(), self.prior.std)
+
+    def probe_points(self) -> Tensor:
+        """A few draws from the prior at which the model runs."""
+        for attempt in range(PROBE_ATTEMPTS):
+            x = self.prior.sample(self._probe_rows, PROBE_SEED + attempt)
+            ran = self.evaluate(x).flatten(1).isfinite().all(1)
+            if ran.sum() >= 2:
+                return x[ran]
+        raise ValueError("The model fails on nearly every draw from the prior. Check the prior's range.")
+
+    @ordinary_mode()
+    def evaluate(self, x: ArrayLike) -> Tensor:
+        """The outputs at `x`, (n, *output shape), in float64. A row that failed holds NaN."""
+        points = as_rows(x, self.prior.shape, "x").reshape(-1, *self.prior.shape)
+        return join_outputs([self.simulator.values(chunk) for chunk in points.split(self.batch)])
+
+    @ordinary_mode()
+    def linearize(self, x: ArrayLike) -> Linearization:
+        """The model at `x`, ready for products with its checked derivatives."""
+        _ = self.traits
+        return self.simulator.linearize(as_rows(x, self.prior.shape, "x").reshape(-1, *self.prior.shape))
+
+    @property
+    def _probe_rows(self) -> int:
+        # A batch as long as an input axis could pass for a single input.
+        return next(rows for rows in range(3, 99) if rows not in self.prior.shape)
+
+
+def join_outputs(parts: list[Tensor]) -> Tensor:
+    """Stack chunks of outputs. A chunk in which every row failed need not have the shape of the rest."""
+    shapes = {part.shape[1:] for part in parts if not part.isnan().all()} or {parts[0].shape[1:]}
+    if len(shapes) > 1:
+        raise ValueError(f"The model's outputs change shape between calls: {sorted(map(tuple, shapes))}.")
+    shape = shapes.pop()
+    return torch.cat([p if p.shape[1:] == shape else p.new_full((len(p), *shape), torch.nan) for p in parts])

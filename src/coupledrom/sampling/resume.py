@@ -1,0 +1,81 @@
+"""Taking finished runs from a store, once it is known to belong to this model, prior and seed."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from coupledrom._warnings import warn
+from coupledrom._results import Counts
+from coupledrom.models.contents import fingerprint
+from coupledrom.sampling.group import Group
+from coupledrom.sampling.problem import Problem
+from coupledrom.sampling.store import ELSEWHERE, Store
+
+SIGNATURE_DRAWS = 2
+# Chunks to run again when the model's code or constants look different.
+SUSPICIOUS_RERUNS = 4
+
+
+def resume(
+    store: Store,
+    problem: Problem,
+    x: Tensor,
+    seed: int,
+    method: str,
+    group: Group,
+    put: Callable[[Tensor, Tensor], None],
+) -> tuple[Tensor, Counts]:
+    """Pass the stored (rows, y) among the draws `x` to `put`, on the first rank.
+
+    Returns:
+        Which rows are done, and the work that checking them took.
+    """
+    done, counts = x.new_zeros(len(x)), Counts()
+    if group.rank == 0:
+        unchanged = _open(store, problem, seed, method)
+        reruns = 1 if unchanged else SUSPICIOUS_RERUNS
+        for chunk in store.chunks("values"):
+            if reruns and chunk["y"].isfinite().any():
+                _require_same_outputs(store, problem, chunk["x"].to(x), chunk["y"].to(x))
+                reruns, counts = reruns - 1, counts + Counts(values=len(chunk["x"]))
+            wanted = chunk["rows"] < len(x)
+            if wanted.any():
+                put(chunk["rows"][wanted], chunk["y"][wanted])
+                done[chunk["rows"][wanted]] = 1
+        if not unchanged:
+            warn(
+                f"The model's code or constants have changed since the store at {store.path} was begun. Its "
+                f"outputs are the same on the {counts.values} stored runs that were repeated, so the store is "
+                "used. If the change matters at other inputs, give another folder as the store."
+            )
+    return group.sum(done).cpu() > 0, counts
+
+
+def _open(store: Store, problem: Problem, seed: int, method: str) -> bool:
+    """Begin or verify the store. Returns whether the model's fingerprint is the stored one."""
+    prior, model = problem.prior, fingerprint(problem.simulator.definition())
+    draws = prior.sample(SIGNATURE_DRAWS, seed, method)
+    names = {"input_names": prior.names, "output_names": problem.output_names and list(problem.output_names)}
+    store.begin(draws, {"seed": seed, "method": method, "model": model, **names})
+    settings = store.manifest()[1]
+    for name, value in (("seed", seed), ("method", method)):
+        if settings[name] != value:
+            raise ValueError(
+                f"The store at {store.path} was made with {name}={settings[name]!r}, not {value!r}. {ELSEWHERE}"
+            )
+    store.require_draws(draws, prior.std)
+    return bool(settings["model"] == model)
+
+
+def _require_same_outputs(store: Store, problem: Problem, x: Tensor, stored: Tensor) -> None:
+    now = problem.evaluate(x)
+    if now.shape == stored.shape:
+        # Wide enough for float32 on another machine, and taken from the spread, which an offset cannot inflate.
+        finite = stored.nan_to_num(0.0, 0.0, 0.0)
+        spread = (finite - finite.mean(0)).abs().max() if len(x) > 1 else 1e-3 * finite.abs().max()
+        if torch.allclose(now, stored, rtol=1e-12, atol=1e-5 * float(spread), equal_nan=True):
+            return
+    raise ValueError(
+        f"The model has changed: it no longer gives the outputs stored at {store.path}. {ELSEWHERE}"
+    )

@@ -1,0 +1,239 @@
+"""Inputs, outputs, and access to the derivatives between them."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from coupledrom._arrays import ArrayLike, as_indices, as_names, as_rows, as_tensor, ordinary_mode
+from coupledrom._files import PathLike
+from coupledrom._results import Counts
+from coupledrom.priors import Gaussian, Prior
+from coupledrom.sampling.consistency import check_gradients, check_inputs
+from coupledrom.sampling.derivatives import Blocks, Derivatives
+from coupledrom.sampling.problem import Problem, join_outputs
+from coupledrom.sampling.store import Store
+
+
+class Samples:
+    """Runs of a simulator. `sample` makes them from a live model, and this constructor from stored runs.
+
+    Args:
+        x: The inputs, (n, *input shape).
+        y: The outputs, (n, *output shape).
+        jacobians: (n, m, d), with respect to the physical x. A row without one is all NaN.
+        prior: The distribution that x was drawn from. Without it a Gaussian is fitted, and the bounds are
+            uncertified.
+        jacobian_rows: The rows that `jacobians` is for, if it is shorter than x.
+        input_names: A name for each input entry. By default, the prior's.
+        output_names: A name for each output entry.
+
+    Attributes:
+        problem: The problem that was sampled, or None for stored runs.
+        derivative_rows: The rows that have derivatives.
+        failed: The draws at which the model failed, which are left out.
+    """
+
+    x: Tensor
+    y: Tensor
+    prior: Prior
+    problem: Problem | None = None
+    failed: tuple[int, ...] = ()
+
+    @ordinary_mode()
+    def __init__(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        jacobians: ArrayLike | None = None,
+        prior: Prior | None = None,
+        *,
+        jacobian_rows: Any = None,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+    ) -> None:
+        inputs, outputs = (_as_batch(value, name) for value, name in ((x, "x"), (y, "y")))
+        if len(inputs) != len(outputs):
+            raise ValueError(f"x has {len(inputs)} rows and y has {len(outputs)}. Give a row for each run.")
+        if prior is None:
+            prior = _fitted_prior(inputs)
+        elif not isinstance(prior, Prior):
+            raise ValueError(f"prior must be a coupledrom prior, not a {type(prior).__name__}.")
+        else:
+            inputs = as_rows(inputs, prior.shape, "To match the prior, x").reshape(-1, *prior.shape)
+            check_inputs(inputs.flatten(1), prior, input_names or prior.names)
+        rows, dense = _as_jacobians(jacobians, jacobian_rows, inputs, outputs)
+        self._assign(inputs, outputs, prior, Derivatives(len(inputs), rows, dense), rows)
+        self._name(input_names, output_names)
+        check_gradients(
+            inputs.flatten(1), outputs.flatten(1), rows, dense, self.input_names, self.output_names
+        )
+
+    @staticmethod
+    def load(store: PathLike, prior: Prior | None = None) -> "Samples":
+        """The values in a sample store, and its dense Jacobians if it has any, without the model."""
+        folder = Store(store)
+        tensors, settings = folder.manifest()
+        if prior is not None:
+            folder.require_draws(
+                prior.sample(len(tensors["draws"]), settings["seed"], settings["method"]), prior.std
+            )
+        chunks = list(folder.chunks("values"))
+        if not chunks:
+            raise ValueError(f"The store at {store} holds no finished run yet. Resume the sampling.")
+        draws, x = (torch.cat([chunk[name] for chunk in chunks]) for name in ("rows", "x"))
+        y = join_outputs([chunk["y"] for chunk in chunks])
+        ran = y.flatten(1).isfinite().all(1).tolist()
+        position = dict(sorted((draw, index) for index, draw in enumerate(draws.tolist()) if ran[index]))
+        row_of = {draw: row for row, draw in enumerate(position)}
+        dense = {
+            row_of[draw]: jacobian
+            for chunk in folder.chunks("jacobians")
+            for draw, jacobian in zip(chunk["rows"].tolist(), chunk["jacobians"], strict=True)
+            if draw in row_of
+        }
+        return Samples(
+            x[list(position.values())],
+            y[list(position.values())],
+            torch.stack(list(dense.values())) if dense else None,
+            prior,
+            jacobian_rows=list(dense) or None,
+            input_names=settings["input_names"],
+            output_names=settings["output_names"],
+        )
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __repr__(self) -> str:
+        sizes = f"n={len(self)}, d={self.input_dim}, m={self.output_dim}"
+        return f"Samples({sizes}, with derivatives={len(self.derivative_rows)})"
+
+    @ordinary_mode()
+    def __getitem__(self, rows: Any) -> "Samples":
+        """The samples at a slice, a list of indices or a Boolean mask."""
+        chosen = as_indices(range(len(self))[rows] if isinstance(rows, slice) else rows, len(self), "rows")
+        part = copy.copy(self)
+        part.x, part.y, part._draws = self.x[chosen], self.y[chosen], self._draws[chosen]
+        part.derivative_rows = torch.isin(chosen, self.derivative_rows).nonzero().flatten()
+        return part
+
+    @property
+    def input_dim(self) -> int:
+        """d."""
+        return self.x[0].numel()
+
+    @property
+    def output_dim(self) -> int:
+        """m."""
+        return self.y[0].numel()
+
+    @property
+    def counts(self) -> Counts:
+        """The simulator work spent on these samples so far. The one-off checks of the model are not in it."""
+        return self.derivatives.group.total(self.derivatives.counts)
+
+    def require_derivatives(self, purpose: str) -> Tensor:
+        """`derivative_rows`, once it is known that there are some."""
+        if len(self.derivative_rows) == 0:
+            raise ValueError(f"{purpose} needs derivatives, but the samples have none. Pass jacobians=.")
+        return self.derivative_rows
+
+    def local(self, rows: Tensor) -> Tensor:
+        """Those of `rows` whose derivatives this process works on."""
+        return rows[torch.isin(self._draws[rows], self.derivatives.local(self._draws[rows]))]
+
+    def hold_jacobians(self, rows: Tensor) -> None:
+        """Keep the dense Jacobians of `rows` in memory, so that no later product calls the model."""
+        self.derivatives.hold(self._draws[rows])
+
+    def holds_jacobians(self, rows: Tensor) -> bool:
+        """Whether the dense Jacobians of `rows` are in memory."""
+        return self.derivatives.holds(self._draws[rows])
+
+    def stream(
+        self, kind: str, rows: Tensor, directions: Callable[[Tensor], Tensor] | None = None, k: int = 0
+    ) -> Blocks:
+        """Yield (rows, physical products) chunk by chunk, for this process's share of `rows`.
+
+        Args:
+            kind: "jvp", giving (rows, k, m); "vjp", giving (rows, k, d); or "jacobian", giving (rows, m, d).
+            rows: Distinct rows that have derivatives.
+            directions: Maps a chunk of rows to its directions, (1 or rows, k, d or m).
+            k: The number of directions.
+        """
+        row_of = torch.zeros(int(self._draws.max()) + 1, dtype=torch.int64)
+        row_of[self._draws] = torch.arange(len(self))
+        of_draws = None if directions is None else lambda draws: directions(row_of[draws])
+        for draws, block in self.derivatives.stream(kind, self._draws[rows], of_draws, k):
+            yield row_of[draws], block
+
+    def gather(self, rows: Tensor, blocks: Blocks, shape: tuple[int, ...]) -> Tensor:
+        """Join the `blocks` of all processes into one tensor, (len(rows), *shape), in the order of `rows`."""
+        place = torch.zeros(len(self), dtype=torch.int64).index_put_((rows,), torch.arange(len(rows)))
+        joined = self.x.new_zeros(len(rows), *shape)
+        for chunk, block in blocks:
+            joined[place[chunk]] = block
+        return self.derivatives.group.sum(joined)
+
+    def _assign(self, x: Tensor, y: Tensor, prior: Prior, derivatives: Derivatives, rows: Tensor) -> None:
+        self.x, self.y, self.prior, self.derivatives = x, y, prior, derivatives
+        self.derivative_rows, self._draws = rows.sort().values, torch.arange(len(x))
+
+    def _name(self, input_names: Sequence[str] | None, output_names: Sequence[str] | None) -> None:
+        self.input_names = as_names(input_names, self.input_dim, "input_names") or self.prior.names
+        self.output_names = as_names(output_names, self.output_dim, "output_names")
+
+
+def live_samples(
+    problem: Problem, x: Tensor, y: Tensor, derivatives: Derivatives, with_derivatives: int
+) -> Samples:
+    """The samples of a live model, of which the first `with_derivatives` may be differentiated."""
+    samples = Samples.__new__(Samples)
+    samples._assign(x, y, problem.prior, derivatives, torch.arange(with_derivatives))
+    samples._name(None, problem.output_names)
+    samples.problem = problem
+    return samples
+
+
+def _as_batch(value: ArrayLike, name: str) -> Tensor:
+    batch = as_tensor(value, name)
+    if batch.ndim == 0 or batch.numel() == 0:
+        raise ValueError(f"{name} must hold a row for each run, but has shape {tuple(batch.shape)}.")
+    return (batch[:, None] if batch.ndim == 1 else batch).contiguous()
+
+
+def _fitted_prior(x: Tensor) -> Gaussian:
+    (n, d), mean = x.flatten(1).shape, x.mean(0)
+    centred = (x - x[0] - (x - x[0]).mean(0)).flatten(1)
+    varying = int((centred != 0).any(0).sum())
+    if n <= varying:
+        raise ValueError(f"{n} runs are too few to fit a prior to {d} inputs. Pass the prior as prior=.")
+    prior = Gaussian(mean, centred.T @ centred / (n - 1))
+    prior.certified = False
+    return prior
+
+
+def _as_jacobians(jacobians: ArrayLike | None, rows: Any, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    m, d = y[0].numel(), x[0].numel()
+    if jacobians is None:
+        if rows is not None:
+            raise ValueError("jacobian_rows is given without jacobians.")
+        return torch.arange(0), x.new_empty(0, m, d)
+    chosen = torch.arange(len(x)) if rows is None else as_indices(rows, len(x), "jacobian_rows")
+    dense = as_tensor(jacobians, "jacobians", finite=False).to(x.device)
+    shapes = [(m, d), (*y.shape[1:], *x.shape[1:]), *[(m * d,)] * (min(m, d) == 1)]
+    if dense.ndim == 0 or len(dense) != len(chosen) or dense.shape[1:] not in shapes:
+        raise ValueError(
+            f"jacobians must have shape (n, m, d) = ({len(chosen)}, {m}, {d}), not {tuple(dense.shape)}. "
+            "If only some runs have one, name them in jacobian_rows."
+        )
+    dense = dense.reshape(-1, m, d)
+    present = ~dense.isnan().flatten(1).all(1)
+    broken = present & ~dense.isfinite().flatten(1).all(1)
+    if broken.any():
+        row = int(chosen[broken.cpu()][0])
+        raise ValueError(f"The Jacobian of row {row} is partly NaN or infinite. Mend it, or make it all NaN.")
+    return (chosen, dense) if present.all() else (chosen[present.cpu()], dense[present])

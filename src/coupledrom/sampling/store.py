@@ -1,0 +1,102 @@
+"""The folder in which values and derivative products are kept as they finish.
+
+Each chunk is a file of its own, written atomically, so a crash loses only what was in flight.
+
+    manifest.safetensors     the seed, the sampling method, the prior's first draws, the model's fingerprint
+    gradient.safetensors     one derivative product, by which changed derivatives are noticed
+    values/*.safetensors     rows, x, y
+    jacobians/*.safetensors  rows, jacobians
+    products/*.safetensors   products, named by a checksum of the rows and directions that they are for
+"""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from coupledrom._files import PathLike, digest, read_container, write_container
+from coupledrom._warnings import warn
+
+VERSION = 1
+MANIFEST = "manifest.safetensors"
+ELSEWHERE = "Restore what changed, or give another folder as the store."
+
+
+class Store:
+    """A sample store at `path`."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+
+    def manifest(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """The prior's first draws, and the settings with which the store was begun."""
+        if not (self.path / MANIFEST).exists():
+            raise ValueError(f"{self.path} is not a sample store: it has no {MANIFEST}.")
+        return read_container(self.path / MANIFEST, "store", VERSION)
+
+    def begin(self, draws: Tensor, settings: Mapping[str, Any]) -> None:
+        """Make the store, unless it is there."""
+        if (self.path / MANIFEST).exists():
+            return
+        if self.path.exists() and (
+            not self.path.is_dir() or any(not entry.name.startswith(".") for entry in self.path.iterdir())
+        ):
+            raise ValueError(f"{self.path} holds other data than a sample store. Give a new or empty folder.")
+        self._write(MANIFEST, {"draws": draws}, settings)
+
+    def require_draws(self, draws: Tensor, scale: Tensor) -> None:
+        """Refuse a prior whose first draws are not those that the store was begun with."""
+        stored = self.manifest()[0]["draws"].to(draws)
+        if stored.shape != draws.shape or not same_points(stored, draws, scale):
+            raise ValueError(f"The store at {self.path} was made with another prior. {ELSEWHERE}")
+
+    def chunks(self, folder: str) -> Iterator[dict[str, Tensor]]:
+        """The tensors of each sound file in "values" or "jacobians"."""
+        for path in sorted((self.path / folder).glob("[!.]*.safetensors")):
+            if (chunk := self.read(f"{folder}/{path.name}")) is not None:
+                yield chunk
+
+    def add_chunk(self, folder: str, rows: Tensor, **tensors: Tensor) -> None:
+        """Keep the `tensors` of `rows` in "values" or "jacobians"."""
+        name = f"{folder}/{int(rows[0]):09d}-{digest({'rows': rows})[:12]}.safetensors"
+        self._write(name, {"rows": rows, **tensors}, {})
+
+    def read(self, name: str) -> dict[str, Tensor] | None:
+        """The tensors of one file, or None if it is missing or damaged."""
+        if not (self.path / name).exists():
+            return None
+        try:
+            return read_container(self.path / name, "store", VERSION)[0]
+        except ValueError as error:
+            warn(f"Part of the store is left out, and computed again where there is a model: {error}")
+            return None
+
+    def write(self, name: str, **tensors: Tensor) -> None:
+        """Keep `tensors` as one file."""
+        self._write(name, tensors, {})
+
+    def _write(self, name: str, tensors: Mapping[str, Tensor], info: Mapping[str, Any]) -> None:
+        try:
+            write_container(self.path / name, "store", VERSION, tensors, info)
+        except OSError as error:
+            raise OSError(
+                f"Could not write to the store at {self.path}: {error}. What had finished is safe. "
+                "Make room, and the same call resumes."
+            ) from error
+
+
+def product_name(kind: str, rows: Tensor, directions: Tensor) -> str:
+    """The file for a product. Directions that agree to nine digits share it, so rounding costs no rerun."""
+    # The odd shift keeps unit vectors, whose size is a power of two, away from a step of the ceiling.
+    exponents = (directions.abs().amax(-1, keepdim=True).clamp(min=1e-280).log2() + 0.2137).ceil()
+    rounded = (directions * (30 - exponents).exp2()).round().long()
+    checksum = digest({"rows": rows, "directions": rounded, "exponents": exponents.long()}, kind)
+    return f"products/{checksum[:32]}.safetensors"
+
+
+def same_points(first: Tensor, second: Tensor, scale: Tensor) -> bool:
+    """Whether two batches of inputs agree as far as different machines can."""
+    gap = (first - second).flatten(1).abs()
+    return bool((gap <= 1e-7 * scale + 1e-14 * first.flatten(1).abs()).all())
