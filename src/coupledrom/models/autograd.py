@@ -14,14 +14,14 @@ from coupledrom._warnings import warn
 from coupledrom.models.base import Check, Linearization, Model, Traits
 from coupledrom.models.calling import Caller
 from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, Referee
-from coupledrom.models.tape import BLOCK_ENTRIES, CACHE_ENTRIES, Route, Tape
+from coupledrom.models.tape import BLOCK_ENTRIES, CACHE_ENTRIES, Route, Size, Tape
 from coupledrom.models.verdict import require, settle_for_differences
 
 VJP_ROUTES = tuple(
     Route("reverse", batched, copying) for copying in (False, True) for batched in (True, False)
 )
 JVP_ROUTES = (Route("double backward", True), Route("double backward", False), Route("forward", False))
-USUAL_DIRECTIONS = 16
+USUAL_DIRECTIONS = 20
 _ROUTE_FAILURES = (RuntimeError, TypeError, ValueError, AssertionError, IndexError, AttributeError)
 
 
@@ -41,7 +41,7 @@ class TorchModel(Model):
             raise ValueError(f"The model must be a function or a module, not a {type(function).__name__}.")
         self._caller = Caller(function, batched)
         self._derivatives = as_choice(derivatives, ("autograd", "finite-differences"), "derivatives")
-        self._routes: tuple[Route, Route | None] | None = None
+        self._routes: tuple[Route, Route | None, Size] | None = None
         self._steps: Tensor | None = None
 
     def connect(self, x: Tensor) -> int | None:
@@ -74,18 +74,18 @@ class TorchModel(Model):
             self._steps, traits = settle_for_differences(referee, scale, self._caller.limit or 256, checks)
             return traits
         vjp, adjoints, tape = found
-        jvp = self._find_jvp(x, vjp, adjoints, referee, checks)
-        self._routes, self._steps = (vjp, jvp), None
+        jvp = self._find_jvp(x, vjp, tape.size, adjoints, referee, checks)
+        self._routes, self._steps = (vjp, jvp, tape.size), None
         widest = max(x[0].numel(), tape.y[0].numel())
         batch = (
-            min(CACHE_ENTRIES / tape.width, BLOCK_ENTRIES / widest, 2**27 / tape.entries) / USUAL_DIRECTIONS
+            min(CACHE_ENTRIES / tape.size.width, BLOCK_ENTRIES / widest, 2**27 / tape.size.entries) / USUAL_DIRECTIONS
         )
         return Traits(
             f"autograd: VJPs by {vjp}, " + (f"JVPs by {jvp}" if jvp else "no right route to JVPs"),
             jvp=jvp is not None,
             vjp=True,
             batch=min(max(1, int(batch)), self._caller.limit or BLOCK_ENTRIES),
-            work=tape.entries if vjp.batched and self._caller.limit is None else float("inf"),
+            work=tape.size.entries if vjp.batched and self._caller.limit is None else float("inf"),
             checks=tuple(checks),
         )
 
@@ -120,13 +120,13 @@ class TorchModel(Model):
         return None
 
     def _find_jvp(
-        self, x: Tensor, vjp: Route, adjoints: Tensor, referee: Referee, checks: list[Check]
+        self, x: Tensor, vjp: Route, size: Size, adjoints: Tensor, referee: Referee, checks: list[Check]
     ) -> Route | None:
         for route in JVP_ROUTES:
             name = f"JVP by {route} against the VJP"
             try:
                 # Two directions, so that a batched route is tried as one.
-                tangents = Tape(self._caller, x, vjp, route).jvp(referee.u.repeat(1, 2, 1))[:, 1:]
+                tangents = Tape(self._caller, x, vjp, route, size).jvp(referee.u.repeat(1, 2, 1))[:, 1:]
             except _ROUTE_FAILURES:
                 checks.append(Check(name, None, False))
                 continue

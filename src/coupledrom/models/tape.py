@@ -1,7 +1,8 @@
 """Jacobian products from one autograd tape. Rows are independent, so one backward pass serves them all."""
 
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -36,29 +37,32 @@ class Route:
         return f"{name} ({', '.join(notes)})"
 
 
-class Tape(Linearization):
-    """`function` recorded at `x`.
+@dataclass(frozen=True)
+class Size:
+    """The `entries` that a tape saves for one row, and the mean `width` of the tensors that hold them."""
 
-    Attributes:
-        entries: The entries of the tensors that the tape saved, a row.
-        width: The mean size of one of them, a row.
-    """
+    entries: float
+    width: float
+
+
+class Tape(Linearization):
+    """`function` recorded at `x`. Its `size` is measured on the way, unless it is given."""
 
     has_vjp = True
 
     def __init__(
-        self, function: Callable[[Tensor], Tensor], x: Tensor, vjp: Route, jvp: Route | None
+        self, function: Callable[[Tensor], Tensor], x: Tensor, vjp: Route, jvp: Route | None, size: Size | None = None
     ) -> None:
         self._function, self._vjp_route, self._jvp_route, self.has_jvp = function, vjp, jvp, jvp is not None
         self._transposed: tuple[Tensor, Tensor] | None = None
-        self._sizes: list[int] = []
-        with self._recording():
+        self._watched = size is None or vjp.copying
+        with self._recording() as saved:
             self._input = x.clone().requires_grad_()
             self._output = function(self._input)
-        self.entries = sum(self._sizes) / len(x) + x[0].numel() + self._output[0].numel()
-        self.width = max(1.0, self.entries / (len(self._sizes) + 2))
+        entries = sum(saved) / len(x) + x[0].numel() + self._output[0].numel()
+        self.size = size or Size(entries, max(1.0, entries / (len(saved) + 2)))
         # The second tape of a double backward is about as large as the first.
-        nbytes = int(8 * len(x) * self.entries * (2 if self.has_jvp else 1))
+        nbytes = int(8 * len(x) * self.size.entries * (2 if self.has_jvp else 1))
         super().__init__(self._input.detach(), self._output.detach(), runs=len(x), nbytes=nbytes)
 
     def _adjoints(self, v: Tensor) -> Tensor:
@@ -80,15 +84,20 @@ class Tape(Linearization):
     def _backward(self, output: Tensor, leaf: Tensor, directions: Tensor, route: Route) -> Tensor:
         n, k, _ = directions.shape
         widest = max(output.numel(), leaf.numel())
-        step = max(1, min(BLOCK_ENTRIES // widest, int(2 * CACHE_ENTRIES / (n * self.width))))
-        parts = []
-        with torch.inference_mode(False):
-            for block in directions.split(step if route.batched else 1, 1):
-                batched = block.shape[1] > 1
-                seed = block.transpose(0, 1).reshape((-1, *output.shape) if batched else output.shape)
-                (part,) = torch.autograd.grad(output, leaf, seed, retain_graph=True, is_grads_batched=batched)
-                parts.append(part.reshape(block.shape[1], n, -1).transpose(0, 1))
-        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        step = max(1, min(BLOCK_ENTRIES // widest, int(2 * CACHE_ENTRIES / (n * self.size.width))))
+        seeds = directions.transpose(0, 1).reshape(k, *output.shape)
+
+        def pull(seed: Tensor) -> Tensor:
+            return torch.autograd.grad(output, leaf, seed, retain_graph=True)[0]
+
+        with torch.inference_mode(False), warnings.catch_warnings():
+            # An operator that vmap has to loop over is no slower than looping here.
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            if route.batched and k > 1:
+                parts = [torch.vmap(pull)(block) for block in seeds.tensor_split(-(-k // step))]
+            else:
+                parts = [pull(seed)[None] for seed in seeds]
+        return (parts[0] if len(parts) == 1 else torch.cat(parts)).reshape(k, n, -1).transpose(0, 1)
 
     def _forward(self, direction: Tensor) -> Tensor:
         point = self._input.detach()
@@ -100,8 +109,8 @@ class Tape(Linearization):
         return tangent.reshape(len(point), -1)
 
     @contextmanager
-    def _recording(self) -> Iterator[None]:
-        sizes, copying = self._sizes, self._vjp_route.copying
+    def _recording(self) -> Iterator[list[int]]:
+        sizes, copying = list[int](), self._vjp_route.copying
 
         def pack(tensor: Tensor) -> tuple[Tensor, int]:
             sizes.append(tensor.numel() if tensor.requires_grad else 0)
@@ -114,6 +123,6 @@ class Tape(Linearization):
                 raise RuntimeError("a saved tensor was changed in place")
             return packed[0]
 
-        with torch.inference_mode(False), torch.enable_grad():  # noqa: SIM117
-            with torch.autograd.graph.saved_tensors_hooks(pack, unpack):
-                yield
+        hooks = torch.autograd.graph.saved_tensors_hooks(pack, unpack) if self._watched else nullcontext()
+        with torch.inference_mode(False), torch.enable_grad(), hooks:
+            yield sizes

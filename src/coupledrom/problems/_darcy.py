@@ -13,11 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from scipy.sparse.linalg import splu
+from threadpoolctl import ThreadpoolController
 
 from coupledrom._arrays import as_count
 from coupledrom.models import SolverModel
 from coupledrom.priors import Gaussian
 from coupledrom.sampling import Problem
+
+# SuperLU gains nothing from BLAS threads, and they spin against those of torch between its calls.
+_one_blas_thread = ThreadpoolController().select(internal_api="openblas").wrap(limits=1)
 
 
 def darcy(n: int = 32) -> Problem:
@@ -62,6 +66,7 @@ class _Stencil:
         for matrix in (self.difference, self.average):
             matrix.eliminate_zeros()
 
+    @_one_blas_thread
     def solve(self, a: np.ndarray) -> _Solution:
         permeability = np.exp(self.average @ a.ravel())
         matrix = sp.csc_array(self.difference.T @ sp.diags_array(permeability) @ self.difference)
@@ -72,10 +77,12 @@ class _Stencil:
     def pressure(self, solution: _Solution) -> np.ndarray:
         return solution.pressure.reshape(self.n, self.n)
 
+    @_one_blas_thread
     def tangent(self, solution: _Solution, directions: np.ndarray) -> np.ndarray:
         columns = directions.reshape(len(directions), -1).T
         return -solution.factors.solve(self.difference.T @ (solution.flux * (self.average @ columns))).T
 
+    @_one_blas_thread
     def adjoint(self, solution: _Solution, weights: np.ndarray) -> np.ndarray:
         columns = solution.factors.solve(weights.reshape(len(weights), -1).T)
         return -(self.average.T @ (solution.flux * (self.difference @ columns))).T

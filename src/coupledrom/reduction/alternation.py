@@ -59,14 +59,15 @@ def alternate_coupled(core: Core, V: Tensor, r: int, stopping: Stopping, start: 
         U = inputs.vectors[:, :r]
         gains.append(float(inputs.values[:r].sum()))
         if isinstance(core, HeldCore):
-            remainder = max(0.0, float(core.energy.trace()) - gains[-1])
+            remainder = max(0.0, core.total_energy() - gains[-1])
         else:
             remainder = inputs.beyond(r) + (outputs.beyond(s) if outputs else 0.0)
-        converged = stopping.reached(gains, remainder)
-        done = converged or len(gains) >= stopping.sweeps
-        if core.held or outputs is None or not done:
+        converged, spent = stopping.reached(gains, remainder), len(gains) >= stopping.sweeps
+        if core.held or outputs is None or not (converged or spent):
             outputs = core.output_eigen(U, s, outputs.vectors if outputs else V, 1)
-        if done:
+            # U is exactly the best for V, so if V is also the best for U, another sweep would change nothing.
+            converged |= inputs.exact and stopping.reached([gains[-1], float(outputs.values[:s].sum())], remainder)
+        if converged or spent:
             return Pair("coupled", U, V, inputs, outputs, tuple(gains), remainder, converged)
         V = outputs.vectors[:, :s]
 

@@ -4,8 +4,7 @@ A core is Q^T J_i for an output basis Q. While V stays inside Q, it gives both m
 model call. With Q = I it is the dense Jacobians. Where there is no room to hold it, it is streamed.
 """
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import torch
@@ -16,7 +15,7 @@ from coupledrom.reduction.eigen import Eigen, Eigensolver
 from coupledrom.reduction.gradients import Gradients
 from coupledrom.sampling.derivatives import Blocks
 
-SLICE_ENTRIES = 2**20
+SLICE_ENTRIES = 2**19
 
 
 class Core:
@@ -47,6 +46,7 @@ class Core:
             basis,
             weights,
         )
+        self._share = 1 / len(rows) if weights is None else 1.0
 
     def adjoints(self, V: Tensor) -> Blocks:
         """V^T J_i, (rows, s, d)."""
@@ -54,30 +54,21 @@ class Core:
 
     def input_eigen(self, V: Tensor, rank: int, start: Tensor | None, passes: int) -> Eigen:
         """The leading eigenpairs of H_X(V)."""
-        return self.solver.leading(
-            lambda: self._factors(self.adjoints(V)), self.gradients.d, rank, start, passes
-        )
+        return self._leading(lambda: self.adjoints(V), self.gradients.d, rank, start, passes)
 
     def output_eigen(self, U: Tensor, rank: int, start: Tensor | None, passes: int) -> Eigen:
         """The leading eigenpairs of H_Y(U), within the basis if there is one."""
         if self.basis is not None:
             return self.within_basis(self.output_matrix(U))
-        return self.solver.leading(
-            lambda: self._factors(self.gradients.tangents(self.rows, U)),
-            self.gradients.m,
-            rank,
-            start,
-            passes,
-        )
+        return self._leading(lambda: self.gradients.tangents(self.rows, U), self.gradients.m, rank, start, passes)
 
     def output_matrix(self, U: Tensor, remainder: bool = False) -> Tensor:
         """Q^T H_Y(U) Q, or with `remainder`, Q^T (H_Y(I) - H_Y(U)) Q."""
         assert self.basis is not None
         blocks = self.adjoints(self.basis)
         parts = ((rows, block - (block @ U) @ U.T if remainder else block @ U) for rows, block in blocks)
-        return self.solver.assemble(
-            self._factors((rows, part.mT) for rows, part in parts), self.basis.shape[1]
-        )
+        factors = self._factors((rows, part.mT) for rows, part in parts)
+        return self.solver.assemble(factors, self.basis.shape[1]) * self._share
 
     def within_basis(self, matrix: Tensor) -> Eigen:
         """The eigenpairs of a q x q matrix, with the vectors carried to the output space."""
@@ -86,15 +77,15 @@ class Core:
         return Eigen(eigen.values, self.basis @ eigen.vectors, eigen.trace)
 
     def _factors(self, blocks: Blocks) -> Iterator[Tensor]:
+        """Blocks F whose F^T F add up to the weighted sum. Equal weights are left to `_share`."""
         for rows, block in blocks:
-            roots = (
-                1 / math.sqrt(len(self.rows))
-                if self.weights is None
-                else self.weights[rows, None, None].sqrt()
-            )
+            scaled = block if self.weights is None else block * self.weights[rows, None, None].sqrt()
             # Either order of the first two axes gives the same sum, so take the one that needs no copy.
-            scaled = block * roots
             yield (scaled if scaled.is_contiguous() else scaled.transpose(0, 1)).reshape(-1, block.shape[2])
+
+    def _leading(self, blocks: Callable[[], Blocks], size: int, rank: int, start: Tensor | None, passes: int) -> Eigen:
+        eigen = self.solver.leading(lambda: self._factors(blocks()), size, rank, start, passes)
+        return Eigen(eigen.values * self._share, eigen.vectors, eigen.trace * self._share)
 
 
 class HeldCore(Core):
@@ -152,6 +143,7 @@ class HeldCore(Core):
         """Q^T H_Y(I) Q."""
         return self._gram(self._slices())
 
+    @cached_property
     def row_energies(self) -> Tensor:
         """||Q^T J_i||^2 for each of the rows."""
         sums = (
@@ -159,11 +151,16 @@ class HeldCore(Core):
         )
         return self.gradients.samples.gather(self.rows, sums, ())
 
+    def total_energy(self) -> float:
+        """E||Q^T J||^2."""
+        weights = self._share if self.weights is None else self.weights[self.rows]
+        return float((weights * self.row_energies).sum())
+
     def _gram(self, blocks: Blocks) -> Tensor:
         if self.weights is not None:
             blocks = ((rows, block * self.weights[rows, None].sqrt()) for rows, block in blocks)
         gram = self.solver.assemble((block.flatten(1).T for _, block in blocks), self.basis.shape[1])
-        return gram / len(self.rows) if self.weights is None else gram
+        return gram * self._share
 
     def _slices(self) -> Blocks:
         q = self.basis.shape[1]
@@ -180,4 +177,5 @@ class HeldCore(Core):
 
     def _set_basis(self, basis: Tensor) -> None:
         self.basis = basis
-        self.__dict__.pop("energy", None)
+        for stale in ("energy", "row_energies"):
+            self.__dict__.pop(stale, None)

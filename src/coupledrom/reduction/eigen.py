@@ -27,6 +27,11 @@ class Eigen:
     vectors: Tensor
     trace: float
 
+    @property
+    def exact(self) -> bool:
+        """Whether these are all the eigenpairs, and so come from no iteration."""
+        return len(self.values) == len(self.vectors)
+
     def beyond(self, rank: int) -> float:
         """The sum of the eigenvalues after the first `rank`."""
         return max(0.0, self.trace - float(self.values[:rank].sum()))

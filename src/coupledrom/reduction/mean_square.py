@@ -29,17 +29,17 @@ class Cells:
 
 
 class MeanSquare:
-    """Accumulates the sum over the groups of ||E a||^2, for a_i with `size` entries."""
+    """Accumulates the sum over the groups of ||E a||^2, for a_i of the given `shape`."""
 
-    def __init__(self, cells: Cells, size: int, like: Tensor) -> None:
+    def __init__(self, cells: Cells, shape: tuple[int, int], like: Tensor) -> None:
         self._cells = cells
-        self._sums = like.new_zeros(cells.counts.numel(), size)
+        self._sums = like.new_zeros(cells.counts.numel(), *shape)
         self._squares = like.new_zeros(cells.counts.numel())
 
     def add(self, rows: Tensor, block: Tensor, squares: Tensor) -> None:
         """Take in the a_i of `rows`, and their squared norms."""
         cells = self._cells.of_row[rows].to(block.device)
-        self._sums.index_add_(0, cells, block.flatten(1))
+        self._sums.index_add_(0, cells, block)
         self._squares.index_add_(0, cells, squares)
 
     def replicates(self, group: Group) -> Tensor:

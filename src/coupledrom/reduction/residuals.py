@@ -23,8 +23,8 @@ from coupledrom.sampling.derivatives import Blocks
 # Probes over all the samples, and the limits for one sample.
 PROBE_BUDGET, FEWEST_PROBES, MOST_PROBES = 40_000, 4, 32
 DISTINCT_PROBES = 512
-# A sample whose known residual is this many times the mean gets this many times the probes.
-STEEP = 8
+# Samples whose known residual is this many times the mean are probed again, with a budget of their own.
+STEEP, MOST_STEEP_PROBES = 4, 128
 
 
 @dataclass(frozen=True)
@@ -72,12 +72,12 @@ def measure_inside(core: Core, U: Tensor, V: Tensor, with_mean: bool) -> Inside:
         mixing = core.basis.T @ V
         known = torch.cat([V, core.basis @ torch.linalg.qr(mixing, mode="complete").Q[:, s:]], 1)
     q, cells = known.shape[1], _cells(gradients, core.rows)
-    mean = MeanSquare(cells, q * gradients.d, V) if with_mean and gradients.prior.cramer_rao else None
+    mean = MeanSquare(cells, (q, gradients.d), V) if with_mean and gradients.prior.cramer_rao else None
 
     def summaries() -> Blocks:
         for rows, block in core.adjoints(known):
             reduced = block[:, :s] @ U
-            residual = block.clone(memory_format=torch.contiguous_format)
+            residual = block if core.held else block.clone()
             residual[:, :s] -= reduced @ U.T
             lost = torch.linalg.vector_norm(residual, dim=2).square()
             if mean is not None:
@@ -105,7 +105,8 @@ def measure_outside(gradients: Gradients, inside: Inside, dense: bool, max_memor
     steep = inside.lost.sum(1) > STEEP * inside.lost.sum(1).mean()
     if not steep.any() or gradients.m - known.shape[1] <= 2 * k or room <= k:
         return probed
-    again = _probe(gradients, rows[steep.cpu()], known, STEEP * k, room, seed, 1)
+    more = min(max(PROBE_BUDGET // int(steep.sum()), STEEP * k), MOST_STEEP_PROBES)
+    again = _probe(gradients, rows[steep.cpu()], known, more, room, seed, 1)
     terms = probed.terms.masked_scatter(steep, again.terms)
     calm = float(probed.terms[~steep].sum() / probed.terms.sum().clamp(min=1e-300))
     variance = probed.probe_variance * calm**2 + again.probe_variance * float(steep.double().mean()) ** 2
@@ -155,7 +156,7 @@ def _probe(
 def _accumulate(
     gradients: Gradients, rows: Tensor, cells: Cells, blocks: Blocks, k: int
 ) -> tuple[Tensor, Tensor]:
-    mean = MeanSquare(cells, k * gradients.d, gradients.x) if gradients.prior.cramer_rao else None
+    mean = MeanSquare(cells, (k, gradients.d), gradients.x) if gradients.prior.cramer_rao else None
 
     def squares() -> Blocks:
         for chunk, block in blocks:

@@ -22,9 +22,9 @@ from coupledrom.reduction.plan import SUBSET, choose_strategy, core_capacity
 from coupledrom.reduction.widening import MOST_ROUNDS, steep_subset, steepness, widen
 
 LARGEST_DENSE_CORE = 512
-PILOT = 400
+PILOT = 1000
 # A step that calls the model must gain this many times what a free sweep must.
-PRICE_OF_CALLS = 10
+PRICE_OF_CALLS = 25
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,7 @@ class Search:
         return alternate_sharp(core, self.axes(s), r, self._stopping(core), self._covariance(core), variance)
 
     def _coupled(self, r: int, s: int) -> Pair:
-        steep, has_jvp = None, self.gradients.samples.derivatives.traits.jvp
+        steep, pilot, has_jvp = None, None, self.gradients.samples.derivatives.traits.jvp
         if self.strategy == "streaming":
             core = self._free_core(s)
             return alternate_coupled(core, self.axes(s), r, self._stopping(core))
@@ -171,27 +171,28 @@ class Search:
             start = self.core.basis
         elif len(self.rows) > 2 * SUBSET and self._weights is None:
             steep = steepness(self.gradients, self.rows, self.settings.seed)
-            start = self._pilot(steep, r, s)
+            pilot = self._pilot(steep, r, s)
+            assert pilot.outputs is not None
+            start = pilot.outputs.vectors[:, : oversampled(s)]
         else:
             start = self.axes(oversampled(s))
         core = self.core_around(start, room=s)
         if not isinstance(core, HeldCore):
             return alternate_coupled(self._free_core(s), start[:, :s], r, self._stopping(core))
-        V = core.within_basis(core.energy).vectors[:, :s] if steep is None else start[:, :s]
+        warm = core.within_basis(core.energy) if pilot is None else core.output_eigen(pilot.U, s, None, 1)
+        V = warm.vectors[:, :s]
         pair = alternate_coupled(core, V, r, self.settings.stopping)
         spare = V[:, :0] if has_jvp else self.axes(oversampled(s) + MOST_ROUNDS * s)[:, oversampled(s) :]
         worth = self.settings.stopping.tolerance * (1 if self.strategy == "dense" else PRICE_OF_CALLS)
         return widen(core, pair, self.settings.stopping, worth, spare, steep)
 
-    def _pilot(self, steep: Tensor, r: int, s: int) -> Tensor:
-        """Output directions, best first, from a search on a small subset."""
+    def _pilot(self, steep: Tensor, r: int, s: int) -> Pair:
+        """The search on a small subset."""
         rows, weights = steep_subset(self.rows, steep, PILOT, self.settings.seed, 0)
         pilot = Search(
             self.gradients, self.value_rows, rows, replace(self.settings, strategy="auto"), weights
         )
-        outputs = pilot.find("coupled", r, s).outputs
-        assert outputs is not None
-        return outputs.vectors[:, : oversampled(s)]
+        return pilot.find("coupled", r, s)
 
     def _covariance(self, core: Core) -> Tensor:
         coefficients = torch.cat([block @ core.basis for block in self.gradients.deviations(self.value_rows)])
@@ -199,4 +200,4 @@ class Search:
 
     def _stopping(self, core: Core) -> Stopping:
         stopping = self.settings.stopping
-        return stopping if core.held else replace(stopping, tolerance=5 * PRICE_OF_CALLS * stopping.tolerance)
+        return stopping if core.held else replace(stopping, tolerance=2 * PRICE_OF_CALLS * stopping.tolerance)

@@ -84,7 +84,7 @@ def _missing_directions(core: HeldCore, pair: Pair, worth: float, steep: Tensor 
     assert pair.outputs is not None
     s, rows, weights = pair.V.shape[1], core.rows, core.weights
     if steep is not None:
-        rows, weights = steep_subset(rows, steep + core.row_energies(), SUBSET, core.solver.seed, turn + 1)
+        rows, weights = steep_subset(rows, steep + core.row_energies, SUBSET, core.solver.seed, turn + 1)
     free = Core(core.gradients, rows, core.solver, None, weights)
     eigen = free.output_eigen(pair.U, s, pair.outputs.vectors[:, : oversampled(s)], 1)
     beyond = outside(core.basis, eigen.vectors[:, :s] * eigen.values[:s].clamp(min=0).sqrt())
