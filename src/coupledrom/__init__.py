@@ -15,10 +15,19 @@ _EXPORTS = {
     "priors": ["Gaussian", "Independent", "Prior", "Uniform", "matern"],
     "models": ["ODEModel", "ODESolver", "SolverModel", "TorchModel", "UMBridgeModel"],
     "sampling": ["Problem", "Samples", "check_model", "sample"],
-    "reduction": ["Bounds", "Reduction", "optimal_error", "reduce"],
-    "surrogate": [],
-    "training": [],
-    "analysis": [],
+    "reduction": ["Bounds", "Reduction", "optimal_error", "reduce", "subspace_stability"],
+    "surrogate": ["Surrogate", "load"],
+    "training": ["BoundsCallback", "SurrogateData", "SurrogateModule", "build_surrogate", "fit"],
+    "cli.files.runs": ["read_runs"],
+    "cli.files.salib": ["read_salib"],
+    "analysis": [
+        "infer",
+        "information_gain",
+        "place_sensors",
+        "posterior_error_bound",
+        "sobol_bounds",
+        "sobol_indices",
+    ],
 }
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
 _NAMESPACES = ("problems", "reporting")

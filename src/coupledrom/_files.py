@@ -38,6 +38,12 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON, in which tensors are lists and a number that is not finite is null."""
+    loose = json.dumps(value, default=lambda tensor: tensor.tolist())
+    return json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=indent)
+
+
 def digest(tensors: Mapping[str, Tensor], text: str = "") -> str:
     """A checksum of named tensors and a text."""
     checksum = hashlib.sha256(text.encode())

@@ -1,7 +1,10 @@
-"""The warning for results that were computed but may mislead."""
+"""Our warning for results that may mislead, and silence from other libraries."""
 
+import logging
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
@@ -17,3 +20,26 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ReliabilityWarning, stacklevel=level)
+
+
+@contextmanager
+def quiet(*loggers: str) -> Iterator[None]:
+    """Hold back other libraries' notes and warnings, which are about our calls and not the user's."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, loggers)}
+    try:
+        for logger in levels:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"(torch|lightning|onnx|copyreg)")
+            yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
+
+
+@contextmanager
+def ignoring(message: str) -> Iterator[None]:
+    """Hold back the warnings that begin with the pattern `message`."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield

@@ -78,7 +78,8 @@ class TorchModel(Model):
         self._routes, self._steps = (vjp, jvp, tape.size), None
         widest = max(x[0].numel(), tape.y[0].numel())
         batch = (
-            min(CACHE_ENTRIES / tape.size.width, BLOCK_ENTRIES / widest, 2**27 / tape.size.entries) / USUAL_DIRECTIONS
+            min(CACHE_ENTRIES / tape.size.width, BLOCK_ENTRIES / widest, 2**27 / tape.size.entries)
+            / USUAL_DIRECTIONS
         )
         return Traits(
             f"autograd: VJPs by {vjp}, " + (f"JVPs by {jvp}" if jvp else "no right route to JVPs"),

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import random_stream, standard_normal
-from coupledrom.models.base import Check, Linearization
 from coupledrom._results import Counts
+from coupledrom.models.base import Check, Linearization
 
 Values = Callable[[Tensor], Tensor]
 

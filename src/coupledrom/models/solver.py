@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_tensor
-from coupledrom.models.base import Check, Linearization, Model, Traits
 from coupledrom._results import Counts
+from coupledrom.models.base import Check, Linearization, Model, Traits
 from coupledrom.models.contents import bytes_in
 from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, Referee
 from coupledrom.models.verdict import require, settle_for_differences

@@ -1,6 +1,5 @@
 """Jacobian products from one autograd tape. Rows are independent, so one backward pass serves them all."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
@@ -9,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from coupledrom.models.base import Linearization
 from coupledrom._results import Counts
+from coupledrom._warnings import ignoring
+from coupledrom.models.base import Linearization
 
 # Arrays past the allocator's reuse limit cost a page fault for every 4 kB, and small ones stay in cache.
 BLOCK_ENTRIES = 2**22 - 2**16
@@ -51,7 +51,12 @@ class Tape(Linearization):
     has_vjp = True
 
     def __init__(
-        self, function: Callable[[Tensor], Tensor], x: Tensor, vjp: Route, jvp: Route | None, size: Size | None = None
+        self,
+        function: Callable[[Tensor], Tensor],
+        x: Tensor,
+        vjp: Route,
+        jvp: Route | None,
+        size: Size | None = None,
     ) -> None:
         self._function, self._vjp_route, self._jvp_route, self.has_jvp = function, vjp, jvp, jvp is not None
         self._transposed: tuple[Tensor, Tensor] | None = None
@@ -90,9 +95,8 @@ class Tape(Linearization):
         def pull(seed: Tensor) -> Tensor:
             return torch.autograd.grad(output, leaf, seed, retain_graph=True)[0]
 
-        with torch.inference_mode(False), warnings.catch_warnings():
-            # An operator that vmap has to loop over is no slower than looping here.
-            warnings.filterwarnings("ignore", "There is a performance drop")
+        # An operator that vmap has to loop over is no slower than looping here.
+        with torch.inference_mode(False), ignoring("There is a performance drop"):
             if route.batched and k > 1:
                 parts = [torch.vmap(pull)(block) for block in seeds.tensor_split(-(-k // step))]
             else:

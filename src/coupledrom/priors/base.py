@@ -105,12 +105,12 @@ class Prior:
         """An orthonormal basis U such that U^T z says just what `functionals`^T x says."""
         return column_space(self.factor.apply_transpose(functionals.T).T)
 
-    def subspace_read_by(self, encoder: Encoder) -> Tensor | None:
-        """The whitened subspace that `encoder` depends on, or None if it whitens in another way."""
+    def functionals_of(self, encoder: Encoder) -> Tensor | None:
+        """The matrix F with encoder(x) = F^T z + a constant, or None if `encoder` whitens in another way."""
         if self.affine != (encoder.knots is None):
             return None
         matrix = encoder.matrix.to(self.mean)
-        return self.subspace_of(matrix) if self.affine else column_space(matrix)
+        return self.factor.apply_transpose(matrix.T).T if self.affine else matrix
 
     def redraw(self, x: Tensor, basis: Tensor, stream: np.random.Generator) -> Tensor:
         """Fresh draws from the prior, given that basis^T z stays as it is at each row of `x`."""

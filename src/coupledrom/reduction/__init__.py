@@ -5,5 +5,6 @@ from coupledrom.reduction.driver import reduce
 from coupledrom.reduction.norm import OutputNorm
 from coupledrom.reduction.pick_freeze import optimal_error
 from coupledrom.reduction.result import Reduction
+from coupledrom.reduction.stability import Stability, subspace_stability
 
-__all__ = ["Bounds", "OutputNorm", "Reduction", "optimal_error", "reduce"]
+__all__ = ["Bounds", "OutputNorm", "Reduction", "Stability", "optimal_error", "reduce", "subspace_stability"]

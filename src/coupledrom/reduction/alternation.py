@@ -66,7 +66,9 @@ def alternate_coupled(core: Core, V: Tensor, r: int, stopping: Stopping, start: 
         if core.held or outputs is None or not (converged or spent):
             outputs = core.output_eigen(U, s, outputs.vectors if outputs else V, 1)
             # U is exactly the best for V, so if V is also the best for U, another sweep would change nothing.
-            converged |= inputs.exact and stopping.reached([gains[-1], float(outputs.values[:s].sum())], remainder)
+            converged |= inputs.exact and stopping.reached(
+                [gains[-1], float(outputs.values[:s].sum())], remainder
+            )
         if converged or spent:
             return Pair("coupled", U, V, inputs, outputs, tuple(gains), remainder, converged)
         V = outputs.vectors[:, :s]

@@ -60,7 +60,9 @@ class Core:
         """The leading eigenpairs of H_Y(U), within the basis if there is one."""
         if self.basis is not None:
             return self.within_basis(self.output_matrix(U))
-        return self._leading(lambda: self.gradients.tangents(self.rows, U), self.gradients.m, rank, start, passes)
+        return self._leading(
+            lambda: self.gradients.tangents(self.rows, U), self.gradients.m, rank, start, passes
+        )
 
     def output_matrix(self, U: Tensor, remainder: bool = False) -> Tensor:
         """Q^T H_Y(U) Q, or with `remainder`, Q^T (H_Y(I) - H_Y(U)) Q."""
@@ -83,7 +85,9 @@ class Core:
             # Either order of the first two axes gives the same sum, so take the one that needs no copy.
             yield (scaled if scaled.is_contiguous() else scaled.transpose(0, 1)).reshape(-1, block.shape[2])
 
-    def _leading(self, blocks: Callable[[], Blocks], size: int, rank: int, start: Tensor | None, passes: int) -> Eigen:
+    def _leading(
+        self, blocks: Callable[[], Blocks], size: int, rank: int, start: Tensor | None, passes: int
+    ) -> Eigen:
         eigen = self.solver.leading(lambda: self._factors(blocks()), size, rank, start, passes)
         return Eigen(eigen.values * self._share, eigen.vectors, eigen.trace * self._share)
 

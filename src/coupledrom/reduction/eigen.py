@@ -92,7 +92,7 @@ class Eigensolver:
         previous = 0.0
         for _ in range(passes):
             image, trace = apply(probe)
-            values, probe = map(self.group.agree, _nystrom(probe, image))
+            values, probe = map(self.group.agree, nystrom(probe, image))
             eigen, captured = Eigen(values, probe, trace), float(values[:rank].sum())
             if captured - previous <= SETTLED * eigen.beyond(rank) + 1e-13 * captured:
                 break
@@ -105,7 +105,8 @@ def oversampled(rank: int) -> int:
     return rank + max(8, rank // 2)
 
 
-def _nystrom(probe: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
+def nystrom(probe: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenpairs of the Nystrom approximation of H, from `image` = H `probe`."""
     values, vectors = torch.linalg.eigh(probe.T @ image)
     inverse_roots = torch.where(values > 1e-14 * values[-1].abs(), values.rsqrt(), 0.0)
     basis, triangle = torch.linalg.qr(image)

@@ -80,7 +80,7 @@ def warn_if_swamped(samples: Samples) -> None:
     """Warn when the plain norm all but ignores every output except one."""
     variances = samples.y.flatten(1)[:1000].var(0)
     share = float(variances.max() / variances.sum())
-    if SWAMPING_SHARE < share and int((variances > 0).sum()) > 1:
+    if share > SWAMPING_SHARE and int((variances > 0).sum()) > 1:
         warn(
             f"The {label(samples.output_names, int(variances.argmax()), 'output')} has {share:.1%} of the "
             "variance and swamps the rest. If they matter as much, set output_norm='standardize'."

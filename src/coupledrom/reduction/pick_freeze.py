@@ -6,6 +6,7 @@ E||G - G*||^2 = Tr Cov (I - V V^T) G + E||V^T (G(x) - G(x'))||^2 / 2
 import torch
 
 from coupledrom._arrays import as_count, ordinary_mode, random_stream, standard_normal
+from coupledrom._linalg import column_space
 from coupledrom._results import Counts, Estimate
 from coupledrom._warnings import warn
 from coupledrom.reduction.result import Reduction
@@ -18,10 +19,11 @@ CHUNK_ENTRIES = 2**23
 def optimal_error(problem: Problem, reduction: Reduction, n: int = 2000, seed: int = 0) -> Estimate:
     """Estimate E||G - G*||^2, the least error of any surrogate on these bases, from 2n fresh runs."""
     n, prior, V = as_count(n, "n", least=2), problem.prior, reduction.euclidean_V
-    frozen = prior.subspace_read_by(reduction.encoder) if prior.dim == len(reduction.U) else None
-    if frozen is None:
+    functionals = prior.functionals_of(reduction.encoder) if prior.dim == len(reduction.U) else None
+    if functionals is None:
         raise ValueError("The reduction was made under another prior. Use the same one, or reduce again.")
     stream, terms, total = random_stream(seed, "pick-freeze"), [], torch.zeros_like(reduction.mean)
+    frozen = column_space(functionals)
     step = max(1, CHUNK_ENTRIES // max(prior.dim, len(V)))
     for start in range(0, n, step):
         x = prior.from_normal(standard_normal(stream, min(step, n - start), prior.dim, like=V))

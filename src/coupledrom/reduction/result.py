@@ -116,9 +116,9 @@ class Reduction:
         )
 
     @ordinary_mode()
-    def reduced_jacobians(self, samples: Samples) -> Tensor:
-        """V^T J U, (rows, s, r), for the `derivative_rows` of `samples`. What is known is not run again."""
-        rows = samples.derivative_rows
+    def reduced_jacobians(self, samples: Samples, rows: Tensor | None = None) -> Tensor:
+        """V^T J U, (rows, s, r), for `rows`, by default all that have derivatives. Nothing is run twice."""
+        rows = samples.derivative_rows if rows is None else rows
         reduced = self.U.new_zeros(len(samples), self.s, self.r)
         known = self.measured_rows if self.was_made_from(samples) else rows[:0]
         reduced[known] = self.measured_jacobians[: len(known)]
@@ -161,3 +161,10 @@ def signature_of(samples: Samples) -> Tensor:
     return torch.stack(
         [side @ torch.linspace(1, 2, side.shape[1], dtype=side.dtype).to(side) for side in sides], 1
     )
+
+
+def count_shared(first: Tensor, second: Tensor) -> int:
+    """How many of the runs with the signatures `first` have the inputs of one in `second`."""
+    known = second[:, 0].sort().values
+    wanted, slack = first[:, 0].to(known), 1e-13 * known.abs().max()
+    return int((torch.searchsorted(known, wanted + slack) > torch.searchsorted(known, wanted - slack)).sum())

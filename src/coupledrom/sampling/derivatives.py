@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from coupledrom.models import Traits
 from coupledrom._results import Counts
+from coupledrom.models import Traits
 from coupledrom.models.tape import BLOCK_ENTRIES
 from coupledrom.sampling.group import Group
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from coupledrom._arrays import as_count, ordinary_mode
 from coupledrom._files import PathLike
-from coupledrom._warnings import warn
 from coupledrom._results import Counts
+from coupledrom._warnings import warn
 from coupledrom.sampling.derivatives import Blocks, split_rows
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.jobs import Job, in_order, run_job
@@ -60,27 +60,34 @@ def sample(
     with_derivatives = n if derivatives is None else as_count(derivatives, "derivatives", least=0, most=n)
     group, folder = Group.join(distributed), None if store is None else Store(store)
     source = LiveDerivatives(problem, x, group, folder, executor)
-    outputs = _Outputs(x)
-    missing = torch.arange(n)
+    outputs, missing = _Outputs(x), torch.arange(n)
     if folder is not None:
         done, source.counts = resume(folder, problem, x, int(seed), method, group, outputs.put)
         missing = missing[~done]
-    for rows, values in _evaluate(problem, x, missing, source, with_derivatives, folder, executor):
+    return _complete(source, outputs, missing, with_derivatives)
+
+
+@ordinary_mode()
+def run_at(problem: Problem, x: Tensor) -> Samples:
+    """The samples at the given inputs, run in this process alone."""
+    x = x.reshape(-1, *problem.prior.shape)
+    return _complete(
+        LiveDerivatives(problem, x, Group(), None, None), _Outputs(x), torch.arange(len(x)), len(x)
+    )
+
+
+def _complete(
+    source: LiveDerivatives, outputs: "_Outputs", missing: Tensor, with_derivatives: int
+) -> Samples:
+    for rows, values in _evaluate(source, missing, with_derivatives):
         outputs.put(rows, values)
-    source.y = outputs.joined(group)
-    return _without_failures(live_samples(problem, x, source.y, source, with_derivatives))
+    source.y = outputs.joined(source.group)
+    return _without_failures(live_samples(source.problem, source.x, source.y, source, with_derivatives))
 
 
-def _evaluate(
-    problem: Problem,
-    x: Tensor,
-    rows: Tensor,
-    source: LiveDerivatives,
-    with_derivatives: int,
-    store: Store | None,
-    executor: Executor | None,
-) -> Blocks:
-    model, size = problem.simulator, problem.batch
+def _evaluate(source: LiveDerivatives, rows: Tensor, with_derivatives: int) -> Blocks:
+    x, store, executor = source.x, source.store, source.executor
+    model, size = source.problem.simulator, source.problem.batch
     # The chunks do not depend on the number of ranks, since an adaptive solver's steps depend on the chunk.
     chunks = split_rows(rows, min(size, SAFE_BATCH) if store or executor else size)
     turns = [int(chunk[0]) if size == 1 else turn for turn, chunk in enumerate(chunks)]

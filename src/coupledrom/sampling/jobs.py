@@ -9,8 +9,8 @@ from typing import Any
 from torch import Tensor
 
 from coupledrom._arrays import ordinary_mode
-from coupledrom.models import Linearization, Model
 from coupledrom._results import Counts
+from coupledrom.models import Linearization, Model
 
 Outcome = tuple[Tensor, Counts]
 

@@ -5,16 +5,16 @@ from concurrent.futures import Executor
 import torch
 from torch import Tensor
 
+from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models import Linearization, Traits
-from coupledrom._results import Counts
 from coupledrom.models.differences import relative_gap
 from coupledrom.models.tape import BLOCK_ENTRIES
 from coupledrom.sampling.derivatives import Blocks, Derivatives, Directions, split_rows
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.jobs import Job, apply, in_order
 from coupledrom.sampling.problem import Problem
-from coupledrom.sampling.store import ELSEWHERE, Store, product_name
+from coupledrom.sampling.store import Store, StoreMismatch, product_name
 
 # A crash loses at most this many rows a worker.
 SAFE_BATCH = 32
@@ -27,14 +27,14 @@ class LiveDerivatives(Derivatives):
         self, problem: Problem, x: Tensor, group: Group, store: Store | None, executor: Executor | None
     ) -> None:
         super().__init__(len(x), torch.arange(0), x.new_empty(0, 0, 0))
-        self._problem, self._x, self._store, self._executor = problem, x, store, executor
+        self.problem, self.x, self.store, self.executor = problem, x, store, executor
         self._points: dict[bytes, Linearization] = {}
         self._held_bytes, self._checked_store = 0, False
         self.group, self.y = group, x.new_empty(0)
 
     @property
     def traits(self) -> Traits:
-        return self._problem.traits
+        return self.problem.traits
 
     def remember(self, rows: Tensor, point: Linearization) -> None:
         """Keep a linearization for later products, if there is room."""
@@ -53,8 +53,8 @@ class LiveDerivatives(Derivatives):
         missing = rows[self._slots[rows] < 0]
         if len(missing) == 0:
             return
-        first, shape = len(self._jacobians), (self.y[0].numel(), self._x[0].numel())
-        jacobians, slots = self._x.new_empty(first + len(missing), *shape), self._slots.clone()
+        first, shape = len(self._jacobians), (self.y[0].numel(), self.x[0].numel())
+        jacobians, slots = self.x.new_empty(first + len(missing), *shape), self._slots.clone()
         jacobians[:first] = self._jacobians.reshape(first, *shape)
         slots[missing] = torch.arange(first, len(jacobians))
         for chunk, block in self._jacobians_of(missing):
@@ -73,14 +73,14 @@ class LiveDerivatives(Derivatives):
             )
 
     def _jacobians_of(self, rows: Tensor) -> Blocks:
-        wanted = torch.zeros(len(self._x), dtype=torch.bool).index_fill_(0, rows, True)
+        wanted = torch.zeros(len(self.x), dtype=torch.bool).index_fill_(0, rows, True)
         self._check_store(rows)
-        for chunk in self._store.chunks("jacobians") if self._store else ():
+        for chunk in self.store.chunks("jacobians") if self.store else ():
             usable = torch.isin(chunk["rows"], wanted.nonzero())
             if usable.any():
                 wanted[chunk["rows"][usable]] = False
-                yield chunk["rows"][usable], chunk["jacobians"][usable].to(self._x)
-        yield from self._run("jacobian", rows[wanted[rows]], None, min(self.y[0].numel(), self._x[0].numel()))
+                yield chunk["rows"][usable], chunk["jacobians"][usable].to(self.x)
+        yield from self._run("jacobian", rows[wanted[rows]], None, min(self.y[0].numel(), self.x[0].numel()))
 
     def _run(self, kind: str, rows: Tensor, directions: Directions | None, k: int) -> Blocks:
         if len(rows) == 0:
@@ -91,15 +91,15 @@ class LiveDerivatives(Derivatives):
                 f"The model has no derivatives, so finite differences will take {runs:,} runs a sample, "
                 f"{runs * len(rows):,} in all. An adjoint would cost far less, as would sample(derivatives=...)."
             )
-        entries = k * max(self._x[0].numel(), self.y[0].numel())
+        entries = k * max(self.x[0].numel(), self.y[0].numel())
         size = min(self.traits.batch, 4 * BLOCK_ENTRIES // max(entries, 1))
-        chunks = split_rows(rows, min(size, SAFE_BATCH) if self._store or self._executor else size)
+        chunks = split_rows(rows, min(size, SAFE_BATCH) if self.store or self.executor else size)
         jobs = (self._job(kind, chunk, directions(chunk) if directions else None) for chunk in chunks)
-        if self._executor is None:
+        if self.executor is None:
             results: Blocks = (self._run_here(job) for job in jobs)
         else:
             results = in_order(
-                self._executor, jobs, window=max(2, self.budget // (16 * entries * len(chunks[0])))
+                self.executor, jobs, window=max(2, self.budget // (16 * entries * len(chunks[0])))
             )
         for chunk, block in results:
             if not block.sum().isfinite():
@@ -111,20 +111,20 @@ class LiveDerivatives(Derivatives):
             yield chunk, block
 
     def _job(self, kind: str, rows: Tensor, directions: Tensor | None) -> Job:
-        name = product_name(kind, rows, directions) if self._store and directions is not None else None
-        if self._store and name and (stored := self._store.read(name)):
-            return Job(rows, result=stored["products"].to(self._x))
+        name = product_name(kind, rows, directions) if self.store and directions is not None else None
+        if self.store and name and (stored := self.store.read(name)):
+            return Job(rows, result=stored["products"].to(self.x))
 
         def keep(result: Tensor, counts: Counts) -> None:
             self.counts += counts
-            if self._store is None or not result.sum().isfinite():
+            if self.store is None or not result.sum().isfinite():
                 return
             if name:
-                self._store.write(name, products=result)
+                self.store.write(name, products=result)
             else:
-                self._store.add_chunk("jacobians", rows, jacobians=result)
+                self.store.add_chunk("jacobians", rows, jacobians=result)
 
-        return Job(rows, None, (self._problem.simulator, kind, self._x[rows], self.y[rows], directions), keep)
+        return Job(rows, None, (self.problem.simulator, kind, self.x[rows], self.y[rows], directions), keep)
 
     def _run_here(self, job: Job) -> tuple[Tensor, Tensor]:
         if job.result is not None:
@@ -153,16 +153,16 @@ class LiveDerivatives(Derivatives):
 
     def _check_store(self, rows: Tensor) -> None:
         """Refuse stored products if the model's derivatives have changed while its values have not."""
-        if self._store is None or self._checked_store:
+        if self.store is None or self._checked_store:
             return
-        stored = self._store.read("gradient.safetensors")
-        x = self._x[rows[:1]] if stored is None else stored["x"].to(self._x)
-        point = self._problem.linearize(x)
+        stored = self.store.read("gradient.safetensors")
+        x = self.x[rows[:1]] if stored is None else stored["x"].to(self.x)
+        point = self.problem.linearize(x)
         weights = torch.linspace(1, 2, point.y.numel(), dtype=x.dtype, device=x.device)
         gradient = point.vjp(weights[None, None])
         self.counts += point.counts
         if stored is None:
-            self._store.write("gradient.safetensors", x=x, gradient=gradient)
+            self.store.write("gradient.safetensors", x=x, gradient=gradient)
         elif relative_gap(gradient, stored["gradient"].to(x)) > 1e-4:
-            raise ValueError(f"The model's derivatives differ from those in {self._store.path}. {ELSEWHERE}")
+            raise StoreMismatch(f"The model's derivatives differ from those in {self.store.path}.")
         self._checked_store = True

@@ -53,6 +53,11 @@ class Problem:
         with ordinary_mode():
             return self.simulator.inspect(self.probe_points(), self.prior.std)
 
+    @cached_property
+    def output_dim(self) -> int:
+        """m, found by running the model."""
+        return self.evaluate(self.probe_points()[:1]).numel()
+
     def probe_points(self) -> Tensor:
         """A few draws from the prior at which the model runs."""
         for attempt in range(PROBE_ATTEMPTS):

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from coupledrom._warnings import warn
 from coupledrom._results import Counts
+from coupledrom._warnings import warn
 from coupledrom.models.contents import fingerprint
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.problem import Problem
-from coupledrom.sampling.store import ELSEWHERE, Store
+from coupledrom.sampling.store import Store, StoreMismatch
 
 SIGNATURE_DRAWS = 2
 # Chunks to run again when the model's code or constants look different.
@@ -61,8 +61,8 @@ def _open(store: Store, problem: Problem, seed: int, method: str) -> bool:
     settings = store.manifest()[1]
     for name, value in (("seed", seed), ("method", method)):
         if settings[name] != value:
-            raise ValueError(
-                f"The store at {store.path} was made with {name}={settings[name]!r}, not {value!r}. {ELSEWHERE}"
+            raise StoreMismatch(
+                f"The store at {store.path} was made with {name}={settings[name]!r}, not {value!r}."
             )
     store.require_draws(draws, prior.std)
     return bool(settings["model"] == model)
@@ -76,6 +76,4 @@ def _require_same_outputs(store: Store, problem: Problem, x: Tensor, stored: Ten
         spread = (finite - finite.mean(0)).abs().max() if len(x) > 1 else 1e-3 * finite.abs().max()
         if torch.allclose(now, stored, rtol=1e-12, atol=1e-5 * float(spread), equal_nan=True):
             return
-    raise ValueError(
-        f"The model has changed: it no longer gives the outputs stored at {store.path}. {ELSEWHERE}"
-    )
+    raise StoreMismatch(f"The model has changed: it no longer gives the outputs stored at {store.path}.")

@@ -13,7 +13,6 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from coupledrom._files import PathLike, digest, read_container, write_container
@@ -21,7 +20,14 @@ from coupledrom._warnings import warn
 
 VERSION = 1
 MANIFEST = "manifest.safetensors"
-ELSEWHERE = "Restore what changed, or give another folder as the store."
+
+
+class StoreMismatch(ValueError):
+    """The store belongs to another model, prior or seed."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(f"{finding} Restore what changed, or give another folder as the store.")
+        self.finding = finding
 
 
 class Store:
@@ -50,7 +56,7 @@ class Store:
         """Refuse a prior whose first draws are not those that the store was begun with."""
         stored = self.manifest()[0]["draws"].to(draws)
         if stored.shape != draws.shape or not same_points(stored, draws, scale):
-            raise ValueError(f"The store at {self.path} was made with another prior. {ELSEWHERE}")
+            raise StoreMismatch(f"The store at {self.path} was made with another prior.")
 
     def chunks(self, folder: str) -> Iterator[dict[str, Tensor]]:
         """The tensors of each sound file in "values" or "jacobians"."""

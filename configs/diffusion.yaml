@@ -1,0 +1,9 @@
+# A particle in a double well, driven by 100 noise increments.
+problem:
+  model: diffusion
+  args: {beta: 1.0}
+sample:
+  n: 1000
+reduce:
+  r: 10
+  s: 10

@@ -1,0 +1,148 @@
+"""The Laplace average of the information gain. In whitened inputs and unit noise, with U the goal, it is
+
+    mean over samples of  (logdet(I + J_t J_t^T) - logdet(I + J_t (I - U U^T) J_t^T)) / 2
+
+for the rows t of J that the sensors read. Without a goal, the second term is 0.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from coupledrom._arrays import random_stream, standard_normal
+from coupledrom._linalg import identity
+from coupledrom.reduction.gradients import Gradients
+from coupledrom.sampling.derivatives import Blocks
+
+MOST_SAMPLES = 2000
+EXACT_WIDTH = 256
+SMALLEST_SKETCH = 96
+CHUNK_ENTRIES = 2**21
+
+
+@dataclass(frozen=True)
+class Readings:
+    """The `outputs` that each sensor reads and their `weights`, 1 / noise, both (sensors, most read).
+
+    A sensor that reads fewer is padded with weight 0.
+    """
+
+    outputs: Tensor
+    weights: Tensor
+
+    def of(self, sensors: list[int] | Tensor) -> "Readings":
+        """Those of some sensors."""
+        return Readings(self.outputs[sensors], self.weights[sensors])
+
+    def take(self, columns: Tensor) -> Tensor:
+        """The weighted rows, (..., sensors, most read, k), of `columns`, (..., m, k)."""
+        return columns[..., self.outputs, :] * self.weights[..., None].to(columns)
+
+    def jacobians(self, gradients: Gradients, rows: Tensor) -> Blocks:
+        """The weighted rows of J, (rows, sensors * most read, d), by one VJP each."""
+        selection = gradients.x.new_zeros(gradients.m, self.outputs.numel())
+        selection[self.outputs.flatten(), torch.arange(self.outputs.numel())] = self.weights.flatten().to(
+            selection
+        )
+        return gradients.adjoints(rows, selection)
+
+
+class Criterion:
+    """Scores sensors from factors F with F F^T = J J^T, each (samples, sensors, most read, width).
+
+    Args:
+        whole: The factor of all the inputs.
+        nuisance: That of the inputs outside the goal, if there is a goal.
+    """
+
+    def __init__(self, whole: Tensor, nuisance: Tensor | None) -> None:
+        self._terms = [(1.0, whole)] if nuisance is None else [(1.0, whole), (-1.0, nuisance)]
+        self._own = [factor @ factor.mT for _, factor in self._terms]
+
+    @staticmethod
+    def build(
+        gradients: Gradients, readings: Readings, goal: Tensor | None, chosen: int, max_memory: int, seed: int
+    ) -> "Criterion":
+        """The criterion on as many samples as fit in memory, for designs of up to `chosen` sensors."""
+        count, d, g = readings.outputs.numel(), gradients.d, 0 if goal is None else goal.shape[1]
+        sketch = max(SMALLEST_SKETCH, 8 * chosen * readings.outputs.shape[1])
+        exact = min(count, d) <= max(EXACT_WIDTH, sketch)
+        width = g + (min(count, d) if exact else sketch)
+        rows = gradients.samples.derivative_rows[
+            : max(1, min(MOST_SAMPLES, max_memory // (16 * count * width)))
+        ]
+
+        def apart_from_goal(vectors: Tensor) -> Tensor:
+            return vectors if goal is None else vectors - (vectors @ goal) @ goal.T
+
+        def compress(block: Tensor) -> Tensor:
+            rest = apart_from_goal(block)
+            rest = rest if d <= count else torch.linalg.qr(rest.mT, mode="r").R.mT
+            return rest if goal is None else torch.cat([block @ goal, rest], -1)
+
+        def directions(chunk: Tensor) -> Tensor:
+            # A sketch keeps conditional variances to a relative error, and each sample's error is its own.
+            streams = (random_stream(seed, "sketch", row) for row in chunk.tolist())
+            draws = torch.stack([standard_normal(stream, sketch, d, like=gradients.x) for stream in streams])
+            rest = apart_from_goal(draws) / sketch**0.5
+            return rest if goal is None else torch.cat([goal.T.expand(len(chunk), -1, -1), rest], 1)
+
+        if not exact:
+            tangents = gradients.tangents_by_row(rows, directions, width)
+            blocks = ((chunk, readings.take(block.mT).flatten(1, 2)) for chunk, block in tangents)
+        elif d < count:
+            blocks = (
+                (chunk, compress(readings.take(J).flatten(1, 2))) for chunk, J in gradients.jacobians(rows)
+            )
+        else:
+            blocks = ((chunk, compress(block)) for chunk, block in readings.jacobians(gradients, rows))
+        factor = gradients.samples.gather(rows, blocks, (count, width)).unflatten(1, readings.outputs.shape)
+        return Criterion(factor, None if goal is None else factor[..., g:])
+
+    def __call__(self, chosen: list[int]) -> Tensor:
+        """What each sensor would add to those `chosen`, in nats."""
+        total = self._own[0].new_zeros(self._own[0].shape[1])
+        for (sign, factor), own in zip(self._terms, self._own, strict=True):
+            step = max(1, CHUNK_ENTRIES // factor[0].numel())
+            for part, variances in zip(factor.split(step), own.split(step), strict=True):
+                if chosen:
+                    picked = part[:, chosen].flatten(1, 2)
+                    whitened = torch.linalg.solve_triangular(_root(picked @ picked.mT), picked, upper=False)
+                    shared = (part.flatten(1, 2) @ whitened.mT).unflatten(1, part.shape[1:3])
+                    single = shared.shape[2] == 1
+                    variances = variances - (
+                        shared.square().sum(3, keepdim=True) if single else shared @ shared.mT
+                    )
+                total += sign * _log_pivots(variances).sum((0, 2))
+        return total / len(self._own[0])
+
+    def total(self, chosen: list[int]) -> float:
+        """The gain of those `chosen` together."""
+        picked = [(sign, factor[:, chosen].flatten(1, 2)) for sign, factor in self._terms]
+        return sum(sign * float(_log_pivots(rows @ rows.mT).sum(1).mean()) for sign, rows in picked)
+
+
+def running_gains(jacobians: Tensor, goal: Tensor | None) -> Tensor:
+    """The gain from the first 1, 2, ... rows of each of the weighted `jacobians`, (n, t, d), as (n, t)."""
+    gains = _log_pivots(jacobians @ jacobians.mT)
+    if goal is not None:
+        rest = jacobians - (jacobians @ goal) @ goal.T
+        gains = gains - _log_pivots(rest @ rest.mT)
+    return gains.cumsum(1)
+
+
+def _root(gram: Tensor) -> Tensor:
+    root, failed = torch.linalg.cholesky_ex(gram + identity(gram.shape[-1], gram))
+    if failed.any():
+        raise ValueError(
+            "The noise is too small beside the outputs' sensitivity for float64. Raise noise_std."
+        )
+    return root
+
+
+def _log_pivots(gram: Tensor) -> Tensor:
+    """Terms whose partial sums are half the log determinants of the leading blocks of I + gram."""
+    if gram.shape[-1] == 1:
+        return gram[..., 0].clamp(min=0).log1p() / 2
+    return _root(gram).diagonal(dim1=-2, dim2=-1).log()

@@ -1,0 +1,104 @@
+"""The surrogate's likelihood, in as few standard normal coordinates as it depends on."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from coupledrom._linalg import column_space
+from coupledrom.priors import Prior
+from coupledrom.surrogate import Surrogate
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The `values` seen at the output `indices`, and the deviation `noise` of each."""
+
+    indices: Tensor
+    values: Tensor
+    noise: Tensor
+
+    def energy(self, outputs: Tensor) -> Tensor:
+        """Minus the exact log likelihood of `outputs`, (n, m). Infinite for a run that failed."""
+        squares = ((outputs[:, self.indices] - self.values) / self.noise).square().sum(1)
+        return squares.nan_to_num(nan=torch.inf, posinf=torch.inf) / 2
+
+
+class Coordinates:
+    """Standard normal z for a prior, split into the w that the surrogate reads and a rest that it ignores.
+
+    Under a prior that is not Gaussian in the surrogate's coordinates the two are dependent, so w is all of z.
+    """
+
+    def __init__(self, surrogate: Surrogate, prior: Prior) -> None:
+        self.surrogate = copy.deepcopy(surrogate).to(prior.mean).eval().requires_grad_(False)
+        self.prior, encoder = prior.gaussianized(), self.surrogate.encoder
+        functionals = self.prior.functionals_of(encoder)
+        if functionals is not None:
+            self._origin = encoder(self.prior.unwhiten(torch.zeros_like(functionals[None, :, 0])))
+            # The encoder is a table, which holds only for the marginals that it was made for.
+            probe = functionals.T[:1] / functionals[:, 0].abs().max().clamp(min=1e-300)
+            expected = self._origin + probe @ functionals
+            if (encoder(self.prior.unwhiten(probe)) - expected).norm() > 1e-3 * expected.norm():
+                functionals = None
+        self.basis = None if functionals is None else column_space(functionals, 1e-7)
+        self.size = prior.dim if self.basis is None else self.basis.shape[1]
+        if functionals is not None and self.basis is not None:
+            self._mixing = self.basis.T @ functionals
+
+    def coefficients(self, w: Tensor) -> Tensor:
+        """The surrogate's output coefficients, differentiable in w."""
+        if self.basis is not None:
+            return self.surrogate.coefficients(self._origin + w @ self._mixing)
+        return self.surrogate.coefficients(self.surrogate.encoder(_Unwhiten.apply(w, self.prior)))
+
+    def physical(self, w: Tensor, rest: Tensor) -> Tensor:
+        """The inputs with these w, and otherwise as the standard normal `rest`, (n, d), has them."""
+        z = w if self.basis is None else rest + (w - rest @ self.basis) @ self.basis.T
+        return self.prior.unwhiten(z)
+
+
+class Misfit:
+    """The whitened gap between the surrogate and the data, in at most s entries.
+
+    The surrogate's error is taken as Gaussian, with mean `bias`, (t,), and covariance
+    F^T F + diag(`variances`) for `factor` F, (k, t), and is added to the noise.
+    """
+
+    def __init__(
+        self, coordinates: Coordinates, data: Observations, bias: Tensor, factor: Tensor, variances: Tensor
+    ) -> None:
+        self._coordinates, surrogate = coordinates, coordinates.surrogate
+        scale = (data.noise.square() + variances).sqrt()
+        mean = surrogate.mean.add_to(torch.zeros_like(surrogate.basis[:, 0]))[data.indices]
+        columns = (
+            torch.cat([surrogate.basis[data.indices], (data.values - mean - bias)[:, None]], 1)
+            / scale[:, None]
+        )
+        _, singular, axes = torch.linalg.svd(factor / scale, full_matrices=False)
+        columns = columns + axes.T @ (((1 + singular.square()).rsqrt() - 1)[:, None] * (axes @ columns))
+        # What lies outside the span of the basis is the same for every input, and drops out.
+        span, self._triangle = torch.linalg.qr(columns[:, :-1])
+        self._target = columns[:, -1] @ span
+
+    def __call__(self, w: Tensor) -> Tensor:
+        return self._coordinates.coefficients(w) @ self._triangle.T - self._target
+
+
+class _Unwhiten(torch.autograd.Function):
+    """A prior's own map, which may leave torch, with its derivative."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, prior: Prior) -> Tensor:
+        x = prior.unwhiten(z)
+        ctx.prior, ctx.slopes = (
+            prior,
+            None if prior.affine else prior.push(x, torch.ones_like(x[:, None]))[:, 0],
+        )
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.prior.pull(gradient, gradient) if ctx.slopes is None else gradient * ctx.slopes, None

@@ -1,0 +1,228 @@
+"""Where to put sensors, so that they tell the most about the inputs or about a goal among them."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from coupledrom._arrays import as_choice, as_count, as_indices, as_positive, as_tensor, ordinary_mode
+from coupledrom._linalg import column_space
+from coupledrom._results import Counts
+from coupledrom.analysis import paper_rules
+from coupledrom.analysis.arguments import as_groups, as_noise, plain_gradients
+from coupledrom.analysis.constraints import Constraints
+from coupledrom.analysis.criterion import Criterion, Readings, running_gains
+from coupledrom.reduction.gradients import as_functionals
+from coupledrom.reduction.plan import as_bytes, choose_strategy
+from coupledrom.sampling import Samples
+from coupledrom.sampling.draw import run_at
+
+METHODS = ("greedy", "diagonal", "eim", "pca-eim", "fedorov")
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Chosen sensors.
+
+    Attributes:
+        indices: The sensors added, in the order in which to buy them: outputs, or with `groups`, groups.
+        gains: The information gain in nats after each, with the installed sensors. It is the Laplace
+            average, which is too high for a strongly nonlinear model. NaN without derivatives.
+        gains_stderr: Its standard error.
+        costs: The cost of each added sensor.
+        names: The name of each added sensor.
+        installed: The sensors that were already there.
+        outputs: Every output that is read, by installed sensors and added ones.
+        method: The method used.
+        counts: The simulator work that the placement took, beyond what the samples had cost.
+    """
+
+    indices: Tensor
+    gains: Tensor
+    gains_stderr: Tensor
+    costs: Tensor
+    names: tuple[str, ...]
+    installed: Tensor
+    outputs: Tensor
+    method: str
+    counts: Counts
+
+
+@ordinary_mode()
+def place_sensors(
+    samples: Samples,
+    k: int | None = None,
+    noise_std: Any = None,
+    goal: Any = None,
+    method: str = "greedy",
+    allowed: Any = None,
+    *,
+    installed: Any = None,
+    groups: Any = None,
+    costs: Any = None,
+    budget: float | None = None,
+    positions: Any = None,
+    min_spacing: float | None = None,
+    max_memory: float | str = "1GB",
+    seed: int = 0,
+) -> Placement:
+    """Choose sensors among the outputs. The constraints always hold, or the error says why they cannot.
+
+    Args:
+        samples: Runs with derivatives.
+        k: The number of sensors to add. With a budget, it may be left out.
+        noise_std: The deviation of the noise: a number, one for each sensor, or one for each output.
+        goal: The inputs to learn about: indices, or a matrix whose columns span them. By default, all.
+        method: "greedy" maximises the Laplace average of the gain, then polishes by exchanges. "fedorov" does
+            the same for the model linearised at the prior mean. "diagonal", "eim" and "pca-eim" are the paper's.
+        allowed: The sensors that may be added.
+        installed: The sensors that are already there.
+        groups: If a sensor reads several outputs, a list of them for each sensor, or a mapping by name.
+        costs: The cost of each sensor. By default, 1.
+        budget: The most that the added sensors may cost.
+        positions: Where each sensor is, (sensors,) or (sensors, space dimensions). By default, its index
+            along each axis of the output.
+        min_spacing: The least distance from an added sensor to any other.
+        max_memory: For the factors that the search holds. Fewer samples are used if it is short.
+        seed: Picks the sketches that large problems need.
+    """
+    gradients, spent = plain_gradients(samples, "place_sensors"), samples.counts
+    as_choice(method, METHODS, "method")
+    if noise_std is None:
+        raise ValueError("Give noise_std, the deviation of the sensors' noise: the best places depend on it.")
+    rows = (
+        samples.derivative_rows if method == "pca-eim" else samples.require_derivatives(f"method={method!r}")
+    )
+    readings, names = _readings(samples, groups, noise_std)
+    if positions is None and min_spacing is not None:
+        grid = torch.stack(torch.unravel_index(readings.outputs, samples.y.shape[1:]), -1).double()
+        read = (readings.weights > 0)[..., None]
+        positions = (grid * read).sum(1) / read.sum(1)
+    rules = _constraints(len(readings.outputs), k, allowed, installed, costs, budget, positions, min_spacing)
+    basis, memory = None if goal is None else gradients.input_goal(goal), as_bytes(max_memory)
+    most = len(rules.installed) + len(rules.fill(lambda chosen: -rules.costs))
+    if len(rows) and choose_strategy(samples, rows, 32, 32, memory, "auto") == "dense":
+        samples.hold_jacobians(rows)
+
+    extra = Counts()
+    if method in ("greedy", "fedorov"):
+        source = samples if method == "greedy" else _at_prior_mean(samples)
+        # Sensors that cannot be chosen are left out of the factors, which saves their products.
+        pool = (
+            rules.allowed.index_fill(0, torch.tensor(rules.installed, dtype=torch.int64), True)
+            .nonzero()
+            .flatten()
+        )
+        criterion = Criterion.build(
+            plain_gradients(source, method), readings.of(pool), basis, most, memory, seed
+        )
+        added = pool[_optimise(criterion, _restricted(rules, pool))].tolist()
+        extra = Counts() if source.derivatives is samples.derivatives else source.counts
+    elif method == "pca-eim":
+        added = rules.fill(paper_rules.pca_eim_score(samples, readings, most, seed))
+    else:
+        physical = (
+            None if goal is None else column_space(as_functionals(goal, gradients.d, "goal").to(gradients.x))
+        )
+        if method == "diagonal":
+            added = rules.fill(paper_rules.diagonal_score(samples, readings, physical, seed))
+        else:
+            added = rules.fill(paper_rules.eim_score(samples, readings, physical, most, seed))
+
+    chosen = readings.of(rules.installed + added)
+    blocks = ((chunk, running_gains(block, basis)) for chunk, block in chosen.jacobians(gradients, rows))
+    gains = samples.gather(rows, blocks, (chosen.outputs.numel(),)).unflatten(1, chosen.outputs.shape)
+    gains = gains[:, len(rules.installed) :, -1]
+    return Placement(
+        indices=torch.tensor(added),
+        gains=gains.mean(0),
+        gains_stderr=((gains - gains.mean(0)).square().sum(0) / (len(rows) * (len(rows) - 1))).sqrt(),
+        costs=rules.costs[added],
+        names=tuple(names[sensor] if names else str(sensor) for sensor in added),
+        installed=torch.tensor(rules.installed, dtype=torch.int64),
+        outputs=chosen.outputs[chosen.weights > 0],
+        method=method,
+        counts=samples.counts - spent + extra,
+    )
+
+
+def _optimise(criterion: Criterion, rules: Constraints) -> list[int]:
+    # Under a budget, neither plain gain nor gain for the money is always the better guide.
+    guides = (False,) if math.isinf(rules.budget) else (False, True)
+    designs = [rules.exchange(criterion, rules.fill(criterion, per_cost=guide)) for guide in guides]
+    best = max(designs, key=lambda design: criterion.total(rules.installed + design))
+    among = torch.zeros_like(rules.allowed).index_fill(0, torch.tensor(best), True)
+    return Constraints(len(best), rules.installed, among, rules.costs).fill(criterion)
+
+
+def _restricted(rules: Constraints, pool: Tensor) -> Constraints:
+    return replace(
+        rules,
+        installed=torch.searchsorted(pool, torch.tensor(rules.installed, dtype=torch.int64)).tolist(),
+        allowed=rules.allowed[pool],
+        costs=rules.costs[pool],
+        positions=None if rules.positions is None else rules.positions[pool],
+    )
+
+
+def _at_prior_mean(samples: Samples) -> Samples:
+    """One run at the mean of the prior, or among stored runs the nearest to it."""
+    if samples.problem is not None:
+        return run_at(samples.problem, samples.prior.mean[None])
+    rows = samples.derivative_rows
+    return samples[int(rows[samples.prior.whiten(samples.x[rows].flatten(1)).norm(dim=1).argmin()])]
+
+
+def _readings(samples: Samples, groups: Any, noise_std: Any) -> tuple[Readings, tuple[str, ...] | None]:
+    m, everything = samples.output_dim, torch.arange(samples.output_dim)
+    if groups is None:
+        return Readings(
+            everything[:, None], 1 / as_noise(noise_std, everything, m).cpu()[:, None]
+        ), samples.output_names
+    members, names = as_groups(groups, m)
+    outputs = pad_sequence(members, batch_first=True, padding_value=-1)
+    if as_tensor(noise_std, "noise_std").numel() == len(members):
+        noise = as_noise(noise_std, torch.arange(len(members)), len(members)).cpu()[:, None]
+    else:
+        noise = as_noise(noise_std, everything, m).cpu()[outputs]
+    return Readings(outputs.clamp(min=0), (outputs >= 0) / noise), names
+
+
+def _constraints(
+    count: int,
+    k: int | None,
+    allowed: Any,
+    installed: Any,
+    costs: Any,
+    budget: float | None,
+    positions: Any,
+    spacing: float | None,
+) -> Constraints:
+    if k is None and budget is None:
+        raise ValueError("Give k, the number of sensors, or a budget.")
+    mask = torch.ones(count, dtype=torch.bool)
+    if allowed is not None:
+        mask = ~mask.index_fill(0, as_indices(allowed, count, "allowed"), False)
+    prices = (
+        torch.ones(count, dtype=torch.float64) if costs is None else as_tensor(costs, "costs").flatten().cpu()
+    )
+    if len(prices) not in (1, count) or (prices < 0).any():
+        raise ValueError(f"costs must be {count} numbers, one a sensor, none of them negative.")
+    places = None if spacing is None else as_tensor(positions, "positions").cpu()
+    if places is not None and (places.ndim not in (1, 2) or len(places) != count):
+        raise ValueError(
+            f"positions must have a row for each of {count} sensors, not shape {tuple(places.shape)}."
+        )
+    nothing_installed = installed is None or as_tensor(installed, "installed").numel() == 0
+    return Constraints(
+        None if k is None else as_count(k, "k"),
+        [] if nothing_installed else as_indices(installed, count, "installed").tolist(),
+        mask,
+        prices.expand(count),
+        math.inf if budget is None else as_positive(budget, "budget"),
+        None if places is None else places.reshape(count, -1),
+        0.0 if spacing is None else as_positive(spacing, "min_spacing"),
+    )

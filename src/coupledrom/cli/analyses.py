@@ -1,0 +1,221 @@
+"""The commands `sensors`, `sobol` and `infer`. Each prints a table, and writes it as CSV and JSON with a figure."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import coupledrom as cr
+from coupledrom._files import atomic_path
+from coupledrom._results import Counts
+from coupledrom.analysis.sobol import NAMES
+from coupledrom.analysis.sobol_goal import require_independent
+from coupledrom.cli import user_code
+from coupledrom.cli.files.rows import read_observation
+from coupledrom.cli.files.salib import read_salib_groups
+from coupledrom.cli.files.writing import format_table, write_csv, write_json, write_npy
+from coupledrom.cli.folder import EVIDENCE, SURROGATE, analysis_files
+from coupledrom.cli.job import Job
+from coupledrom.cli.report import write_report
+from coupledrom.cli.sources import read_numbers, select
+from coupledrom.cli.surrogates import open_surrogate
+from coupledrom.surrogate import Surrogate
+
+PRINTED_ROWS = 30
+DRAWS = "posterior_draws.npy"
+
+
+@dataclass(frozen=True)
+class _Result:
+    title: str
+    summary: str
+    columns: dict[str, Sequence[Any]]
+    counts: Counts
+    draw: Callable[[Any], Any]
+    printed: int | None = None
+
+
+def sensors(job: Job) -> None:
+    """Place sensors."""
+    job.claim(*analysis_files("sensors"))
+    settings = asdict(job.config.sensors)
+    if settings["noise_std"] is None or (settings["k"] is None and settings["budget"] is None):
+        raise ValueError("Give sensors.noise_std, and sensors.k or sensors.budget.")
+    samples = job.samples
+    names, count = samples.output_names, samples.output_dim
+    if groups := settings["groups"]:
+        settings["groups"] = {name: select(group, names, count, "outputs") for name, group in groups.items()}
+        names, count = tuple(groups), len(groups)
+    settings |= {key: select(settings[key], names, count, "sensors") for key in ("allowed", "installed")}
+    settings |= {key: read_numbers(settings[key]) for key in ("noise_std", "costs", "positions")}
+    settings["goal"] = select(settings["goal"], samples.input_names, samples.input_dim, "inputs")
+    placement = cr.place_sensors(
+        samples, **settings, max_memory=job.config.reduce.max_memory, seed=job.config.seed
+    )
+    columns = {
+        "sensor": placement.names,
+        "index": placement.indices.tolist(),
+        "gain": placement.gains.tolist(),
+        "gain_stderr": placement.gains_stderr.tolist(),
+        "cost": placement.costs.tolist(),
+    }
+    summary = (
+        f"Sensors by the method '{placement.method}', in the order in which to buy them, with the gain in nats "
+        "after each. It is the Laplace average, which is too high for a strongly nonlinear model."
+    )
+    _publish(
+        job,
+        "sensors",
+        "sensors",
+        _Result(
+            "Sensors", summary, columns, placement.counts, lambda ax: cr.reporting.plot_sensors(placement, ax)
+        ),
+    )
+
+
+def sobol(job: Job) -> None:
+    """Bound the Sobol' indices, and estimate them if asked to."""
+    job.claim(*analysis_files("sobol"))
+    settings, seed, prior_file = job.config.sobol, job.config.seed, job.config.prior.file
+    require_independent(job.prior)
+    samples = job.samples
+    if isinstance(settings.goal, str) and user_code.is_reference(settings.goal):
+        goal = user_code.find(settings.goal)
+    else:
+        goal = select(settings.goal, samples.output_names, samples.output_dim, "outputs")
+    groups: Any = read_salib_groups(prior_file) if prior_file and Path(prior_file).is_file() else None
+    if settings.groups:
+        groups = {
+            name: select(group, samples.input_names, samples.input_dim, "inputs")
+            for name, group in settings.groups.items()
+        }
+    bounds, indices = cr.sobol_bounds(samples, goal, groups, seed=seed), None
+    values, counts = {name: getattr(bounds, name) for name in NAMES}, bounds.counts
+    if settings.pick_freeze:
+        problem = cr.Problem(_surrogate(job), job.prior) if settings.use_surrogate else job.problem
+        indices = cr.sobol_indices(problem, settings.pick_freeze, goal, groups, seed=seed)
+        values |= {"total": indices.total, "closed": indices.closed}
+        counts += Counts() if settings.use_surrogate else indices.counts
+    printed = 1 + len(values)
+    values |= {
+        f"{name}_{end}": bounds.intervals[name][side]
+        for name in NAMES
+        for side, end in enumerate(("from", "to"))
+    }
+    order = bounds.total_upper.argsort(descending=True, stable=True)
+    columns = {"input": [bounds.names[index] for index in order.tolist()]} | {
+        name: value[order].tolist() for name, value in values.items()
+    }
+    summary = "Bounds on the total and closed Sobol' indices, the largest first. The files add 95% bootstrap intervals."
+    _publish(
+        job,
+        "sobol",
+        "sobol",
+        _Result(
+            "Sensitivities",
+            summary,
+            columns,
+            counts,
+            lambda ax: cr.reporting.plot_sobol(bounds, indices, ax),
+            printed,
+        ),
+    )
+
+
+def infer(job: Job) -> None:
+    """Sample the posterior."""
+    job.claim(*analysis_files("posterior"), DRAWS)
+    settings = job.config.infer
+    if settings.observations is None or settings.noise_std is None:
+        raise ValueError("Give infer.observations and infer.noise_std.")
+    surrogate = _surrogate(job)
+    m = math.prod(surrogate.output_shape)
+    observed = select(settings.sensors, surrogate.output_names, m, "outputs")
+    if isinstance(settings.observations, str):
+        y = read_observation(Path(settings.observations), surrogate.output_names, m, observed)
+    else:
+        y = np.array(settings.observations, dtype=float)
+    model, noise = job.problem.simulator if settings.correct else None, read_numbers(settings.noise_std)
+    posterior = cr.infer(
+        surrogate,
+        job.prior,
+        y,
+        noise,
+        observed,
+        model,
+        settings.n,
+        chains=settings.chains,
+        seed=job.config.seed,
+    )
+    draws = posterior.samples.flatten(1)
+    low, high = np.quantile(draws.cpu().numpy(), (0.05, 0.95), axis=0).tolist()
+    columns = {
+        "input": posterior.names or [str(index) for index in range(draws.shape[1])],
+        "mean": draws.mean(0).tolist(),
+        "std": draws.std(0).tolist(),
+        "q05": low,
+        "q95": high,
+        "ess": posterior.ess.tolist(),
+        "rhat": posterior.rhat.tolist(),
+    }
+    summary = (
+        f"{len(draws):,} draws, with an effective sample size of at least {float(posterior.ess.min()):,.0f} and R-hat "
+        f"at most {float(posterior.rhat.max()):.3f}. "
+        + (
+            "They rest on the surrogate, whose error is added to the noise."
+            if posterior.acceptance is None
+            else f"The model accepted {posterior.acceptance:.0%} of the surrogate's moves."
+        )
+    )
+    job.on_first(
+        write_npy, job.folder / DRAWS, tuple(posterior.chains.shape[1:]), [posterior.chains.cpu().numpy()]
+    )
+    _publish(
+        job,
+        "posterior",
+        "infer",
+        _Result(
+            "Posterior",
+            summary,
+            columns,
+            posterior.counts,
+            lambda ax: cr.reporting.plot_posterior(posterior, ax),
+        ),
+    )
+
+
+def _surrogate(job: Job) -> Surrogate:
+    return open_surrogate(job.folder.require(SURROGATE, "run"), job.config.fit.network)
+
+
+def _publish(job: Job, name: str, section: str, result: _Result) -> None:
+    from coupledrom.reporting.canvas import render
+
+    header, rows = list(result.columns), list(zip(*result.columns.values(), strict=True))
+    json_file, csv_file, image_file = (job.folder / file for file in analysis_files(name))
+
+    def write() -> None:
+        with atomic_path(image_file) as scratch:
+            scratch.write_bytes(render(result.draw))
+        write_csv(csv_file, header, rows)
+        about = {
+            "title": result.title,
+            "summary": result.summary,
+            "counts": asdict(result.counts),
+            "warnings": job.notes,
+        }
+        table = [dict(zip(header, row, strict=True)) for row in rows]
+        write_json(json_file, about | {"shown_columns": len(header[: result.printed]), "table": table})
+        job.folder.record(job.config, section)
+        if (job.folder / EVIDENCE).exists() and (job.folder / SURROGATE).exists() and not job.reports_later:
+            write_report(job.folder)
+
+    job.on_first(write)
+    job.say(result.summary)
+    job.say(format_table(header[: result.printed], [row[: result.printed] for row in rows[:PRINTED_ROWS]]))
+    job.say(
+        f"Wrote all {len(rows):,} rows to {csv_file} and {json_file.name}, and the figure to {image_file.name}."
+    )

@@ -1,0 +1,134 @@
+"""The commands and their arguments. Each imports what it needs only when it runs."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Literal
+
+from coupledrom import __version__
+from coupledrom._warnings import ReliabilityWarning
+from coupledrom.cli.parsing import Parser, add_config_arguments, dump_config, parse_config
+
+# For each command, the module with the function of its name, and what it does.
+COMMANDS = {
+    "init": ("starter", "Write a starter config and model file."),
+    "run": ("stages", "Sample, reduce, train and report, in one go."),
+    "sample": ("stages", "Run the simulator, and keep the values in the store."),
+    "reduce": ("stages", "Find the subspaces and their bounds."),
+    "fit": ("stages", "Train the surrogate on the saved reduction."),
+    "predict": ("deployment", "Apply a surrogate to a file of inputs."),
+    "export": ("deployment", "Write a surrogate as ONNX (.onnx) or torch.export (.pt2)."),
+    "sensors": ("analyses", "Choose where to put sensors."),
+    "sobol": ("analyses", "Bound the Sobol' indices of the inputs."),
+    "infer": ("analyses", "Sample the posterior of the inputs, given observations."),
+    "report": ("report", "Rebuild report.html from the files of a run."),
+}
+_WITH_CONFIG = ("stages", "analyses")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv`. Bad input prints one message, and gives the status 2."""
+    command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    try:
+        with warnings.catch_warnings():
+            _dispatch(command, arguments, _collect_warnings())
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError) as error:
+        print(f"coupledrom: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("coupledrom: interrupted. The same command resumes from the store.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _dispatch(command: str, arguments: list[str], notes: list[str]) -> None:
+    if command in ("-h", "--help", "--version"):
+        print(__version__ if command == "--version" else _overview())
+        return
+    if command not in COMMANDS:
+        raise ValueError(f"There is no command {command!r}. The commands are: {', '.join(COMMANDS)}.")
+    module, summary = COMMANDS[command]
+    parser = Parser(prog=f"coupledrom {command}", description=summary, default_env=False)
+    call: dict[str, Any]
+    if module in _WITH_CONFIG:
+        parser.usage = "%(prog)s CONFIG --out DIR [--overwrite] [--print_config] [--section.key VALUE ...]"
+        add_config_arguments(parser)
+        config, options = parse_config(parser, arguments)
+        if options.print_config:
+            print(dump_config(config), end="")
+            return
+        if options.out is None:
+            raise ValueError("Give the folder for the results, as --out DIR.")
+        job = import_module("coupledrom.cli.job").Job(config, Path(options.out), options.overwrite, notes)
+        with job:
+            getattr(import_module(f"coupledrom.cli.{module}"), command)(job)
+        return
+    _add_arguments(command, parser)
+    call = parser.parse_args(arguments).as_dict()
+    getattr(import_module(f"coupledrom.cli.{module}"), command)(**call)
+
+
+def _add_arguments(command: str, parser: Parser) -> None:
+    add = parser.add_argument
+    if command == "init":
+        add("folder", type=str, nargs="?", default=".", help="Where to write config.yaml and model.py.")
+    elif command == "report":
+        add("folder", type=str, help="The folder of a run.")
+    else:
+        add("surrogate", type=str, help="A surrogate.safetensors file, or the folder of a run.")
+        if command == "predict":
+            add("inputs", type=str, help="A text table, .npy, .npz, HDF5 or .mat file with a row an input.")
+            add("--out", type=str, required=True, help="A .csv or .npy file.")
+            add(
+                "--coverage",
+                type=float | None,
+                help="Add the conformal radius at this coverage, such as 0.9.",
+            )
+            add("--flag_outside", action="store_true", help="Add a column that is 1 far outside the prior.")
+            add("--array", type=str, default="x", help="The array to take from a file that holds several.")
+            add("--encoding", type=str | None, help="That of a text table, if it is not detected.")
+            add("--decimal", type=Literal[".", ","] | None, help="Its decimal mark, if it is ambiguous.")
+            add("--header", type=bool | None, help="Whether its first row of numbers is a header.")
+        else:
+            add("--out", type=str, required=True, help="An .onnx or .pt2 file.")
+            add(
+                "--dtype",
+                type=Literal["float32", "float64"] | None,
+                help="That of the file's input and output.",
+            )
+        add(
+            "--network",
+            type=str | None,
+            help="If it was trained with a class of your own: file.py:name, as in fit.",
+        )
+
+
+def _collect_warnings() -> list[str]:
+    """Print our warnings as plain lines from now on, and keep them for the report."""
+    notes, usual = list[str](), warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, ReliabilityWarning):
+            usual(message, category, *where, **more)
+        elif str(message) not in notes:
+            notes.append(str(message))
+            if os.environ.get("RANK", "0") == "0":
+                print(f"warning: {message}", file=sys.stderr)
+
+    warnings.simplefilter("always", ReliabilityWarning)
+    warnings.showwarning = show
+    return notes
+
+
+def _overview() -> str:
+    lines = [f"  {name:<9}{summary}" for name, (_, summary) in COMMANDS.items()]
+    head = "usage: coupledrom COMMAND ...\n\nSubspaces, error bounds and small surrogates for expensive simulators.\n"
+    return "\n".join(
+        [head, *lines, "\ncoupledrom COMMAND --help lists the options. --version prints the version."]
+    )

@@ -1,0 +1,242 @@
+"""The sections of a config. Nothing heavy is imported here, so that `--help` is quick."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Selectors = int | str | list[int | str]
+Numbers = float | list[float] | list[list[float]] | str
+
+
+@dataclass
+class ProblemConfig:
+    """A live simulator.
+
+    Args:
+        model: "diffusion", "burgers" or "darcy"; "file.py:name" or "module:name" of a model, a Problem or a
+            function that makes one; or the URL of a UM-Bridge server.
+        args: Arguments for the function that makes the model. For a URL: name, config and timeout.
+        output_names: A name for each output entry.
+    """
+
+    model: str | None = None
+    args: dict[str, Any] | None = None
+    output_names: list[str] | None = None
+
+
+@dataclass
+class PriorConfig:
+    """The prior: mean with cov or std, or low with high, or a file. Arrays may be paths of files.
+
+    Args:
+        mean: The mean of a Gaussian.
+        cov: Its variance, variances or covariance matrix.
+        std: Its deviation or deviations, in place of cov.
+        low: The lower corner of a uniform box.
+        high: Its upper corner.
+        file: A SALib parameter file, or "file.py:name" of a prior.
+        shape: That of one input, where the other entries are single numbers.
+        names: A name for each input entry.
+        gaussianize: Map independent inputs to Gaussians, which certifies the bounds.
+    """
+
+    mean: Numbers | None = None
+    cov: Numbers | None = None
+    std: Numbers | None = None
+    low: Numbers | None = None
+    high: Numbers | None = None
+    file: str | None = None
+    shape: int | list[int] | None = None
+    names: list[str] | None = None
+    gaussianize: bool = False
+
+
+@dataclass
+class DataConfig:
+    """Stored runs, in place of a live simulator.
+
+    Args:
+        file: Delimited text, .npz, .npy, HDF5, .mat, or a folder of .npy files.
+        inputs: Column names, patterns such as "x*", indices or ranges such as "0:3"; or array names.
+        outputs: The same for the outputs.
+        gradients: The columns for each output, or a template such as "d{output}_d{input}"; or an array name.
+        gradient_rows: The array of the rows that a shorter array of Jacobians is for.
+        encoding: That of a text file, if it is not detected.
+        decimal: Its decimal mark, if it is ambiguous.
+        header: Whether its first row of numbers is a header.
+    """
+
+    file: str | None = None
+    inputs: Selectors | None = None
+    outputs: Selectors | None = None
+    gradients: Selectors | dict[str, Selectors] | None = None
+    gradient_rows: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header: bool | None = None
+
+
+@dataclass
+class SampleConfig:
+    """Running the simulator.
+
+    Args:
+        n: The number of samples.
+        method: How the inputs are drawn.
+        derivatives: Differentiate only this many of the samples.
+        workers: Processes to run the model in. With 0, it runs in this one.
+        store: Keep finished work under the output folder, so that a crash loses nothing.
+    """
+
+    n: int = 1000
+    method: Literal["random", "sobol", "sobol-plain"] = "random"
+    derivatives: int | None = None
+    workers: int = 0
+    store: bool = True
+
+
+@dataclass
+class ReduceConfig:
+    """Finding the subspaces. Give r and s, or tol.
+
+    Args:
+        r: The input rank.
+        s: The output rank.
+        tol: The relative error from which the ranks that are not given are chosen.
+        method: How the bases are chosen.
+        holdout: The share of the samples kept back for the bounds.
+        input_goal: In place of r: input names, indices, or ranges such as "20:30".
+        output_goal: In place of s: the same for outputs.
+        output_norm: "standardize", weights, a file of weights or of a matrix, or "file.py:name" of one.
+        whiten: Work in whitened coordinates.
+        max_memory: For derivative products and tapes.
+        strategy: How derivative products are held.
+    """
+
+    r: int | None = None
+    s: int | None = None
+    tol: float | None = None
+    method: Literal["auto", "coupled", "sharp", "joint", "pca", "cca"] = "auto"
+    holdout: float = 0.2
+    input_goal: Selectors | None = None
+    output_goal: Selectors | None = None
+    output_norm: list[float] | str | None = None
+    whiten: bool = True
+    max_memory: int | str = "1GB"
+    strategy: Literal["auto", "dense", "core", "streaming"] = "auto"
+
+
+@dataclass
+class FitConfig:
+    """Training the surrogate.
+
+    Args:
+        network: "auto", "gated", "polynomial", "convolutional", or "file.py:name" of a function of (r, s).
+        steps: The optimiser's steps. By default, from the size of the data.
+        derivative_weight: That of the Jacobian loss. By default, chosen on validation samples.
+        dtype: That of the weights.
+        calibration: Samples for the error bars alone: extra runs, or the stored runs set aside. By default a
+            tenth of n for a live model, and none for stored runs.
+        stability: Bootstrap the subspaces for the report, at r + s more products a sample.
+        tensorboard: Write TensorBoard logs beside the CSV ones.
+        progress: Show a progress bar.
+    """
+
+    network: str = "auto"
+    steps: int | None = None
+    derivative_weight: float | None = None
+    dtype: Literal["float32", "float64"] = "float32"
+    calibration: int | None = None
+    stability: bool = True
+    tensorboard: bool = False
+    progress: bool = True
+
+
+@dataclass
+class SensorsConfig:
+    """Placing sensors. `run` does so too, once k or budget is set.
+
+    Args:
+        k: The number of sensors to add.
+        noise_std: The deviation of the noise: a number, or one for each sensor.
+        goal: The inputs to learn about. By default, all.
+        method: How the sensors are chosen.
+        allowed: The sensors that may be added.
+        installed: The sensors that are already there.
+        groups: For sensors that read several outputs, the outputs of each by its name.
+        costs: The cost of each sensor.
+        budget: The most that the added sensors may cost.
+        positions: Where each sensor is. By default, its index.
+        min_spacing: The least distance from an added sensor to any other.
+    """
+
+    k: int | None = None
+    noise_std: Numbers | None = None
+    goal: Selectors | None = None
+    method: Literal["greedy", "diagonal", "eim", "pca-eim", "fedorov"] = "greedy"
+    allowed: Selectors | None = None
+    installed: Selectors | None = None
+    groups: dict[str, Selectors] | None = None
+    costs: Numbers | None = None
+    budget: float | None = None
+    positions: Numbers | None = None
+    min_spacing: float | None = None
+
+
+@dataclass
+class SobolConfig:
+    """Ranking the inputs.
+
+    Args:
+        enabled: Whether `run` does so too.
+        goal: The outputs that matter, or "file.py:name" of a function of them. By default, all.
+        groups: Sets of inputs by name. By default, those of a SALib file, or each input alone.
+        pick_freeze: If set, also estimate the indices themselves, from this many base draws.
+        use_surrogate: Run those on the surrogate in the output folder, and not on the model.
+    """
+
+    enabled: bool = False
+    goal: Selectors | None = None
+    groups: dict[str, Selectors] | None = None
+    pick_freeze: int | None = None
+    use_surrogate: bool = False
+
+
+@dataclass
+class InferConfig:
+    """Sampling a posterior with the surrogate in the output folder.
+
+    Args:
+        observations: The values seen, or a file with one row of them. An empty cell or null is a missing one.
+        noise_std: The deviation of the noise: a number, or one for each sensor.
+        sensors: The outputs that were observed. By default those that the file names, or all.
+        n: The number of draws.
+        chains: The number of chains.
+        correct: Correct to the exact posterior, at about one run of the model a draw.
+    """
+
+    observations: list[float | None] | str | None = None
+    noise_std: Numbers | None = None
+    sensors: Selectors | None = None
+    n: int = 4000
+    chains: int = 16
+    correct: bool = False
+
+
+@dataclass
+class Config:
+    """A whole config.
+
+    Args:
+        seed: Of every random choice.
+    """
+
+    seed: int = 0
+    problem: ProblemConfig = field(default_factory=ProblemConfig)
+    prior: PriorConfig = field(default_factory=PriorConfig)
+    data: DataConfig = field(default_factory=DataConfig)
+    sample: SampleConfig = field(default_factory=SampleConfig)
+    reduce: ReduceConfig = field(default_factory=ReduceConfig)
+    fit: FitConfig = field(default_factory=FitConfig)
+    sensors: SensorsConfig = field(default_factory=SensorsConfig)
+    sobol: SobolConfig = field(default_factory=SobolConfig)
+    infer: InferConfig = field(default_factory=InferConfig)

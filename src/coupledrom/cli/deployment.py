@@ -1,0 +1,65 @@
+"""The commands `predict` and `export`."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from coupledrom._warnings import warn
+from coupledrom.cli.files.rows import stream_rows
+from coupledrom.cli.files.table import TextOptions
+from coupledrom.cli.files.writing import write_csv, write_npy
+from coupledrom.cli.surrogates import open_surrogate
+
+CHUNK_ENTRIES = 2**20
+
+
+def predict(
+    surrogate: str,
+    inputs: str,
+    out: str,
+    coverage: float | None,
+    flag_outside: bool,
+    array: str,
+    network: str | None,
+    **text: str | None,
+) -> None:
+    """Stream the rows of `inputs` through the surrogate into `out`."""
+    target, source = Path(out), Path(inputs)
+    if target.suffix.lower() not in (".csv", ".npy"):
+        raise ValueError(f"--out must end in .csv or .npy, not {out!r}.")
+    if target.exists() and source.exists() and target.samefile(source):
+        raise ValueError("--out is the file of inputs, which would be lost. Give another name.")
+    model = open_surrogate(Path(surrogate), network)
+    m, radius = math.prod(model.output_shape), None if coverage is None else model.radius(coverage)
+    extras = ["radius"] * (radius is not None) + ["outside_prior"] * flag_outside
+    done = outside = 0
+
+    def chunks() -> Iterator[np.ndarray]:
+        nonlocal done, outside
+        for chunk in stream_rows(source, model.input_shape, model.input_names, TextOptions(**text), array):  # type: ignore[arg-type]
+            for x in torch.from_numpy(chunk).split(max(1, min(4096, CHUNK_ENTRIES // m))):
+                far = model.outside_prior(x)
+                columns = {"radius": torch.full_like(x[:, 0], radius or 0.0), "outside_prior": far.double()}
+                done, outside = done + len(x), outside + int(far.sum())
+                yield torch.column_stack([model(x).flatten(1), *(columns[name] for name in extras)]).numpy()
+
+    if target.suffix.lower() == ".npy":
+        write_npy(target, (m + len(extras),) if extras else model.output_shape, chunks())
+    else:
+        names = model.output_names or [f"y{index}" for index in range(m)]
+        header = [*names, *(f"{name}_" if name in names else name for name in extras)]
+        write_csv(target, header, (row for chunk in chunks() for row in chunk.tolist()), numeric=True)
+    if outside:
+        warn(
+            f"{outside:,} of {done:,} inputs lie far outside the prior, where no error bar holds. --flag_outside marks them."
+        )
+    print(f"Wrote {done:,} predictions to {target}.")
+
+
+def export(surrogate: str, out: str, dtype: str | None, network: str | None) -> None:
+    """Write the surrogate as ONNX or `torch.export`."""
+    open_surrogate(Path(surrogate), network).export(out, None if dtype is None else getattr(torch, dtype))
+    print(f"Wrote {out}, and checked it by running it.")

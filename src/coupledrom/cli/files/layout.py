@@ -1,0 +1,146 @@
+"""Finding the delimiter, the header and the first row of a delimited text file, from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from coupledrom.cli.files.numbers import is_missing, is_number
+
+WHITESPACE = " "
+# A semicolon or a tab is seldom there by chance, while a comma may be decimal and a space part of a word.
+_DELIMITERS = {";": 0.4, "\t": 0.3, "|": 0.2, ",": 0.01, WHITESPACE: 0.0}
+# A spreadsheet's error values also begin with "#", and must not pass for comments.
+_COMMENT = re.compile(r'\s*"?(?!#(?:N/A|DIV/0|VALUE|REF|NAME|NUM|NULL|#+[,;\t]))(#+|%+|!+|//+)\s*')
+_UNIT = re.compile(r"\[.*\]|\(.*\)|[-=:]{2,}")
+SHOWN_CELLS = 200
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table's `delimiter`, its `header` if it has one, its `width`, and the index of its `first` row."""
+
+    delimiter: str
+    header: list[str] | None
+    width: int
+    first: int
+
+
+def is_comment(line: str) -> bool:
+    """Whether `line` is a comment."""
+    return _COMMENT.match(line) is not None
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The trimmed cells of `line`. A line with nothing in any cell has none."""
+    if '"' in line:
+        text = " ".join(line.split()) if delimiter == WHITESPACE else line
+        try:
+            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+        except csv.Error:
+            cells = [line]
+    else:
+        line = re.split(r"\s#\s", line, maxsplit=1)[0] if "#" in line else line
+        cells = line.split(None if delimiter == WHITESPACE else delimiter)
+    cells = [cell.strip() for cell in cells]
+    return cells if any(cells) else []
+
+
+def find_layout(lines: list[str], is_wanted: Callable[[str], bool], header: bool | None) -> Layout:
+    """The layout of a table that begins with `lines`. `is_wanted` recognises the column names that matter."""
+    body = [line for line in lines if line.strip() and not is_comment(line)]
+    delimiter = max(_DELIMITERS, key=lambda mark: _evidence(body[-20:], mark))
+    layout = _with_delimiter(lines, delimiter, is_wanted, header)
+    if delimiter == "," and layout.header is None and layout.width == 2:
+        # One column with decimal commas looks like two, until its header shows otherwise.
+        single = _with_delimiter(lines, ";", is_wanted, header)
+        if single.header is not None and all(
+            re.fullmatch(r"\s*[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?\s*", line)
+            for line in lines[single.first :]
+            if line.strip()
+        ):
+            return single
+    return layout
+
+
+def _evidence(lines: list[str], delimiter: str) -> float:
+    rows = [cells for line in lines if (cells := split(line, delimiter))]
+    rows = [cells for cells in rows if _count_numbers(cells)]
+    if not rows or (delimiter != WHITESPACE and 2 * sum(len(cells) > 1 for cells in rows) < len(rows)):
+        return -1.0
+    filled = sum(bool(cell) for cells in rows for cell in cells[:SHOWN_CELLS])
+    return sum(map(_count_numbers, rows)) / filled * (len(rows) / len(lines)) ** 0.5 + _DELIMITERS[delimiter]
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(map(is_number, cells[:SHOWN_CELLS]))
+
+
+def _width(cells: list[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
+
+
+def _with_delimiter(
+    lines: list[str], delimiter: str, is_wanted: Callable[[str], bool], header: bool | None
+) -> Layout:
+    comments = [is_comment(line) for line in lines]
+    rows = [
+        split(_COMMENT.sub("", line, 1) if comment else line, delimiter)
+        for line, comment in zip(lines, comments, strict=True)
+    ]
+    counts = [0 if comment else _count_numbers(cells) for cells, comment in zip(rows, comments, strict=True)]
+    if not any(counts):
+        raise ValueError("it has no row of numbers")
+    width = Counter(
+        _width(cells) for cells, count in zip(rows[::-1], counts[::-1], strict=True) if count
+    ).most_common(1)[0][0]
+    typical = sorted(count for count in counts if count)[sum(map(bool, counts)) // 2]
+
+    candidates, first = [], len(lines)
+    for index, cells in enumerate(rows):
+        wanted = sum(is_wanted(cell) for cell in cells[:SHOWN_CELLS] if cell and not is_number(cell))
+        filled = sum(map(bool, cells))
+        if (
+            2 * counts[index] >= typical
+            and 2 * filled > width
+            and (not wanted or candidates or counts[index] >= typical)
+        ):
+            first = index
+            break
+        is_text = counts[index] == 0 and not all(is_missing(cell) or _UNIT.fullmatch(cell) for cell in cells)
+        if (wanted and (_width(cells) >= width or not comments[index])) or (
+            is_text and not comments[index] and _width(cells) >= width and filled >= width - 1
+        ):
+            candidates.append((wanted, not comments[index], index))
+    first = min(first, max(index for index, count in enumerate(counts) if count))
+    if candidates and header is not False:
+        # In one column a title, a header and a bad first cell look alike, so the earliest is the safe choice.
+        place = max(candidates, key=lambda one: (*one[:2], one[2] if width > 1 else -one[2]))[2]
+    elif header:
+        place = first
+    else:
+        counting = [str(number) for number in range(width)]
+        if (
+            header is None
+            and width > 1
+            and rows[first] == counting
+            and any("." in cell for cells in rows[first + 1 : first + 2] for cell in cells)
+        ):
+            raise ValueError(
+                f"row {first + 1} counts from 0, and may be a header or data. Set header to true or false"
+            )
+        # A short or damaged row before the first sound one is data too, so that it is reported.
+        damaged = (
+            i
+            for i in range(first)
+            if not comments[i] and rows[i] and all(is_number(c) or is_missing(c) for c in rows[i])
+        )
+        return Layout(delimiter, None, width, next(damaged, first))
+    after = place + 1
+    while after < first and (
+        comments[after] or all(not cell or cell == "-" or _UNIT.fullmatch(cell) for cell in rows[after])
+    ):
+        after += 1
+    names = rows[place][: _width(rows[place])]
+    return Layout(delimiter, names, len(names), after)

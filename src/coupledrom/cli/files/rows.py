@@ -1,0 +1,95 @@
+"""Rows of known fields, such as a surrogate's inputs, streamed from any file that we read."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from coupledrom._arrays import as_indices
+from coupledrom.cli.files.arrays import is_array_file, open_arrays
+from coupledrom.cli.files.columns import Columns, key
+from coupledrom.cli.files.table import TextOptions, TextTable
+
+
+def stream_rows(
+    path: Path, shape: tuple[int, ...], names: Sequence[str] | None, options: TextOptions, array: str
+) -> Iterator[np.ndarray]:
+    """Yield (rows, size) chunks. Columns are matched by `names` where both sides have them, or else by order.
+
+    Args:
+        path: A text table or an array file.
+        shape: That of one row.
+        names: Those of its entries.
+        options: For a text table.
+        array: The array to take from a file that holds several.
+    """
+    size = math.prod(shape)
+    if is_array_file(path):
+        yield from _array_rows(path, shape, array)
+        return
+    table = TextTable(path, names or (), options)
+    columns = table.columns
+    if names and columns.names:
+        chosen = [columns.named(name) for name in names]
+    elif columns.width == size:
+        chosen = list(range(size))
+    elif columns.names and columns.width == size + 1 and not columns.names[0]:
+        chosen = list(range(1, size + 1))  # The row labels of pandas and R.
+    else:
+        raise ValueError(
+            f"{path} has {columns.width} columns, where {size} are needed, and no names to choose them by."
+        )
+    yield from table.chunks(chosen)
+
+
+def _array_rows(path: Path, shape: tuple[int, ...], array: str) -> Iterator[np.ndarray]:
+    size, done = math.prod(shape), 0
+    with open_arrays(path) as arrays:
+        variable = next(iter(arrays.variables.values())) if len(arrays.variables) == 1 else arrays.get(array)
+        single = variable.shape in (shape, (size,))
+        if not single and variable.shape[1:] not in (shape, (size,), *[()] * (size == 1)):
+            raise ValueError(
+                f"{variable.label} has shape {variable.shape}, where rows of shape {shape} are needed."
+            )
+        for chunk in [variable.read()] if single else variable.chunks():
+            rows = chunk.reshape(-1, size)
+            if len(bad := np.argwhere(~np.isfinite(rows))):
+                raise ValueError(
+                    f"{variable.label} is not finite at row {done + bad[0, 0]}, column {bad[0, 1]}, from 0."
+                )
+            done += len(rows)
+            yield rows
+
+
+def read_observation(
+    path: Path, names: Sequence[str] | None, m: int, sensors: list[int] | None
+) -> np.ndarray:
+    """One observation of the outputs, or of `sensors`. What a table with a header leaves out is NaN.
+
+    Outputs without `names` are called y0, y1 and so on, as `predict` writes them.
+    """
+    known, sizes = names or [f"y{index}" for index in range(m)], {m, len(sensors or range(m))}
+    if is_array_file(path):
+        with open_arrays(path) as arrays:
+            rows = (
+                (arrays.find("y") or next(iter(arrays.variables.values()), None) or arrays.get("y"))
+                .read()
+                .reshape(1, -1)
+            )
+    else:
+        table = TextTable(path, known, TextOptions())
+        everything, header = list(range(table.columns.width)), table.columns.names
+        rows = np.concatenate(list(table.chunks(everything, everything, partly=True)))
+        outputs = Columns(known, m, f"{path} must name outputs of the surrogate, whose list")
+        if header is not None and (names is not None or key(header[0]) in known):
+            values = np.full((len(rows), m), np.nan)
+            values[:, as_indices([outputs.named(name) for name in header], m, str(path))] = rows
+            rows = values if sensors is None else values[:, sensors]
+        elif rows.shape[1] == 1:
+            rows = rows.T
+    if len(rows) != 1 or rows.shape[1] not in sizes:
+        raise ValueError(
+            f"{path} must hold one row of {' or '.join(map(str, sorted(sizes)))} values, not {rows.shape}."
+        )
+    return np.array(rows[0])

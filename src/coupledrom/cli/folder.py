@@ -1,0 +1,93 @@
+"""The output folder of a run: its files, and the rule that none is replaced unasked."""
+
+import itertools
+import json
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from coupledrom.cli.config import Config
+from coupledrom.cli.files.writing import write_text
+from coupledrom.cli.parsing import dump_config
+
+CONFIG, STORE, METRICS, REPORT = "config.yaml", "store", "metrics.json", "report.html"
+REDUCTION, SURROGATE, EVIDENCE = "reduction.safetensors", "surrogate.safetensors", "report.safetensors"
+LOGS = "logs"
+FIT_FILES = (
+    SURROGATE,
+    EVIDENCE,
+    REPORT,
+    *(f"{LOGS}/{name}" for name in ("metrics.csv", "hparams.yaml", "best.ckpt", "tensorboard")),
+)
+_SIGNATURE = "# The settings of this run, written by coupledrom.\n"
+
+
+def analysis_files(name: str) -> tuple[str, ...]:
+    """The files of "sensors", "sobol" or "posterior"."""
+    return tuple(f"{name}.{suffix}" for suffix in ("json", "csv", "png"))
+
+
+class Folder:
+    """The folder at `path`."""
+
+    def __init__(self, path: Path) -> None:
+        if path.exists() and not path.is_dir():
+            raise ValueError(f"{path} is a file. Give a folder.")
+        self.path = path
+
+    def __truediv__(self, name: str) -> Path:
+        return self.path / name
+
+    def require_absent(self, *names: str) -> None:
+        """Refuse to go on if one of these results is there."""
+        if found := [name for name in names if (self / name).exists()]:
+            raise ValueError(
+                f"{self.path} already holds {found[0]} from an earlier run. Give another --out, or --overwrite."
+            )
+
+    def require(self, name: str, command: str) -> Path:
+        """The path of a result that `command` makes."""
+        if not (self / name).is_file():
+            raise ValueError(f"{self.path} has no {name}. Run coupledrom {command} first.")
+        return self / name
+
+    def remove(self, *names: str) -> None:
+        """Delete results that are out of date."""
+        for path in (self / name for name in names):
+            if path.is_dir():
+                shutil.rmtree(path)
+            path.unlink(missing_ok=True)
+
+    def set_store_aside(self) -> Path:
+        """Rename the store, since its simulations may have been costly."""
+        free = next(
+            path for count in itertools.count(1) if not (path := self / f"{STORE}.old-{count}").exists()
+        )
+        return (self / STORE).rename(free)
+
+    def settings(self) -> dict[str, Any]:
+        """The config that the results here were made with."""
+        if not (self / CONFIG).exists():
+            return {}
+        text = (self / CONFIG).read_text("utf-8", "replace")
+        if not text.startswith(_SIGNATURE):
+            raise ValueError(
+                f"{self / CONFIG} is your own file, and a run writes one of that name. Give another --out."
+            )
+        return dict(yaml.safe_load(text))
+
+    def record(self, config: Config, *sections: str) -> None:
+        """Note the `sections` that a stage has just used. The others stay as earlier stages had them."""
+        settings = asdict(config)
+        settings |= self.settings() | {name: settings[name] for name in sections}
+        write_text(self / CONFIG, _SIGNATURE + dump_config(settings))
+
+    def read_json(self, name: str) -> dict[str, Any]:
+        """A JSON result, or nothing if it is not there."""
+        try:
+            return dict(json.loads((self / name).read_text("utf-8"))) if (self / name).exists() else {}
+        except ValueError as error:
+            raise ValueError(f"{self / name} is damaged: {error}") from None

@@ -1,0 +1,132 @@
+"""What the commands with a config share: the folder, the problem, the samples and the workers."""
+
+import multiprocessing
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from functools import cached_property
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import torch
+
+from coupledrom._arrays import as_count, random_stream
+from coupledrom.cli import sources, user_code
+from coupledrom.cli.config import Config
+from coupledrom.cli.folder import STORE, Folder
+from coupledrom.priors import Prior
+from coupledrom.sampling import Problem, Samples, sample
+from coupledrom.sampling.group import Group
+from coupledrom.sampling.store import StoreMismatch
+
+FEWEST_CALIBRATION = 20
+
+
+class Job:
+    """One command on `config`. Under torchrun every process computes, and the first alone writes and prints.
+
+    Attributes:
+        notes: The warnings so far.
+        reports_later: Whether a later step will write the report.
+    """
+
+    def __init__(self, config: Config, out: Path, overwrite: bool, notes: list[str]) -> None:
+        self.config, self.folder, self.overwrite, self.notes = config, Folder(out), overwrite, notes
+        self.group, self.is_live = Group.join(None), config.data.file is None
+        self._pool: ProcessPoolExecutor | None = None
+        self.reports_later = False
+        self.folder.settings()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+        if isinstance(error, BrokenExecutor):
+            raise ValueError(str(error)) from error
+
+    def claim(self, *names: str) -> None:
+        """Make sure that these results may be written."""
+        if not self.overwrite:
+            self.folder.require_absent(*names)
+        self.group.gather(None)
+
+    def on_first(self, action: Callable[..., Any], *arguments: Any) -> None:
+        """Run `action` in the first process, while the others wait."""
+        if self.group.rank == 0:
+            action(*arguments)
+        self.group.gather(None)
+
+    def say(self, text: object) -> None:
+        """Print once."""
+        self.on_first(lambda: print(text, flush=True))
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The live simulator."""
+        if not self.is_live:
+            raise ValueError("This needs a live model, as problem.model, but the config has stored runs.")
+        return sources.build_problem(self.config)
+
+    @property
+    def prior(self) -> Prior:
+        """The prior, which takes no run of the model."""
+        return self.problem.prior if self.is_live else self.samples.prior
+
+    @cached_property
+    def samples(self) -> Samples:
+        """The samples, from the store as far as it has them."""
+        if not self.is_live:
+            return self._stored[0]
+        settings = self.config.sample
+        return self._sample(settings.n, self.config.seed, settings.method, settings.derivatives, "")
+
+    def calibration(self) -> Samples | None:
+        """Samples that serve the error bars and nothing else."""
+        if not self.is_live:
+            return self._stored[1]
+        count = self.config.fit.calibration
+        count = max(FEWEST_CALIBRATION, self.config.sample.n // 10) if count is None else count
+        seed = int(random_stream(self.config.seed, "calibration").integers(2**31, 2**62))
+        return self._sample(count, seed, "random", 0, "calibration") if count else None
+
+    def retry_on_new_store(self, stage: Callable[[], Any]) -> Any:
+        """Run `stage`. With --overwrite, a store of another model, prior or seed is set aside."""
+        try:
+            return stage()
+        except StoreMismatch as error:
+            if not self.overwrite or self.group.size > 1:
+                raise ValueError(
+                    f"{error.finding} Give another --out, or --overwrite to set the store aside."
+                ) from None
+            self.say(f"{error.finding} It is now at {self.folder.set_store_aside()}.")
+            self.__dict__.pop("samples", None)
+            return stage()
+
+    def _sample(self, n: int, seed: int, method: str, derivatives: int | None, subfolder: str) -> Samples:
+        settings, problem, model = self.config.sample, self.problem, self.config.problem.model
+        if as_count(settings.workers, "sample.workers", least=0) and self._pool is None:
+            context = multiprocessing.get_context("spawn")
+            self._pool = ProcessPoolExecutor(settings.workers, context, _start_worker, (model,))
+        store = self.folder / STORE / subfolder if settings.store else None
+        return sample(
+            problem, n, seed, method=method, derivatives=derivatives, store=store, executor=self._pool
+        )
+
+    @cached_property
+    def _stored(self) -> tuple[Samples, Samples | None]:
+        runs = sources.read_stored(self.config)
+        count = as_count(self.config.fit.calibration or 0, "fit.calibration", least=0, most=len(runs) - 1)
+        aside = torch.from_numpy(
+            random_stream(self.config.seed, "calibration").permutation(len(runs)) < count
+        )
+        return (runs[~aside], runs[aside]) if count else (runs, None)
+
+
+def _start_worker(model: str) -> None:
+    torch.set_num_threads(1)
+    if user_code.is_reference(model):
+        user_code.find(model)

@@ -1,0 +1,127 @@
+"""From a config file and dotted overrides to a `Config`."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import asdict, fields, is_dataclass
+from pathlib import Path
+from typing import Any, NoReturn
+
+import yaml
+from jsonargparse import ArgumentParser
+
+from coupledrom.cli.config import Config
+from coupledrom.cli.files.text import read_text
+
+# The keys whose text may be the path of a file, alone or as "file.py:name".
+_PATH_KEYS = {
+    "problem": ("model",),
+    "prior": ("mean", "cov", "std", "low", "high", "file"),
+    "data": ("file",),
+    "reduce": ("output_norm",),
+    "fit": ("network",),
+    "sensors": ("noise_std", "costs", "positions"),
+    "sobol": ("goal",),
+    "infer": ("observations", "noise_std"),
+}
+
+
+class Parser(ArgumentParser):
+    """A parser whose errors are exceptions, so that they print as one message."""
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise ValueError(f"{' '.join(message.split())} (see {self.prog} --help)")
+
+
+def add_config_arguments(parser: Parser) -> None:
+    """The arguments that every command with a config takes."""
+    parser.add_argument("config", type=str, nargs="?", help="A YAML file. The options below override it.")
+    parser.add_argument("--out", type=str, help="The folder for the results.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace earlier results in that folder.")
+    parser.add_argument("--print_config", action="store_true", help="Print the whole config, and exit.")
+    parser.add_class_arguments(Config)
+
+
+def parse_config(parser: Parser, arguments: list[str]) -> tuple[Config, Any]:
+    """The config with the overrides in `arguments`, and all the parsed options."""
+    options = parser.parse_args(arguments)
+    if options.config is not None:
+        path = Path(options.config)
+        settings = _read_yaml(path)
+        _anchor_paths(settings, path.resolve().parent)
+        try:
+            options = parser.parse_args(arguments, namespace=parser.parse_object(settings))
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+    settings = {entry.name: options[entry.name] for entry in fields(Config)}
+    settings = {
+        name: value.as_dict() if hasattr(value, "as_dict") else value for name, value in settings.items()
+    }
+    _anchor_paths(settings, Path.cwd())
+    sections = {entry.name: entry.type for entry in fields(Config) if is_dataclass(entry.type)}
+    return Config(**settings | {name: kind(**settings[name]) for name, kind in sections.items()}), options  # type: ignore[operator]
+
+
+def dump_config(config: Config | dict[str, Any]) -> str:
+    """`config` as YAML that `parse_config` reads back."""
+    settings = config if isinstance(config, dict) else asdict(config)
+    return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+
+
+def _read_yaml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        repeated = next(_repeated_keys(yaml.compose(text, _Loader)), None)
+        settings = yaml.load(text, _Loader) or {}
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+    if repeated is not None:
+        raise ValueError(
+            f"{path}, line {repeated.start_mark.line + 1}, sets {repeated.value!r} a second time."
+        )
+    if not isinstance(settings, dict):
+        raise ValueError(f"{path} must hold sections such as 'problem:' and 'reduce:'. Try coupledrom init.")
+    known = [entry.name for entry in fields(Config)]
+    if unknown := [name for name in settings if str(name).split(".")[0] not in known]:
+        raise ValueError(
+            f"{path} has the unknown key {unknown[0]!r}. The keys at the top are: {', '.join(known)}."
+        )
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML 1.1 reads 1e-3 as text, 20:30 as 1230, 010 as 8, and the names NO and on as Booleans. This does not."""
+
+
+_Loader.yaml_implicit_resolvers = {
+    first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith(("null", "merge"))]
+    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+for _kind, _pattern in {
+    "bool": "true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?(0|[1-9][0-9_]*)",
+    "float": r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?\.inf|\.nan",
+}.items():
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_kind}", re.compile(f"^(?:{_pattern})$"), None)
+
+
+def _repeated_keys(node: yaml.Node | None) -> Iterator[yaml.Node]:
+    if isinstance(node, yaml.MappingNode):
+        seen = set()
+        for name, value in node.value:
+            if str(name.value) in seen:
+                yield name
+            seen.add(str(name.value))
+            yield from _repeated_keys(value)
+
+
+def _anchor_paths(settings: dict[str, Any], folder: Path) -> None:
+    """Make the paths of files that lie under `folder` absolute."""
+    for section, names in _PATH_KEYS.items():
+        values = settings.get(section)
+        for name in names if isinstance(values, dict) else ():
+            if isinstance(text := values.get(name), str) and "://" not in text:  # type: ignore[union-attr]
+                file, colon, attribute = text.rpartition(":") if ".py:" in text else (text, "", "")
+                # A bare word such as "darcy" is a name, even beside a folder that is called the same.
+                is_path = name == "file" or "." in file
+                if is_path and (path := folder / Path(file).expanduser()).exists():
+                    values[name] = f"{path}{colon}{attribute}"  # type: ignore[index]

@@ -1,0 +1,154 @@
+"""The problem, the prior and the stored runs that a config describes."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from coupledrom import problems
+from coupledrom._arrays import as_tensor, ordinary_mode
+from coupledrom.cli import user_code
+from coupledrom.cli.config import Config, PriorConfig, Selectors
+from coupledrom.cli.files.arrays import is_array_file, open_arrays
+from coupledrom.cli.files.columns import Columns, listed
+from coupledrom.cli.files.runs import load_runs
+from coupledrom.cli.files.salib import read_salib
+from coupledrom.cli.files.table import TextOptions, TextTable
+from coupledrom.models import UMBridgeModel
+from coupledrom.priors import Gaussian, Prior, Uniform
+from coupledrom.sampling import Problem, Samples
+
+BUILT_IN = ("diffusion", "burgers", "darcy")
+_NUMBERS = ("mean", "cov", "std", "low", "high")
+
+
+def build_problem(config: Config) -> Problem:
+    """The live simulator of `config`."""
+    model, arguments = config.problem.model, config.problem.args
+    if model is None:
+        raise ValueError("Give problem.model for a live simulator, or data.file for stored runs.")
+    if model.startswith(("http://", "https://")):
+        found = user_code.made(UMBridgeModel, {"url": model, **(arguments or {})}, "A UM-Bridge model")
+    elif model in BUILT_IN or ":" in model:
+        # A module made here starts from random weights.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(config.seed)
+            found = getattr(problems, model) if model in BUILT_IN else user_code.find(model)
+            found = user_code.made(found, arguments, model)
+    else:
+        raise ValueError(
+            f"problem.model must be {', '.join(BUILT_IN)}, file.py:name or a URL, not {model!r}."
+        )
+    prior, names = build_prior(config.prior), config.problem.output_names
+    if isinstance(found, Problem):
+        found, prior, names = (
+            found.model,
+            prior or _adjusted(found.prior, config.prior),
+            names or found.output_names,
+        )
+    if prior is None:
+        raise ValueError(
+            "The model needs a prior: give prior.mean and prior.std, prior.low and prior.high, or prior.file."
+        )
+    return Problem(found, prior, names)
+
+
+def read_stored(config: Config) -> Samples:
+    """The stored runs of `config`."""
+    if config.problem.model is not None:
+        raise ValueError("Give problem.model or data.file, but not both.")
+    numbers = [getattr(config.prior, name) for name in _NUMBERS if getattr(config.prior, name) is not None]
+    if (
+        numbers
+        and all(isinstance(value, int | float) for value in numbers)
+        and not (config.prior.shape or config.prior.names)
+    ):
+        # Single numbers stand for every input, and only the file says how many there are.
+        runs = load_runs(**asdict(config.data), names=None)
+        return runs.under(build_prior(replace(config.prior, shape=list(runs.x.shape[1:]) or 1)))
+    prior = build_prior(config.prior)
+    return load_runs(**asdict(config.data), names=prior and prior.names).under(prior)
+
+
+@ordinary_mode()
+def build_prior(config: PriorConfig) -> Prior | None:
+    """The prior of `config`, or None if it describes none."""
+    given = {name for name in (*_NUMBERS, "file") if getattr(config, name) is not None}
+    if not given:
+        return None
+    if config.file is not None and given == {"file"}:
+        prior = (
+            user_code.made(user_code.find(config.file), None, config.file)
+            if ":" in config.file[2:]
+            else read_salib(config.file)
+        )
+        if not isinstance(prior, Prior):
+            raise ValueError(f"{config.file} must be a coupledrom prior, not a {type(prior).__name__}.")
+        return _adjusted(prior, config)
+    values = {
+        name: as_tensor(read_numbers(getattr(config, name)), f"prior.{name}") for name in given - {"file"}
+    }
+    if given not in ({"low", "high"}, {"mean", "cov"}, {"mean", "std"}):
+        raise ValueError(
+            f"The prior needs mean with cov or std, low with high, or a file, but has {sorted(given)}."
+        )
+    first = values["low" if "low" in given else "mean"]
+    shape = (
+        listed(config.shape)
+        if config.shape
+        else [len(config.names)]
+        if config.names and first.ndim == 0
+        else None
+    )
+    if shape is not None:
+        if first.ndim and first.numel() != np.prod(shape):
+            raise ValueError(
+                f"prior.shape is {shape}, but the prior's entries have the shape {list(first.shape)}."
+            )
+        first = first.reshape(shape) if first.ndim else first.expand(shape)  # type: ignore[arg-type]
+    if "low" in given:
+        return Uniform(first, values["high"], config.gaussianize, config.names)
+    if "std" in given and (values["std"] < 0).any():
+        raise ValueError("prior.std cannot be negative.")
+    return Gaussian(
+        first, values["cov"] if "cov" in given else values["std"].flatten().squeeze() ** 2, config.names
+    )
+
+
+def read_numbers(setting: Any) -> Any:
+    """Numbers that a config gives in place, in a file, or as "file.py:name"."""
+    if not isinstance(setting, str):
+        return setting
+    if user_code.is_reference(setting):
+        return user_code.made(user_code.find(setting), None, setting)
+    path = Path(setting)
+    if not is_array_file(path):
+        table = TextTable(path, (), TextOptions())
+        return np.concatenate(list(table.chunks(list(range(table.columns.width))))).squeeze()
+    with open_arrays(path) as arrays:
+        if "indptr" in arrays.variables or {"row", "col", "format"} <= set(arrays.variables):
+            from scipy.sparse import load_npz
+
+            return load_npz(path)
+        if len(arrays.variables) != 1:
+            raise ValueError(f"{path} must hold one array, but holds {len(arrays.variables)}.")
+        return next(iter(arrays.variables.values())).read().squeeze()
+
+
+def select(
+    selectors: Selectors | None, names: tuple[str, ...] | None, size: int, what: str
+) -> list[int] | None:
+    """The indices of the entries that a config names."""
+    return (
+        None if selectors is None else Columns(names, size, f"The list of {what}").select(listed(selectors))
+    )
+
+
+def _adjusted(prior: Prior, config: PriorConfig) -> Prior:
+    if config.names or config.shape:
+        raise ValueError(
+            "prior.names and prior.shape go with prior.mean or prior.low. This prior brings its own."
+        )
+    return prior.gaussianized() if config.gaussianize else prior

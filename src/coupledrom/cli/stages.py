@@ -1,0 +1,198 @@
+"""The commands `sample`, `reduce` and `fit`, and `run`, which is all three."""
+
+import contextlib
+import io
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+import coupledrom as cr
+from coupledrom._arrays import as_count
+from coupledrom._results import Counts
+from coupledrom.cli import analyses, user_code
+from coupledrom.cli.files.writing import write_json
+from coupledrom.cli.folder import FIT_FILES, LOGS, METRICS, REDUCTION, REPORT, SURROGATE, analysis_files
+from coupledrom.cli.job import Job
+from coupledrom.cli.report import save_evidence, write_report
+from coupledrom.cli.sources import read_numbers, select
+from coupledrom.reduction import Reduction
+from coupledrom.surrogate import Surrogate
+
+_SOURCE_SECTIONS = ("seed", "problem", "prior", "data", "sample")
+_ANALYSIS_FILES = tuple(
+    name for analysis in ("sensors", "sobol", "posterior") for name in analysis_files(analysis)
+)
+_NETWORKS = ("auto", "gated", "polynomial", "convolutional")
+
+
+def run(job: Job) -> None:
+    """The whole job. An unfinished run in the folder is resumed."""
+    # The surrogate is written last, so without it the other files are those of a run that was cut short.
+    job.claim(SURROGATE, *[] if job.folder.settings() else [*FIT_FILES, REDUCTION, METRICS])
+    _check_before_running(job)
+    settings, wanted = job.folder.settings(), asdict(job.config)
+    if (job.folder / REDUCTION).exists() and any(
+        settings.get(name) != wanted[name] for name in (*_SOURCE_SECTIONS, "reduce")
+    ):
+        job.claim(REDUCTION)
+    sensors, sobol = job.config.sensors, job.config.sobol
+    reduction = job.retry_on_new_store(lambda: _reduce(job, *_ANALYSIS_FILES * job.overwrite))
+    _fit(job, reduction)
+    job.overwrite = job.reports_later = True
+    if sensors.k is not None or sensors.budget is not None:
+        analyses.sensors(job)
+    if sobol.enabled:
+        analyses.sobol(job)
+    _conclude(job)
+
+
+def sample(job: Job) -> None:
+    """Fill the store with values. A larger n extends it."""
+    if job.is_live and not job.config.sample.store:
+        raise ValueError("With sample.store false, the sample command would keep nothing.")
+    samples = job.retry_on_new_store(lambda: job.samples)
+    if not (job.folder / REDUCTION).exists():
+        job.on_first(job.folder.record, job.config, *_SOURCE_SECTIONS)
+    job.say(
+        f"{len(samples):,} samples of {samples.input_dim:,} inputs and {samples.output_dim:,} outputs. New work: {samples.counts}."
+    )
+
+
+def reduce(job: Job) -> None:
+    """Find and save the subspaces."""
+    job.claim(REDUCTION, METRICS, *FIT_FILES)
+    _check_before_running(job)
+    job.retry_on_new_store(lambda: _reduce(job))
+
+
+def fit(job: Job) -> None:
+    """Train on the saved reduction."""
+    job.claim(SURROGATE)
+    reduction = Reduction.load(job.folder.require(REDUCTION, "reduce"))
+    job.notes.extend(job.folder.read_json(METRICS).get("warnings", []))
+    if not reduction.was_made_from(job.samples):
+        raise ValueError(
+            f"The reduction in {job.folder.path} is of other samples. Use the config.yaml there, or reduce again."
+        )
+    _fit(job, reduction)
+    _conclude(job)
+
+
+def _check_before_running(job: Job) -> None:
+    """Catch slips in the config now, and not after hours of simulation."""
+    reduce, fit = job.config.reduce, job.config.fit
+    for rank, goal in (("r", "input_goal"), ("s", "output_goal")):
+        if reduce.tol is None and getattr(reduce, rank) is None and getattr(reduce, goal) is None:
+            raise ValueError(f"Give reduce.{rank}, or reduce.tol to have it chosen, or reduce.{goal}.")
+    if reduce.r is not None:
+        as_count(reduce.r, f"With {job.prior.dim} inputs, reduce.r", most=job.prior.dim)
+    for name, value, least in (
+        ("reduce.s", reduce.s, 1),
+        ("fit.steps", fit.steps, 1),
+        ("fit.calibration", fit.calibration, 0),
+    ):
+        if value is not None:
+            as_count(value, name, least=least)
+    if fit.network not in _NETWORKS:
+        if ":" not in fit.network:
+            raise ValueError(
+                f"fit.network must be {', '.join(_NETWORKS)} or file.py:name, not {fit.network!r}."
+            )
+        user_code.find(fit.network)
+
+
+def _reduce(job: Job, *stale: str) -> Reduction:
+    samples, settings = job.samples, asdict(job.config.reduce)
+    settings["input_goal"] = select(settings["input_goal"], samples.input_names, samples.input_dim, "inputs")
+    settings["output_goal"] = select(
+        settings["output_goal"], samples.output_names, samples.output_dim, "outputs"
+    )
+    if settings["output_norm"] != "standardize":
+        settings["output_norm"] = read_numbers(settings["output_norm"])
+    reduction = cr.reduce(samples, seed=job.config.seed, **settings)
+    derivatives = samples.derivatives.traits.description if reduction.bounds.available else "none"
+    metrics = {
+        "n": len(samples),
+        "failed": samples.failed,
+        "derivatives": derivatives,
+        **{
+            name: getattr(reduction, name)
+            for name in ("method", "strategy", "r", "s", "input_spectrum", "output_spectrum")
+        },
+        "bounds": asdict(reduction.bounds) | {"available": reduction.bounds.available},
+        "relative_bounds": {name: reduction.bounds.relative(name) for name in ("lower", "sharp", "upper")},
+        "counts": {"Sampling and reduction": asdict(reduction.counts)} if job.is_live else {},
+        "warnings": job.notes,
+    }
+
+    def write() -> None:
+        job.folder.remove(*FIT_FILES, *stale)
+        job.folder.record(job.config, *_SOURCE_SECTIONS, "reduce")
+        reduction.save(job.folder / REDUCTION)
+        write_json(job.folder / METRICS, metrics)
+
+    job.on_first(write)
+    job.say(f"Derivatives: {derivatives}.\n{reduction}")
+    return reduction
+
+
+def _fit(job: Job, reduction: Reduction) -> None:
+    samples, settings, seed = job.samples, job.config.fit, job.config.seed
+    network: Any = settings.network
+    if ":" in network:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            network = user_code.make_network(network, reduction.r, reduction.s)
+    calibration, costs, before = job.calibration(), dict[str, Counts](), samples.counts
+    job.on_first(job.folder.remove, *(name for name in FIT_FILES if name.startswith(LOGS)))
+    surrogate = _train(
+        samples,
+        reduction,
+        seed,
+        network=network,
+        steps=settings.steps,
+        derivative_weight=settings.derivative_weight,
+        dtype=getattr(torch, settings.dtype),
+        log_dir=job.folder / LOGS,
+        tensorboard=settings.tensorboard,
+        progress=settings.progress,
+    )
+    costs["Training"], before = samples.counts - before, samples.counts
+    if calibration is not None:
+        surrogate.calibrate(calibration)
+        costs["Error bars"] = calibration.counts
+    stability = (
+        cr.subspace_stability(samples, reduction, seed)
+        if settings.stability and reduction.bounds.available
+        else None
+    )
+    costs["Bootstrap"] = samples.counts - before
+
+    def write() -> None:
+        assert surrogate.report is not None
+        metrics = job.folder.read_json(METRICS)
+        spent = {stage: asdict(counts) for stage, counts in costs.items() if counts != Counts()}
+        metrics["counts"] = dict(list(metrics.get("counts", {}).items())[:1]) | spent
+        metrics["fit"] = {
+            name: value for name, value in asdict(surrogate.report).items() if name != "history"
+        }
+        metrics["fit"]["radius_90"] = surrogate.errors.usual_radius
+        save_evidence(job.folder, samples, reduction, surrogate, stability, seed)
+        write_json(job.folder / METRICS, metrics | {"warnings": list(dict.fromkeys(job.notes))})
+        job.folder.record(job.config, "fit")
+        surrogate.save(job.folder / SURROGATE)
+
+    job.on_first(write)
+
+
+def _train(*arguments: Any, **settings: Any) -> Surrogate:
+    # Its advice goes to standard output, and is wanted as the command's last line and not here.
+    with contextlib.redirect_stdout(io.StringIO()):
+        return cr.fit(*arguments, **settings)
+
+
+def _conclude(job: Job) -> None:
+    job.on_first(write_report, job.folder)
+    job.say(f"Wrote {job.folder / SURROGATE} and {job.folder / REPORT}.")
+    job.say(job.folder.read_json(METRICS)["fit"]["advice"])

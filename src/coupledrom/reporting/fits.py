@@ -1,0 +1,67 @@
+"""Figures of a trained surrogate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from coupledrom._arrays import as_tensor
+from coupledrom.reporting import canvas
+from coupledrom.reporting.canvas import BLUE, GREEN, GREY, ORANGE, prepared
+from coupledrom.surrogate import Surrogate
+
+
+def plot_training(surrogate: Surrogate, ax: Axes | None = None) -> Axes:
+    """The validation error at every epoch, beside the bounds on the error of the ideal G*."""
+    if surrogate.report is None:
+        raise ValueError("The surrogate has not been trained.")
+    ax, bounds = prepared(ax, "epoch", "relative error"), surrogate.bounds
+    errors = np.array(surrogate.report.history.get("val/error") or [surrogate.report.error])
+    ax.plot(
+        np.arange(1, len(errors) + 1),
+        errors,
+        ".-",
+        color=BLUE,
+        markersize=4,
+        label="surrogate, on validation",
+    )
+    lines = (
+        ("upper", "paper's bound on G*", GREY, ":"),
+        ("sharp", "sharp bound on G*", ORANGE, "--"),
+        ("lower", "lower bound", GREEN, "-."),
+    )
+    for name, label, colour, style in lines if bounds.available else ():
+        if bounds.relative(name) > 1e-4 * errors.min():
+            ax.plot([1, max(2, len(errors))], [bounds.relative(name)] * 2, style, color=colour, label=label)
+    canvas.log_scale(ax)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False, ncols=2, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def plot_prediction(
+    y: Tensor, predicted: Tensor, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """One output `y` of the simulator, beside the one that the surrogate `predicted`."""
+    ax, actual = prepared(ax, "output", "value"), as_tensor(y, "y")
+    shape, predicted = (
+        tuple(actual.shape),
+        as_tensor(predicted, "predicted", finite=False).reshape(actual.shape).to(actual),
+    )
+    if canvas.is_image(shape):
+        titles = ["simulator", "surrogate", f"error, up to {float((predicted - actual).abs().max()):.2g}"]
+        canvas.draw_images(
+            ax, [actual, predicted, predicted - actual], titles, [False, False, True], shared=2
+        )
+        return ax
+    separate = actual.numel() < 6 or (names is not None and actual.numel() <= canvas.MOST_NAMES)
+    canvas.draw_curve(ax, actual, separate, color=GREY, label="simulator")
+    canvas.draw_curve(
+        ax, predicted, separate, color=BLUE, linestyle="--", markerfacecolor="none", label="surrogate"
+    )
+    canvas.entry_ticks(ax, actual.numel(), names)
+    ax.margins(x=0.3 if actual.numel() < 6 else 0.03)
+    ax.legend(frameon=False, fontsize=8)
+    return ax

@@ -1,0 +1,124 @@
+"""The report: one HTML page that needs no network."""
+
+import base64
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from torch import Tensor
+
+from coupledrom._results import Counts
+from coupledrom.reduction import Reduction
+from coupledrom.reduction.stability import Stability
+from coupledrom.reporting import bases, canvas, fits
+from coupledrom.surrogate import Surrogate
+
+MOST_ROWS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the page shows beyond the reduction and the surrogate.
+
+    Attributes:
+        x: The inputs of some validation samples, among them the best, the median and the worst.
+        y: Their outputs.
+        predicted: The surrogate's.
+        cases: Where those three are.
+        stability: That of the subspaces, if it was measured.
+        costs: The simulator work of each stage.
+        notes: The warnings of the run.
+    """
+
+    x: Tensor
+    y: Tensor
+    predicted: Tensor
+    cases: list[int]
+    stability: Stability | None
+    costs: dict[str, Counts]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Section:
+    """An analysis, with its figure as a PNG."""
+
+    title: str
+    summary: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    image: bytes
+
+
+def render_page(
+    title: str, reduction: Reduction, surrogate: Surrogate, evidence: Evidence, sections: Sequence[Section]
+) -> str:
+    """The report's HTML. Every text in it is escaped."""
+    environment = Environment(
+        loader=PackageLoader("coupledrom.reporting"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters |= {
+        "png": lambda image: base64.b64encode(image).decode(),
+        "number": _number,
+        "percent": _percent,
+    }
+    bounds = reduction.bounds
+    figures = {
+        "training": partial(fits.plot_training, surrogate),
+        "inputs": lambda ax: bases.plot_modes(reduction, "input", names=surrogate.input_names, ax=ax),
+        "outputs": lambda ax: bases.plot_modes(reduction, "output", names=surrogate.output_names, ax=ax),
+        "summary": partial(bases.plot_summary, reduction, evidence.x, evidence.y),
+    }
+    if bounds.available:
+        figures |= {
+            "spectra": partial(bases.plot_spectra, reduction),
+            "ranks": partial(bases.plot_rank_bounds, reduction),
+        }
+    if evidence.stability is not None:
+        figures["stability"] = partial(bases.plot_stability, evidence.stability)
+    predictions = []
+    for name, row in zip(("Best", "Median", "Worst"), evidence.cases, strict=True):
+        y, predicted = evidence.y[row], evidence.predicted[row]
+        error = math.sqrt(float(surrogate.norm.squared((predicted - y)[None])) / bounds.variance)
+        size = (4.8, 1.9) if canvas.is_image(surrogate.output_shape) else (3.8, 2.7)
+        predictions.append(
+            (
+                name,
+                error,
+                canvas.render(partial(fits.plot_prediction, y, predicted, surrogate.output_names), size),
+            )
+        )
+    return environment.get_template("report.html").render(
+        title=title,
+        reduction=reduction,
+        bounds=bounds,
+        fit=surrogate.report,
+        radius=surrogate.errors.usual_radius,
+        evidence=evidence,
+        figures={name: canvas.render(draw) for name, draw in figures.items()},
+        predictions=predictions,
+        sections=sections,
+        most_rows=MOST_ROWS,
+    )
+
+
+def _number(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.3g}" if math.isfinite(value) else "n/a"
+    return "n/a" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _percent(value: float) -> str:
+    return (
+        f"{100 * value:.0f}%"
+        if value >= 0.995
+        else f"{100 * value:.1f}%"
+        if value >= 0.01
+        else f"{100 * value:.2g}%"
+    )

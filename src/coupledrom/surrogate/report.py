@@ -1,0 +1,86 @@
+"""How accurate a trained surrogate is, what limits it, and what to do about that."""
+
+import math
+from dataclasses import dataclass, field
+
+from coupledrom.reduction import Bounds
+
+# Validation errors this far above training errors mean that the network has run out of data.
+OVERFITTING = 1.5
+NEGLIGIBLE = 1e-5
+
+
+@dataclass(frozen=True)
+class Shares:
+    """The estimated shares of the squared error due to the input rank, the output rank and the fit."""
+
+    inputs: float
+    outputs: float
+    fit: float
+
+    @property
+    def truncation(self) -> float:
+        """The share that no training on these bases can remove."""
+        return self.inputs + self.outputs
+
+    @staticmethod
+    def of(within: float, beyond: float, bounds: Bounds) -> "Shares":
+        """Split the mean squared errors `within` V and `beyond` it. Without bounds, r's share counts as fit."""
+        # The input part is an upper bound, which one steep sample can inflate by its own standard error.
+        bound = bounds.input_part - bounds.sharp_stderr * bounds.heavy_tailed if bounds.available else 0.0
+        inputs, total = min(max(bound, 0.0), within), within + beyond
+        return (
+            Shares(inputs / total, beyond / total, (within - inputs) / total)
+            if total > 0
+            else Shares(0, 0, 1)
+        )
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """The outcome of training. Errors are relative, and in the full output space.
+
+    Attributes:
+        error: That of the weights kept, on the validation samples. They chose those weights, so it is a
+            little low.
+        error_stderr: Its standard error.
+        training_error: The same on the training samples.
+        linear_error: The validation error of a linear map between the same bases.
+        shares: What the error is due to.
+        advice: One sentence on what to do next.
+        history: For each logged name, its value at every epoch.
+    """
+
+    error: float
+    error_stderr: float
+    training_error: float
+    linear_error: float
+    shares: Shares
+    advice: str
+    history: dict[str, list[float]] = field(default_factory=dict, repr=False)
+
+
+def advise(error: float, shares: Shares, overfitting: float, blind_to_inputs: bool) -> str:
+    """What would help most.
+
+    Args:
+        error: The relative validation error.
+        shares: What it is due to.
+        overfitting: The validation error within V over the training error within V.
+        blind_to_inputs: Whether inputs were left out, with no derivatives to tell how much that costs.
+    """
+    opening = f"The relative error is {error:.3g}"
+    if not math.isfinite(error):
+        return "Training diverged, so lower the learning rate or choose another network."
+    if error < NEGLIGIBLE:
+        return f"{opening}, which is near rounding, so there is nothing to raise."
+    if shares.outputs >= max(shares.inputs, shares.fit):
+        return f"{opening}, and {shares.outputs:.0%} of its square lies outside the output basis, so raise s."
+    if shares.inputs >= shares.fit:
+        return (
+            f"{opening}, and about {shares.inputs:.0%} of its square comes from inputs left out, so raise r."
+        )
+    if blind_to_inputs:
+        return f"{opening}, from the fit or from inputs left out, so add data or raise r."
+    remedy = "add data" if overfitting > OVERFITTING else "add training steps"
+    return f"{opening}, and about {shares.fit:.0%} of its square comes from the fit, so {remedy}."

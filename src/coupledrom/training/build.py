@@ -1,0 +1,218 @@
+"""An untrained surrogate: its scales and its linear path from the data, and a network that starts at zero."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor, nn
+
+from coupledrom._arrays import as_choice, ordinary_mode, random_stream
+from coupledrom._files import with_prefix
+from coupledrom._linalg import identity
+from coupledrom.priors.encoder import Offset
+from coupledrom.reduction.result import signature_of
+from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.model import Interface
+from coupledrom.surrogate.networks import NETWORKS, ConvolutionalNetwork, PolynomialNetwork
+from coupledrom.training.data import Reduced, SurrogateData
+
+DEPTH = 3
+LINE_NODES = range(24, 513)
+# The root mean square of a network's inputs.
+INPUT_SIZES = {"polynomial": 0.2, "gated": 0.3}
+# Below this share of the variance, a linear fit's residual is what the network should learn.
+NEARLY_LINEAR = 0.05
+EXAMPLES = 5
+
+
+@ordinary_mode()
+def build_surrogate(
+    data: SurrogateData,
+    network: str | nn.Module = "gated",
+    *,
+    dtype: torch.dtype = torch.float32,
+    seed: int = 0,
+) -> Surrogate:
+    """A surrogate that is ready for training on `data`.
+
+    Args:
+        data: The samples and their reduction.
+        network: "gated", "polynomial", "convolutional", or your own module from (n, r) to (n, s), which is copied.
+        dtype: That of the weights.
+        seed: Picks the initial weights.
+    """
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
+    reduction, samples, training = data.reduction, data.samples, data.training
+    own = isinstance(network, nn.Module)
+    kind = (
+        ""
+        if isinstance(network, nn.Module)
+        else as_choice(network, tuple(NETWORKS), "network, unless a module,")
+    )
+    linear, intercept = linear_fit(training)
+    residuals = training.coefficients - training.features @ linear - intercept
+    if not own and residuals.square().sum() > NEARLY_LINEAR * training.coefficients.square().sum():
+        # Taking a poor linear fit away would hide the structure that the built-in networks rely on.
+        linear, intercept, residuals = 0 * linear, 0 * intercept, training.coefficients
+    floor = 1e-9 * math.sqrt(reduction.bounds.variance / reduction.s)
+    scales = (
+        _feature_scale(training) * INPUT_SIZES.get(kind, 1.0),
+        residuals.square().mean().sqrt().clamp(min=floor),
+    )
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(random_stream(seed, "weights").integers(2**62)))
+        body = (
+            copy.deepcopy(network)
+            if isinstance(network, nn.Module)
+            else _network(kind, data, residuals, *scales)
+        )
+    tensors = {
+        "basis": reduction.V,
+        "linear": linear,
+        "intercept": intercept,
+        "feature_scale": scales[0],
+        "network_scale": scales[1],
+        **with_prefix("encoder", reduction.encoder.state_dict()),
+        **with_prefix("mean", Offset(reduction.mean).state_dict()),
+        **with_prefix("errors", _unknown_errors(data)),
+    }
+    tensors = {name: tensor.to(dtype, copy=True) for name, tensor in tensors.items()}
+    tensors |= with_prefix("norm", reduction.norm.state) | {
+        "seen": torch.cat([reduction.signature, signature_of(samples)]).unique(dim=0)
+    }
+    interface = Interface(
+        reduction.input_shape, reduction.output_shape, samples.input_names, samples.output_names
+    )
+    surrogate = Surrogate(tensors, body.to(tensors["basis"]), interface, reduction.bounds)
+    _require_shape(surrogate)
+    return surrogate.train()
+
+
+def fits_a_line(data: SurrogateData) -> bool:
+    """Whether the input and the output may be fields on one line, as the convolutional network needs."""
+    shape = data.reduction.input_shape
+    return shape == data.reduction.output_shape and len(shape) == 1 and shape[0] in LINE_NODES
+
+
+def linear_fit(training: Reduced) -> tuple[Tensor, Tensor]:
+    """The slopes, (r, s), and the intercept of a ridge regression of the coefficients on the features.
+
+    The mean Jacobian estimates the same slopes, so the regression shrinks towards it, by as much as
+    leave-one-out errors favour.
+    """
+    n = len(training.features)
+    centre, mean = training.features.mean(0), training.coefficients.mean(0)
+    left, singular, right = torch.linalg.svd(training.features - centre, full_matrices=False)
+    guesses = [training.features.new_zeros(len(centre), len(mean))]
+    if len(training.jacobians):
+        guesses.append(training.jacobians.mean(0).T)
+    best: tuple[float, Tensor] = math.inf, guesses[-1]
+    for guess in guesses:
+        rest = training.coefficients - mean - (training.features - centre) @ guess
+        along = left.T @ rest
+        for power in range(-12, 5):
+            gains = singular / (singular.square() + 10.0**power * singular[0] ** 2 + 1e-300)
+            leverage = (left.square() @ (gains * singular) + 1 / n).clamp(max=1 - 1e-9)
+            score = float(
+                ((rest - left @ ((gains * singular)[:, None] * along)) / (1 - leverage)[:, None])
+                .square()
+                .sum()
+            )
+            if score < best[0]:
+                best = score, guess + right.T @ (gains[:, None] * along)
+    return best[1], mean - centre @ best[1]
+
+
+def _feature_scale(training: Reduced) -> Tensor:
+    """Each feature is scaled by the root of its gradient energy, so that weak ones cannot be overfitted."""
+    spread = training.features.square().mean(0).sqrt()
+    varies = spread > 1e-8 * spread.max()
+    energy = (training.jacobians.square().sum(1) * training.jacobian_weights[:, None]).sum(
+        0
+    ) * spread.square()
+    if not energy.any():
+        # Without derivatives, take what a linear fit sees, and leave room for what it cannot.
+        energy = linear_fit(training)[0].square().sum(1) * spread.square()
+        energy = energy + 0.1 * energy.mean() + 1e-300
+    energy = torch.where(varies, energy + 1e-8 * energy.max(), 0.0)
+    return torch.where(varies, (energy / energy.mean()).sqrt() / spread, 0.0)
+
+
+def _network(
+    kind: str, data: SurrogateData, residuals: Tensor, feature_scale: Tensor, scale: Tensor
+) -> nn.Module:
+    reduction, training = data.reduction, data.training
+    r, s = reduction.r, reduction.s
+    if kind == "convolutional":
+        if not fits_a_line(data):
+            raise ValueError(
+                f"The convolutional network needs an input and an output of one length, from {LINE_NODES.start} to "
+                f"{LINE_NODES[-1]}, but their shapes are {reduction.input_shape} and {reduction.output_shape}."
+            )
+        line, prior = (
+            ConvolutionalNetwork(r, s, len(reduction.V), 24, 6),
+            reduction.coordinates(data.samples.prior),
+        )
+        lift = prior.push(prior.mean[None], reduction.U.T[None])[0]
+        size = (training.features @ lift).square().mean().sqrt()
+        line.background.copy_((prior.mean - prior.mean.mean()) / size)
+        line.lift.copy_(torch.where(feature_scale[:, None] > 0, lift / (size * feature_scale[:, None]), 0.0))
+        line.projection.copy_(reduction.euclidean_V * math.sqrt(s / len(reduction.V)) * 1.5)
+        return line
+    network = NETWORKS[kind](r, s, min(max(64, r, s), 256), DEPTH)  # type: ignore[call-arg]
+    if isinstance(network, PolynomialNetwork) and len(training.jacobians) > 16:
+        _start_gain(network, training, residuals / scale, feature_scale)
+    return network
+
+
+def _start_gain(
+    network: PolynomialNetwork, training: Reduced, targets: Tensor, feature_scale: Tensor
+) -> None:
+    """If the output is a gain times a shape, the Jacobians' norms show the gain, and where it would vanish."""
+    k, amplitude = len(training.jacobians), training.jacobians.flatten(1).norm(dim=1)
+    if amplitude.min() <= 0 or amplitude.std() < 0.3 * amplitude.mean():
+        return
+    leading = feature_scale.argsort(descending=True)[:8]
+    features = (training.features[:k] * feature_scale)[:, leading]
+    features = features - features.mean(0)
+    gram = features.T @ features
+    slopes = torch.linalg.solve(
+        gram + 1e-6 * gram.trace() * identity(len(gram), gram), features.T @ amplitude.log()
+    )
+    network.input_gain.weight[0, leading] = slopes.to(network.origin)
+    network.origin.copy_(
+        (amplitude - amplitude.mean()) @ targets[:k] / (k * amplitude.var()) * amplitude.mean()
+    )
+
+
+def _unknown_errors(data: SurrogateData) -> dict[str, Tensor]:
+    prior, reduction, features = data.samples.prior, data.reduction, data.training.features
+    centre, r = reduction.encoder.mean, reduction.r
+    low, high = prior.plausible_range()
+    # A chi-squared variable passes this once in a billion draws. Heavier tails show in the samples.
+    spread = features.square().mean(0).sqrt().clamp(min=1e-6 * float(features.abs().max()) + 1e-30)
+    radius = max(math.sqrt(r + 2 * math.sqrt(21 * r) + 42), 2 * float((features / spread).norm(dim=1).max()))
+    slack = 1e-3 * (high - low) + 1e-7 * high.abs() * (prior.std == 0)
+    return {
+        "factor": reduction.mean.new_zeros(1, len(reduction.mean)),
+        "variances": torch.zeros_like(reduction.mean),
+        "scores": reduction.mean.new_empty(0),
+        "limits": centre.subtract_from(torch.stack([low - slack, high + slack])),
+        "feature_limits": radius * spread,
+        "examples": centre.subtract_from(prior.sample(EXAMPLES).flatten(1)),
+    }
+
+
+def _require_shape(surrogate: Surrogate) -> None:
+    (r, s), wanted = surrogate.linear.shape, "The network must map (n, {}) to (n, {})"
+    try:
+        found = surrogate.network.eval()(surrogate.linear.new_zeros(3, r)).shape
+    except RuntimeError as error:
+        raise ValueError(
+            f"{wanted.format(r, s)}, the ranks of the reduction, but it failed: {error}"
+        ) from error
+    if found != (3, s):
+        raise ValueError(
+            f"{wanted.format(r, s)}, the ranks of the reduction, but gave {tuple(found)} for n = 3."
+        )

@@ -1,0 +1,180 @@
+"""Samples in reduced coordinates, served to Lightning.
+
+The part of an output outside V is the same for every network, so one number a sample stands in for it, and
+errors in the full output space cost nothing of size m.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from coupledrom._arrays import as_count, ordinary_mode, random_stream, standard_normal
+from coupledrom.reduction import Reduction
+from coupledrom.reduction.judge import held_out_rows
+from coupledrom.sampling import Samples
+
+VALIDATION_SHARE = 0.2
+EVALUATION_BATCH = 1024
+# A Jacobian's weight is capped where its energy passes this multiple of the median.
+JACOBIAN_CAP = 3.0
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """Samples between the bases.
+
+    Attributes:
+        features: U^T z, (n, r).
+        coefficients: V^T (y - mean), (n, s).
+        beyond: The squared norm of y - mean outside V, (n,).
+        jacobians: V^T J U, (k, s, r), of the first k rows.
+    """
+
+    features: Tensor
+    coefficients: Tensor
+    beyond: Tensor
+    jacobians: Tensor
+
+    @cached_property
+    def jacobian_weights(self) -> Tensor:
+        """Weights, (k,), that keep a few huge Jacobians from ruling the loss."""
+        energies = self.jacobians.square().sum((1, 2))
+        typical = energies[energies > 0].median() if energies.any() else energies.new_ones(())
+        return (JACOBIAN_CAP * typical / energies).clamp(max=1)
+
+
+class SurrogateData(LightningDataModule):
+    """The training and validation samples of a surrogate. It validates on the rows that `reduction` held out.
+
+    Args:
+        samples: Runs of the simulator, with or without derivatives.
+        reduction: The bases.
+        test: Samples for `Trainer.test` and `Trainer.predict`. By default, the validation rows.
+        batch_size: The rows of a step, over all processes together.
+        steps_per_epoch: The steps between two validations. An epoch is not one pass, which may be one step.
+        seed: Picks the batches, and the validation rows if the reduction has none for these samples.
+
+    Attributes:
+        training: The `Reduced` training samples.
+        validation: The `Reduced` validation samples.
+    """
+
+    @ordinary_mode()
+    def __init__(
+        self,
+        samples: Samples,
+        reduction: Reduction,
+        test: Samples | None = None,
+        batch_size: int = 128,
+        steps_per_epoch: int = 50,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not isinstance(samples, Samples) or not isinstance(reduction, Reduction):
+            raise ValueError("Training takes the samples and their reduction, in that order.")
+        self.samples, self.reduction, self.seed = samples, reduction, as_count(seed, "seed", least=0)
+        self.batch_size = as_count(batch_size, "batch_size")
+        self.steps_per_epoch = as_count(steps_per_epoch, "steps_per_epoch")
+        held = validation_mask(samples, reduction, seed)
+        self.held_out = samples[held]
+        self.validation = _reduced(self.held_out, reduction)
+        rows = samples.derivative_rows[~held[samples.derivative_rows]]
+        order = torch.cat([rows, (~held).index_fill(0, rows, False).nonzero().flatten()])
+        jacobians = reduction.reduced_jacobians(samples, rows)
+        self.training = replace(_reduced(samples, reduction, order), jacobians=jacobians)
+        self._test = self.held_out if test is None else test
+
+    def train_dataloader(self) -> "_Steps":
+        return _Steps(self)
+
+    def val_dataloader(self) -> "_Batches":
+        return _Batches(self.validation)
+
+    def test_dataloader(self) -> "_Batches":
+        return _Batches(_reduced(self._test, self.reduction))
+
+    def predict_dataloader(self) -> DataLoader[Tensor]:
+        return DataLoader(self._test.x, EVALUATION_BATCH, generator=torch.Generator())  # type: ignore[arg-type]
+
+
+def validation_mask(samples: Samples, reduction: Reduction, seed: int) -> Tensor:
+    """The rows that `reduction` held out of these samples, or if there are none, a share picked by `seed`."""
+    if len(reduction.holdout) and reduction.was_made_from(samples):
+        return torch.zeros(len(samples), dtype=torch.bool).index_fill(0, reduction.holdout.cpu(), True)
+    return held_out_rows(samples, VALIDATION_SHARE, seed)
+
+
+class _Batches:
+    """Every process evaluates all the rows, so none is padded or counted twice against the others."""
+
+    def __init__(self, reduced: Reduced) -> None:
+        names = ("features", "coefficients", "beyond")
+        columns = (getattr(reduced, name).split(EVALUATION_BATCH) for name in names)
+        self._batches = [dict(zip(names, parts, strict=True)) for parts in zip(*columns, strict=True)]
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __iter__(self) -> Iterator[dict[str, Tensor]]:
+        return iter(self._batches)
+
+
+class _Steps:
+    """The batches of one epoch. They depend on the seed and the epoch alone, so a resumed run repeats them."""
+
+    def __init__(self, data: SurrogateData) -> None:
+        self._data = data
+
+    def __len__(self) -> int:
+        return self._data.steps_per_epoch
+
+    def __iter__(self) -> Iterator[dict[str, Tensor]]:
+        data, reduced, trainer = self._data, self._data.training, self._data.trainer
+        epoch, rank, size = (
+            (0, 0, 1) if trainer is None else (trainer.current_epoch, trainer.global_rank, trainer.world_size)
+        )
+        stream = random_stream(data.seed, "batches", epoch)
+        n, (k, s, _) = len(reduced.features), reduced.jacobians.shape
+
+        def share(count: int) -> Tensor:
+            rows = torch.from_numpy(
+                stream.permutation(count)[: data.batch_size]
+                if count < 4096
+                else stream.integers(count, size=data.batch_size)
+            )
+            return rows if len(rows) < size else rows[rank::size]
+
+        for _ in range(len(self)):
+            rows = share(n)
+            # Where value-only rows outnumber the others, those with derivatives are drawn on their own.
+            steep = rows if k == n else share(k)
+            probes = standard_normal(stream, size, data.batch_size, s, like=reduced.features)[
+                rank, : len(steep)
+            ]
+            probes = probes * (math.sqrt(s) / probes.norm(dim=1, keepdim=True))
+            batch = {
+                "features": reduced.features[rows],
+                "coefficients": reduced.coefficients[rows],
+                "probes": probes,
+                "gradients": (probes[:, None] @ reduced.jacobians[steep])[:, 0],
+                "weights": reduced.jacobian_weights[steep],
+            }
+            yield batch if k == n else batch | {"gradient_features": reduced.features[steep]}
+
+
+def _reduced(samples: Samples, reduction: Reduction, rows: Tensor | None = None) -> Reduced:
+    parts = []
+    for chunk in (torch.arange(len(samples)) if rows is None else rows).split(
+        max(1, 2**22 // len(reduction.V))
+    ):
+        coefficients = reduction.project(samples.y[chunk])
+        beyond = samples.y[chunk].flatten(1).to(coefficients) - reduction.mean - coefficients @ reduction.V.T
+        parts.append((reduction.encode(samples.x[chunk]), coefficients, reduction.norm.squared(beyond)))
+    features, coefficients, beyond = (torch.cat(column) for column in zip(*parts, strict=True))
+    return Reduced(features, coefficients, beyond, features.new_empty(0, reduction.s, reduction.r))

@@ -1,0 +1,225 @@
+"""`fit`: the short way from samples and a reduction to a trained surrogate."""
+
+import copy
+import functools
+import math
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from lightning import Trainer
+from torch import nn
+
+from coupledrom._arrays import as_choice, as_count, random_stream
+from coupledrom._files import PathLike
+from coupledrom._warnings import quiet
+from coupledrom.reduction import Reduction
+from coupledrom.sampling import Samples
+from coupledrom.sampling.group import Group
+from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.report import NEGLIGIBLE
+from coupledrom.training.build import build_surrogate, fits_a_line
+from coupledrom.training.callback import BoundsCallback
+from coupledrom.training.data import SurrogateData
+from coupledrom.training.module import SurrogateModule
+from coupledrom.training.outlets import outlets
+
+TRIAL_STEPS = 300
+FEWEST_STEPS = 1000
+# A trial this near to the least error that the bases allow leaves nothing to gain.
+SETTLED = 1.005
+MARGIN = 1.03
+# A network whose trial is within this factor of the best gets a longer one.
+CLOSE = 1.3
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    network: str | nn.Module
+    derivative_weight: float
+    weight_decay: float
+    vector_rate: float = 0.003
+    batch_size: int = 128
+    most_steps: int = 4500
+
+
+_RECIPES = (
+    _Recipe("gated", 0.3, 0.2),
+    _Recipe("polynomial", 1.0, 0.05),
+    _Recipe("convolutional", 0.0, 0.05, vector_rate=0.02, batch_size=32, most_steps=2000),
+    _Recipe("gated", 0.01, 0.2),
+)
+
+
+def fit(
+    samples: Samples,
+    reduction: Reduction,
+    seed: int = 0,
+    *,
+    trainer: Trainer | None = None,
+    network: str | nn.Module = "auto",
+    steps: int | None = None,
+    derivative_weight: float | None = None,
+    dtype: torch.dtype = torch.float32,
+    log_dir: PathLike | None = None,
+    tensorboard: bool = False,
+    progress: bool = True,
+) -> Surrogate:
+    """Train a surrogate on the bases of `reduction`, and return it with the weights of its best epoch.
+
+    Short trials choose the network and the weight of the Jacobian loss, by their validation error.
+
+    Args:
+        samples: Runs of the simulator.
+        reduction: The bases.
+        seed: Picks the initial weights and the batches.
+        trainer: Your own, for the main training. It then sets the length, the logs and the progress bar.
+        network: "auto", "gated", "polynomial", "convolutional", or your own module from (n, r) to (n, s).
+        steps: The optimiser's steps. By default, from the size of the data.
+        derivative_weight: That of the Jacobian loss. By default, chosen with the network.
+        dtype: That of the weights.
+        log_dir: A folder for CSV logs and checkpoints. By default nothing is written.
+        tensorboard: Whether to write TensorBoard logs there too.
+        progress: Whether to show a progress bar and the closing advice.
+    """
+    if trainer is not None and (steps is not None or log_dir is not None or tensorboard):
+        raise ValueError(
+            "With your own trainer, set its max_steps and logger, in place of steps, log_dir and tensorboard."
+        )
+    if tensorboard and log_dir is None:
+        raise ValueError("tensorboard=True needs a log_dir to write to.")
+    steps = steps if steps is None else as_count(steps, "steps")
+    with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
+        # For the dropout of a user's network.
+        torch.default_generator.manual_seed(int(random_stream(seed, "dropout").integers(2**62)))
+        data = SurrogateData(samples, reduction, seed=seed)
+        group = (
+            samples.derivatives.group if samples.problem else Group.join(None if trainer is None else False)
+        )
+        session = _Session(data, group if trainer is None else Group(), dtype, seed)
+        recipes = _recipes(data, network, derivative_weight)
+        planned = steps if trainer is None else _planned_steps(trainer, data)
+        recipe, settled = session.choose(recipes, planned)
+        if trainer is None:
+            steps = steps or (TRIAL_STEPS if settled else session.default_steps(recipe))
+            return session.run(recipe, steps, outlets(log_dir, tensorboard, progress))
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        if not any(isinstance(callback, BoundsCallback) for callback in callbacks):
+            callbacks.insert(0, BoundsCallback(progress and trainer.progress_bar_callback is not None))
+        return session.train(recipe, trainer)
+
+
+class _Session:
+    """Trainings on the same data, each with a Trainer of its own."""
+
+    def __init__(self, data: SurrogateData, group: Group, dtype: torch.dtype, seed: int) -> None:
+        self._data, self._group, self._dtype, self._seed = data, group, dtype, seed
+        bounds = data.reduction.bounds
+        # The input part is only an upper bound, so just the share of it that the lower bound confirms counts.
+        confirmed = bounds.input_part * bounds.lower / bounds.upper if bounds.upper > 0 else 0.0
+        self._floor = math.sqrt((float(data.validation.beyond.mean()) + confirmed) / bounds.variance)
+
+    def default_steps(self, recipe: _Recipe) -> int:
+        """More data, and larger Jacobians, repay longer training."""
+        size = len(self._data.training.features) * self._data.reduction.r * self._data.reduction.s
+        return min(max(FEWEST_STEPS, round(4.5 * math.sqrt(size))), recipe.most_steps)
+
+    def choose(self, recipes: list[_Recipe], planned: int | None) -> tuple[_Recipe, bool]:
+        """The recipe with the best trial, and whether that trial left nothing for more training to gain."""
+        if len(recipes) == 1 and planned:
+            return recipes[0], False
+        steps, errors = min(TRIAL_STEPS, max(1, (planned or 10**9) // 4)), dict[_Recipe, float]()
+        for recipe in recipes:
+            # A second weighting is worth a trial only for the network that leads.
+            if (
+                all(tried.network != recipe.network for tried in errors)
+                or _leader(errors).network == recipe.network
+            ):
+                errors[recipe] = self._trial(recipe, steps)
+            if errors[_leader(errors)] < max(NEGLIGIBLE, MARGIN * self._floor):
+                return _leader(errors), errors[_leader(errors)] < max(NEGLIGIBLE, SETTLED * self._floor)
+        best = _leader(errors)
+        rivals = [
+            recipe
+            for recipe in errors
+            if recipe.network != best.network and errors[recipe] < CLOSE * errors[best]
+        ]
+        longer = min(planned or 10**9, self.default_steps(best)) // 5
+        if rivals and longer > steps:
+            finalists = (best, min(rivals, key=errors.__getitem__))
+            best = _leader({recipe: self._trial(recipe, longer) for recipe in errors if recipe in finalists})
+        return best, False
+
+    def _trial(self, recipe: _Recipe, steps: int) -> float:
+        report = self.run(recipe, steps, outlets()).report
+        assert report is not None
+        return report.error
+
+    def run(self, recipe: _Recipe, steps: int, shown: dict[str, Any]) -> Surrogate:
+        """Train for `steps`, rounded up to whole epochs."""
+        device, size = self._data.samples.x.device, self._group.size
+        local = int(os.environ.get("LOCAL_WORLD_SIZE", size)) if size > 1 else 1
+        epochs = math.ceil(steps / self._data.steps_per_epoch)
+        with quiet("lightning.pytorch", "lightning.pytorch.utilities.rank_zero", "lightning.fabric"):
+            trainer = Trainer(
+                accelerator=device.type,
+                devices=local if size > 1 or device.index is None else [device.index],
+                num_nodes=size // local,
+                strategy="ddp" if size > 1 else "auto",
+                max_epochs=epochs,
+                limit_train_batches=math.ceil(steps / epochs),
+                num_sanity_val_steps=0,
+                enable_model_summary=False,
+                **shown,
+            )
+            return self.train(recipe, trainer)
+
+    def train(self, recipe: _Recipe, trainer: Trainer) -> Surrogate:
+        """Train a fresh surrogate with `trainer`."""
+        data = copy.copy(self._data)
+        data.batch_size = recipe.batch_size
+        surrogate = build_surrogate(data, recipe.network, dtype=self._dtype, seed=self._seed)
+        rates = {"vector_rate": recipe.vector_rate, "weight_decay": recipe.weight_decay}
+        trainer.fit(SurrogateModule(surrogate, recipe.derivative_weight, **rates), datamodule=data)
+        if surrogate.report is None:
+            raise ValueError(
+                "The trainer took no step. A Trainer that has finished one fit cannot run another."
+            )
+        surrogate.zero_grad()
+        return surrogate.to(data.samples.x.device).eval().requires_grad_(False)
+
+
+def _leader(errors: dict[_Recipe, float]) -> _Recipe:
+    """Recipes are listed from safe to bold, so a later one must win by a margin."""
+    return functools.reduce(
+        lambda best, other: other if MARGIN * errors[other] < errors[best] else best, errors
+    )
+
+
+def _recipes(data: SurrogateData, network: str | nn.Module, derivative_weight: float | None) -> list[_Recipe]:
+    if isinstance(network, nn.Module):
+        recipes = [
+            replace(recipe, network=network, weight_decay=0.05)
+            for recipe in _RECIPES
+            if recipe.network == "gated"
+        ]
+    elif (
+        as_choice(network, ("auto", "gated", "polynomial", "convolutional"), "network, unless a module,")
+        == "auto"
+    ):
+        recipes = [recipe for recipe in _RECIPES if recipe.network != "convolutional" or fits_a_line(data)]
+    else:
+        recipes = [recipe for recipe in _RECIPES if recipe.network == network]
+    if len(data.training.jacobians) == 0:
+        if derivative_weight:
+            raise ValueError("derivative_weight is given, but the samples have no derivatives.")
+        derivative_weight = 0.0
+    if derivative_weight is not None:
+        recipes = [replace(recipe, derivative_weight=derivative_weight) for recipe in recipes]
+    return list(dict.fromkeys(recipes))
+
+
+def _planned_steps(trainer: Trainer, data: SurrogateData) -> int | None:
+    limits = [trainer.max_steps, (trainer.max_epochs or -1) * data.steps_per_epoch]
+    return min((limit for limit in limits if limit > 0), default=None)

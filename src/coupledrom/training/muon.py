@@ -1,0 +1,86 @@
+"""Muon for weight matrices and Adam for the rest, as one optimiser.
+
+Muon replaces a matrix's momentum by the nearest orthogonal matrix, so weak directions learn as fast as strong
+ones. `torch.optim.Muon` takes matrices alone and works in bfloat16, which most CPUs only emulate.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+MOMENTUM = 0.95
+ADAM_BETAS = (0.9, 0.99)
+# The quintic Newton-Schulz iteration of Jordan and others (2024).
+QUINTIC = (3.4445, -4.775, 2.0315)
+ITERATIONS = 5
+
+
+class Muon(torch.optim.Optimizer):
+    """`lr` is on Adam's scale for both kinds of parameter. Only matrices decay."""
+
+    def __init__(
+        self, parameters: Iterable[Tensor], lr: float, vector_lr: float, weight_decay: float
+    ) -> None:
+        trained = [parameter for parameter in parameters if parameter.requires_grad]
+        matrices = [parameter for parameter in trained if parameter.ndim == 2 and min(parameter.shape) > 1]
+        rest = [parameter for parameter in trained if parameter.ndim != 2 or min(parameter.shape) <= 1]
+        groups = [
+            {"params": matrices, "orthogonal": True, "lr": lr},
+            {"params": rest, "orthogonal": False, "lr": vector_lr},
+        ]
+        super().__init__([group for group in groups if group["params"]], {"weight_decay": weight_decay})
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        for group in self.param_groups:
+            active = [parameter for parameter in group["params"] if parameter.grad is not None]
+            if active:
+                (self._orthogonal_step if group["orthogonal"] else self._adam_step)(active, group)
+        return loss
+
+    def _orthogonal_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
+        by_shape = defaultdict(list)
+        for parameter in parameters:
+            by_shape[parameter.shape].append(parameter)
+        for shape, alike in by_shape.items():
+            momenta = self._moments(alike, "momentum")
+            gradients = [parameter.grad for parameter in alike]
+            torch._foreach_lerp_(momenta, gradients, 1 - MOMENTUM)
+            updates = _orthogonalised(torch.stack(gradients).lerp(torch.stack(momenta), MOMENTUM))
+            torch._foreach_mul_(alike, 1 - group["lr"] * group["weight_decay"])
+            torch._foreach_add_(alike, updates.unbind(), alpha=-group["lr"] * 0.2 * math.sqrt(max(shape)))
+
+    def _adam_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
+        group["step"] = step = group.get("step", 0) + 1
+        gradients = [parameter.grad for parameter in parameters]
+        first, second = self._moments(parameters, "first"), self._moments(parameters, "second")
+        torch._foreach_lerp_(first, gradients, 1 - ADAM_BETAS[0])
+        torch._foreach_lerp_(second, torch._foreach_mul(gradients, gradients), 1 - ADAM_BETAS[1])
+        size = group["lr"] * math.sqrt(1 - ADAM_BETAS[1] ** step) / (1 - ADAM_BETAS[0] ** step)
+        torch._foreach_addcdiv_(
+            parameters, first, torch._foreach_add(torch._foreach_sqrt(second), 1e-9), -size
+        )
+
+    def _moments(self, parameters: list[Tensor], name: str) -> list[Tensor]:
+        for parameter in parameters:
+            if name not in self.state[parameter]:
+                self.state[parameter][name] = torch.zeros_like(parameter)
+        return [self.state[parameter][name] for parameter in parameters]
+
+
+def _orthogonalised(matrices: Tensor) -> Tensor:
+    tall = matrices.shape[1] > matrices.shape[2]
+    x = matrices.mT if tall else matrices
+    x = x / (torch.linalg.matrix_norm(x, keepdim=True) + 1e-20)
+    for _ in range(ITERATIONS):
+        gram = x @ x.mT
+        x = torch.baddbmm(
+            x, torch.baddbmm(gram, gram, gram, beta=QUINTIC[1], alpha=QUINTIC[2]), x, beta=QUINTIC[0]
+        )
+    return x.mT if tall else x

@@ -1,0 +1,62 @@
+"""What a training shows and writes: its progress bar, logs and checkpoint."""
+
+from typing import Any
+
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from tqdm.auto import tqdm
+
+from coupledrom._files import PathLike
+from coupledrom.training.callback import BoundsCallback
+
+
+def outlets(
+    log_dir: PathLike | None = None, tensorboard: bool = False, progress: bool = False
+) -> dict[str, Any]:
+    """The Trainer's arguments for what it shows and writes."""
+    loggers: list[Logger] = []
+    callbacks = [BoundsCallback(progress), *[_EpochBar()] * progress]
+    if log_dir is not None:
+        loggers.append(CSVLogger(log_dir, name="", version=""))
+        callbacks.append(ModelCheckpoint(log_dir, "best", monitor="val/error", enable_version_counter=False))
+    if tensorboard and log_dir is not None:
+        try:
+            loggers.append(
+                TensorBoardLogger(log_dir, name="tensorboard", version="", default_hp_metric=False)
+            )
+        except ModuleNotFoundError as error:
+            raise ValueError("TensorBoard logs need another package: pip install tensorboard") from error
+    return {
+        "logger": loggers or False,
+        "callbacks": callbacks,
+        "enable_checkpointing": log_dir is not None,
+        "enable_progress_bar": progress,
+    }
+
+
+class _EpochBar(ProgressBar):
+    """One bar over the whole training. Epochs last a fraction of a second, too short for a bar each."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._shown = True
+        self._bar: Any = None
+
+    def disable(self) -> None:
+        self._shown = False
+
+    def enable(self) -> None:
+        self._shown = True
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._bar = tqdm(
+            desc="Training", total=trainer.max_epochs, unit="epoch", disable=not self._shown, mininterval=0.5
+        )
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
+        self._bar.update()
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._bar.close()
