@@ -22,11 +22,7 @@ import coupledrom as cr
 RANKS = {"darcy": (32, 64, 64), "burgers": (20, 40, 40), "diffusion": (20, 20, 20)}
 SIZES = (64, 256, 1024)
 # Modes, width, steps and learning rate: the best of a few on validation samples, for about our training time.
-FNO_SETTINGS = {
-    "darcy": (12, 16, 1400, 2e-2),
-    "burgers": (32, 32, 2000, 1e-2),
-    "diffusion": (32, 32, 1200, 1e-2),
-}
+FNO_SETTINGS = {"darcy": (12, 16, 1400, 2e-2), "burgers": (32, 32, 2000, 1e-2), "diffusion": (64, 16, 2000, 1e-2)}
 EQUAL_TIME_AT = 256
 MOST_VALUES = 20_000
 TEST_SAMPLES, JACOBIAN_SAMPLES = 1000, 200
@@ -59,9 +55,7 @@ def pca_net(problem, name, n, seed, rank):
     def train():
         ranks = sorted({8, rank // 2, rank, *[100] * (name == "diffusion")})
         reductions = [cr.reduce(samples, r, rank, "pca", seed=seed) for r in ranks]
-        trials = [
-            cr.fit(samples, one, seed, network="gated", steps=300, progress=False) for one in reductions
-        ]
+        trials = [cr.fit(samples, one, seed, network="gated", steps=300, progress=False) for one in reductions]
         best = min(range(len(ranks)), key=lambda index: trials[index].report.error)
         return reductions[best], cr.fit(samples, reductions[best], seed, network="gated", progress=False)
 
@@ -106,9 +100,7 @@ def jacobian_error(problem, model, x):
     weights = torch.randn(point.y.flatten(1).shape, generator=torch.Generator().manual_seed(0), dtype=x.dtype)
     leaf = x.clone().requires_grad_()
     (found,) = torch.autograd.grad((model(leaf).flatten(1) * weights).sum(), leaf)
-    exact, found = (
-        problem.prior.pull(x, one) for one in (point.vjp(weights[:, None]), found.flatten(1)[:, None])
-    )
+    exact, found = (problem.prior.pull(x, one) for one in (point.vjp(weights[:, None]), found.flatten(1)[:, None]))
     return float((found - exact).norm() / exact.norm())
 
 
@@ -116,9 +108,7 @@ def run_case(name, n, seed, method, runs):
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     problem = getattr(cr.problems, name)()
-    cr.reduce(
-        cr.sample(problem, 8), 1, 1
-    )  # Imports and the model's checks are paid once, outside the timing.
+    cr.reduce(cr.sample(problem, 8), 1, 1)  # Imports and the model's checks are paid once, outside the timing.
     reduction, data, model, training = METHODS[method](problem, name, runs, seed, RANKS[name][SIZES.index(n)])
     test, value_time = timed(lambda: cr.sample(problem, TEST_SAMPLES, seed + 1000))
     y, batch = test.y.flatten(1), test.x.float()
@@ -148,9 +138,7 @@ def cases(results, seeds):
         for n in (256, 1024, 64):
             for name in RANKS:
                 for method in METHODS:
-                    if (name, n, seed, method) not in results and (
-                        method != "FNO" or name != "diffusion" or n == 256
-                    ):
+                    if (name, n, seed, method) not in results and (method != "FNO" or name != "diffusion" or n == 256):
                         yield name, n, seed, method, n
                 mine = results.get((name, n, seed, "coupledrom"))
                 for method in ("PCA-Net", "FNO") if mine and n == EQUAL_TIME_AT else ():
@@ -162,23 +150,20 @@ def print_table(results):
     grouped = defaultdict(list)
     for row in results.values():
         grouped[row["problem"], row["n"], row["method"]].append(row)
-    print(
-        "| problem | samples | method | error (range) | Jacobian | G* | data s | training s | prediction µs |"
-    )
+    print("| problem | samples | method | error (range) | Jacobian | G* | data s | training s | prediction µs |")
     print("| --- " * 9 + "|")
     for (name, _, method), rows in sorted(
         grouped.items(), key=lambda item: (*item[0][:2], item[0][2] != "coupledrom", item[0][2])
     ):
         mean = {
-            key: statistics.mean(row[key] or 0 for row in rows)
-            for key in rows[0]
-            if key not in ("problem", "method")
+            key: statistics.mean(row[key] or 0 for row in rows) for key in rows[0] if key not in ("problem", "method")
         }
         errors = [row["error"] for row in rows]
         optimal = f"{mean['optimal']:.3f}" if mean["optimal"] else ""
         print(
             f"| {name} | {mean['runs']:,.0f} | {method} | {mean['error']:.3f} ({min(errors):.3f} to {max(errors):.3f}) "
-            f"| {mean['jacobian']:.2f} | {optimal} | {mean['data']:.1f} | {mean['training']:.0f} | {mean['prediction']:,.1f} |"
+            f"| {mean['jacobian']:.2f} | {optimal} | {mean['data']:.1f} "
+            f"| {mean['training']:.0f} | {mean['prediction']:,.1f} |"
         )
 
 

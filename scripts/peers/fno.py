@@ -15,9 +15,7 @@ class Normalised(torch.nn.Module):
 
     def __init__(self, x, y, modes, width):
         super().__init__()
-        self.operator = FNO(
-            n_modes=(modes,) * (x.ndim - 1), in_channels=1, out_channels=1, hidden_channels=width
-        )
+        self.operator = FNO(n_modes=(modes,) * (x.ndim - 1), in_channels=1, out_channels=1, hidden_channels=width)
         self.x_mean, self.x_scale = x.mean(), x.std()
         self.y_mean, self.y_scale = y.mean(0), (y - y.mean(0)).std()
 

@@ -64,12 +64,7 @@ def write_container(
         for name, tensor in tensors.items()
     }
     text = json.dumps(info)
-    metadata = {
-        "format": f"coupledrom.{kind}",
-        "version": str(version),
-        "info": text,
-        "sha256": digest(packed, text),
-    }
+    metadata = {"format": f"coupledrom.{kind}", "version": str(version), "info": text, "sha256": digest(packed, text)}
     with atomic_path(path) as scratch:
         try:
             save_file(packed, scratch, metadata)
@@ -103,8 +98,7 @@ def _check_format(path: PathLike, metadata: Mapping[str, str], kind: str, newest
         raise ValueError(f"{path} holds a {found.removeprefix('coupledrom.')}, not a {kind}.")
     if int(version) > newest:
         raise ValueError(
-            f"{path} has format version {version}, newer than the {newest} that this release reads. "
-            "Upgrade coupledrom."
+            f"{path} has format version {version}, newer than the {newest} that this release reads. Upgrade coupledrom."
         )
 
 

@@ -38,7 +38,5 @@ def as_groups(groups: Any, size: int, name: str = "groups") -> tuple[list[Tensor
 def plain_gradients(samples: Samples, purpose: str) -> Gradients:
     """The whitened gradients of `samples`, with the outputs in their own units."""
     if not isinstance(samples, Samples):
-        raise ValueError(
-            f"{purpose} takes Samples, not a {type(samples).__name__}. Call sample(problem) first."
-        )
+        raise ValueError(f"{purpose} takes Samples, not a {type(samples).__name__}. Call sample(problem) first.")
     return Gradients(samples, samples.prior, OutputNorm.of(None, samples))

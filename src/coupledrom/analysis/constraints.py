@@ -83,9 +83,7 @@ class Constraints:
         from scipy.spatial import KDTree
 
         k = self.k or 1
-        free = Constraints(
-            k, self.installed, self.allowed, self.costs, math.inf, self.positions, self.spacing
-        )
+        free = Constraints(k, self.installed, self.allowed, self.costs, math.inf, self.positions, self.spacing)
         pool = free.open_to([]).nonzero().flatten().numpy()
         if len(pool) < k:
             raise ValueError(
@@ -94,14 +92,10 @@ class Constraints:
             )
         costs = self.costs.numpy()[pool]
         if (least := np.sort(costs)[:k].sum()) > self.budget * _SLACK:
-            raise ValueError(
-                f"The {k} cheapest sensors cost {least:g}, which is over the budget of {self.budget:g}."
-            )
+            raise ValueError(f"The {k} cheapest sensors cost {least:g}, which is over the budget of {self.budget:g}.")
         rules = [LinearConstraint(np.ones(len(pool)), k, k), LinearConstraint(costs, ub=self.budget * _SLACK)]
         if self.positions is not None:
-            pairs = KDTree(self.positions.numpy()[pool]).query_pairs(
-                self.spacing / _SLACK, output_type="ndarray"
-            )
+            pairs = KDTree(self.positions.numpy()[pool]).query_pairs(self.spacing / _SLACK, output_type="ndarray")
             entries = np.ones(pairs.size), (np.arange(len(pairs)).repeat(2), pairs.ravel())
             rules.append(LinearConstraint(coo_array(entries, (len(pairs), len(pool))), ub=1))
         worth = gains.numpy()[pool] / max(float(gains.abs().max()), 1e-300)

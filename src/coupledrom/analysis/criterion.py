@@ -42,9 +42,7 @@ class Readings:
     def jacobians(self, gradients: Gradients, rows: Tensor) -> Blocks:
         """The weighted rows of J, (rows, sensors * most read, d), by one VJP each."""
         selection = gradients.x.new_zeros(gradients.m, self.outputs.numel())
-        selection[self.outputs.flatten(), torch.arange(self.outputs.numel())] = self.weights.flatten().to(
-            selection
-        )
+        selection[self.outputs.flatten(), torch.arange(self.outputs.numel())] = self.weights.flatten().to(selection)
         return gradients.adjoints(rows, selection)
 
 
@@ -69,9 +67,7 @@ class Criterion:
         sketch = max(SMALLEST_SKETCH, 8 * chosen * readings.outputs.shape[1])
         exact = min(count, d) <= max(EXACT_WIDTH, sketch)
         width = g + (min(count, d) if exact else sketch)
-        rows = gradients.samples.derivative_rows[
-            : max(1, min(MOST_SAMPLES, max_memory // (16 * count * width)))
-        ]
+        rows = gradients.samples.derivative_rows[: max(1, min(MOST_SAMPLES, max_memory // (16 * count * width)))]
 
         def apart_from_goal(vectors: Tensor) -> Tensor:
             return vectors if goal is None else vectors - (vectors @ goal) @ goal.T
@@ -92,9 +88,7 @@ class Criterion:
             tangents = gradients.tangents_by_row(rows, directions, width)
             blocks = ((chunk, readings.take(block.mT).flatten(1, 2)) for chunk, block in tangents)
         elif d < count:
-            blocks = (
-                (chunk, compress(readings.take(J).flatten(1, 2))) for chunk, J in gradients.jacobians(rows)
-            )
+            blocks = ((chunk, compress(readings.take(J).flatten(1, 2))) for chunk, J in gradients.jacobians(rows))
         else:
             blocks = ((chunk, compress(block)) for chunk, block in readings.jacobians(gradients, rows))
         factor = gradients.samples.gather(rows, blocks, (count, width)).unflatten(1, readings.outputs.shape)
@@ -111,9 +105,7 @@ class Criterion:
                     whitened = torch.linalg.solve_triangular(_root(picked @ picked.mT), picked, upper=False)
                     shared = (part.flatten(1, 2) @ whitened.mT).unflatten(1, part.shape[1:3])
                     single = shared.shape[2] == 1
-                    variances = variances - (
-                        shared.square().sum(3, keepdim=True) if single else shared @ shared.mT
-                    )
+                    variances = variances - (shared.square().sum(3, keepdim=True) if single else shared @ shared.mT)
                 total += sign * _log_pivots(variances).sum((0, 2))
         return total / len(self._own[0])
 
@@ -135,9 +127,7 @@ def running_gains(jacobians: Tensor, goal: Tensor | None) -> Tensor:
 def _root(gram: Tensor) -> Tensor:
     root, failed = torch.linalg.cholesky_ex(gram + identity(gram.shape[-1], gram))
     if failed.any():
-        raise ValueError(
-            "The noise is too small beside the outputs' sensitivity for float64. Raise noise_std."
-        )
+        raise ValueError("The noise is too small beside the outputs' sensitivity for float64. Raise noise_std.")
     return root
 
 

@@ -26,9 +26,7 @@ def _normal_scores(chains: Tensor) -> Tensor:
     values = chains.flatten(0, 1).T.contiguous()
     ordered = values.sort(1).values
     # A rejected move repeats a value, and ties share their mean rank.
-    ranks = (
-        torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True) + 1
-    ).double() / 2
+    ranks = (torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True) + 1).double() / 2
     return torch.special.ndtri((ranks - 3 / 8) / (values.shape[1] + 1 / 4)).T.reshape(chains.shape)
 
 

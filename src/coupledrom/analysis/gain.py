@@ -64,16 +64,12 @@ def information_gain(
         seed: Picks the draws.
     """
     as_choice(method, ("auto", "linear", *DRAWS), "method")
-    design = _Design(
-        problem, sensors.outputs if isinstance(sensors, Placement) else sensors, noise_std, goal, seed
-    )
+    design = _Design(problem, sensors.outputs if isinstance(sensors, Placement) else sensors, noise_std, goal, seed)
     inner = as_count(inner, "inner")
     if method == "auto":
         method = "nested" if _poor_share(design.nested(PILOT, inner)[1]) <= POOR_SHARE else "variational"
         if method == "variational":
-            warn(
-                "The model is too nonlinear for importance sampling, so the gain is a variational lower bound."
-            )
+            warn("The model is too nonlinear for importance sampling, so the gain is a variational lower bound.")
             n = n and max(n, DRAWS[method])
     n = DRAWS.get(method, 1) if n is None else as_count(n, "n", least=2)
     if method == "linear":
@@ -138,10 +134,7 @@ class _Design:
     def linearize(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The rows of `z` at which the model runs, and the readings and their Jacobians there."""
         samples = run_at(self.problem, self.prior.unwhiten(z))
-        gradients, rows = (
-            Gradients(samples, self.prior, OutputNorm.of(None, samples)),
-            samples.derivative_rows,
-        )
+        gradients, rows = (Gradients(samples, self.prior, OutputNorm.of(None, samples)), samples.derivative_rows)
         blocks = Readings(self.sensors[:, None], 1 / self.noise[:, None]).jacobians(gradients, rows)
         jacobians = samples.gather(rows, blocks, (len(self.sensors), self.prior.dim))
         self.counts += samples.counts

@@ -73,10 +73,7 @@ class Misfit:
         self._coordinates, surrogate = coordinates, coordinates.surrogate
         scale = (data.noise.square() + variances).sqrt()
         mean = surrogate.mean.add_to(torch.zeros_like(surrogate.basis[:, 0]))[data.indices]
-        columns = (
-            torch.cat([surrogate.basis[data.indices], (data.values - mean - bias)[:, None]], 1)
-            / scale[:, None]
-        )
+        columns = torch.cat([surrogate.basis[data.indices], (data.values - mean - bias)[:, None]], 1) / scale[:, None]
         _, singular, axes = torch.linalg.svd(factor / scale, full_matrices=False)
         columns = columns + axes.T @ (((1 + singular.square()).rsqrt() - 1)[:, None] * (axes @ columns))
         # What lies outside the span of the basis is the same for every input, and drops out.
@@ -93,10 +90,7 @@ class _Unwhiten(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, z: Tensor, prior: Prior) -> Tensor:
         x = prior.unwhiten(z)
-        ctx.prior, ctx.slopes = (
-            prior,
-            None if prior.affine else prior.push(x, torch.ones_like(x[:, None]))[:, 0],
-        )
+        ctx.prior, ctx.slopes = (prior, None if prior.affine else prior.push(x, torch.ones_like(x[:, None]))[:, 0])
         return x
 
     @staticmethod

@@ -72,11 +72,7 @@ class _Linearised:
     def draw(self, count: int, stream: np.random.Generator) -> Tensor:
         n, t, d = self._matrix.shape
         z, noise = (standard_normal(stream, n, count, size, like=self._matrix) for size in (d, t))
-        return (
-            z
-            + torch.cholesky_solve((self._data - z @ self._matrix.mT - noise).mT, self._root).mT
-            @ self._matrix
-        )
+        return z + torch.cholesky_solve((self._data - z @ self._matrix.mT - noise).mT, self._root).mT @ self._matrix
 
     def log_evidence(
         self, data: Tensor, own: tuple[Tensor, Tensor], from_prior: tuple[Tensor, Tensor]

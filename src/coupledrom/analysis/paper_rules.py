@@ -49,9 +49,7 @@ def _factors(samples: Samples, readings: Readings, goal: Tensor | None, seed: in
         return torch.stack([standard_normal(stream, PROBES, d, like=samples.x) for stream in streams])
 
     if goal is not None:
-        blocks = (
-            block.mT for _, block in samples.stream("jvp", rows, lambda chunk: goal.T[None], goal.shape[1])
-        )
+        blocks = (block.mT for _, block in samples.stream("jvp", rows, lambda chunk: goal.T[None], goal.shape[1]))
     elif min(d, samples.output_dim) <= EXACT_WIDTH or samples.holds_jacobians(rows):
         blocks = (block for _, block in samples.stream("jacobian", rows))
     else:

@@ -49,9 +49,7 @@ def sobol_indices(
     require_independent(prior)
     sets = Groups(groups, prior.dim, prior.names)
     blocks = normal_blocks(n, 2 * prior.dim, seed, "sobol" if 2 * prior.dim <= SOBOL_DIMENSIONS else "random")
-    first, second = map(
-        prior.from_normal, torch.cat([block for _, block in blocks])[:n].to(prior.mean).chunk(2, 1)
-    )
+    first, second = map(prior.from_normal, torch.cat([block for _, block in blocks])[:n].to(prior.mean).chunk(2, 1))
 
     def run(x: Tensor) -> Tensor:
         y = problem.evaluate(x)
@@ -67,18 +65,12 @@ def sobol_indices(
     centre = (a + b).mean(0) / 2
     variances = ((a - centre).square() + (b - centre).square()).sum(1) / 2
     if not variances.mean() > 1e-28 * centre.square().sum():
-        raise ValueError(
-            "The goal must be finite, and must vary between the samples, to have Sobol' indices."
-        )
+        raise ValueError("The goal must be finite, and must vary between the samples, to have Sobol' indices.")
     results = []
     for index in range(sets.count):
         change = quantity.values(run(torch.where(sets.mask(index).to(first.device), second, first))) - a
         terms = torch.stack([change.square().sum(1) / 2, ((b - centre) * change).sum(1)])
         ratios = terms.mean(1) / variances.mean()
-        results.append(
-            torch.cat([ratios, (terms - ratios[:, None] * variances).std(1) / (variances.mean() * n**0.5)])
-        )
+        results.append(torch.cat([ratios, (terms - ratios[:, None] * variances).std(1) / (variances.mean() * n**0.5)]))
     total, closed, total_stderr, closed_stderr = torch.stack(results, 1)
-    return SobolIndices(
-        total, closed, total_stderr, closed_stderr, sets.names, Counts(values=n * (sets.count + 2))
-    )
+    return SobolIndices(total, closed, total_stderr, closed_stderr, sets.names, Counts(values=n * (sets.count + 2)))

@@ -92,20 +92,13 @@ def infer(
     if not isinstance(surrogate, Surrogate) or not isinstance(prior, Prior):
         raise ValueError("infer takes a coupledrom surrogate and a coupledrom prior, in that order.")
     if prior.dim != math.prod(surrogate.input_shape):
-        raise ValueError(
-            f"The prior has {prior.dim} inputs, but the surrogate takes {surrogate.input_shape}."
-        )
+        raise ValueError(f"The prior has {prior.dim} inputs, but the surrogate takes {surrogate.input_shape}.")
     n = as_count(n, "n", least=8)
     chains = min(as_count(chains, "chains"), n // 8)
-    data, stream = (
-        _observations(surrogate, y, noise_std, sensors, prior.mean),
-        random_stream(seed, "posterior"),
-    )
+    data, stream = (_observations(surrogate, y, noise_std, sensors, prior.mean), random_stream(seed, "posterior"))
     coordinates = Coordinates(surrogate, prior)
     errors = coordinates.surrogate.errors
-    misfit = Misfit(
-        coordinates, data, 0 * data.values, errors.factor[:, data.indices], errors.variances[data.indices]
-    )
+    misfit = Misfit(coordinates, data, 0 * data.values, errors.factor[:, data.indices], errors.variances[data.indices])
     sampler, draws = Sampler(misfit, coordinates.size, stream, prior.mean), -(-n // chains)
     if model is None:
         x, acceptance, runs = _on_surrogate(sampler, coordinates, chains, draws, stream), None, 0
@@ -120,9 +113,7 @@ def infer(
             f"to {float(ess.min()):.0f}. Raise n" + ("." if model is None else ", or improve the surrogate.")
         )
     x = x.reshape(chains, draws, *prior.shape)
-    return Posterior(
-        x.flatten(0, 1)[:n], x, ess, rhat, acceptance, prior.names or surrogate.input_names, Counts(runs)
-    )
+    return Posterior(x.flatten(0, 1)[:n], x, ess, rhat, acceptance, prior.names or surrogate.input_names, Counts(runs))
 
 
 def _on_surrogate(
@@ -178,14 +169,10 @@ class _DelayedAcceptance:
         errors = (self._outputs(x) - self._coordinates.surrogate(x).flatten(1))[:, self._data.indices]
         errors = errors[errors.isfinite().all(1)]
         if len(errors) < 4:
-            raise ValueError(
-                "The model fails nearly everywhere in the surrogate's posterior. Check y and the prior."
-            )
+            raise ValueError("The model fails nearly everywhere in the surrogate's posterior. Check y and the prior.")
         factor, variances = error_covariance((errors - errors.mean(0)) / self._data.noise)
         noise = self._data.noise
-        misfit = Misfit(
-            self._coordinates, self._data, errors.mean(0), factor * noise, variances * noise.square()
-        )
+        misfit = Misfit(self._coordinates, self._data, errors.mean(0), factor * noise, variances * noise.square())
         return Sampler(misfit, self._coordinates.size, self._stream, x)
 
     def _starts(self, sampler: Sampler, count: int) -> tuple[Tensor, Tensor]:
@@ -214,8 +201,6 @@ def _observations(surrogate: Surrogate, y: Any, noise_std: Any, sensors: Any, li
         raise ValueError(f"y must be one observation, with {sizes} values, but has {len(values)}.")
     values = values if len(values) == len(indices) else values[indices]
     if values.isinf().any() or values.isnan().all():
-        raise ValueError(
-            "y must hold at least one observed value, and no infinite one. NaN marks a missing value."
-        )
+        raise ValueError("y must hold at least one observed value, and no infinite one. NaN marks a missing value.")
     seen = ~values.isnan()
     return Observations(indices[seen.cpu()], values[seen], as_noise(noise_std, indices, m).to(like)[seen])

@@ -112,9 +112,7 @@ class Sampler:
 
     def _fit_curvature(self, points: Tensor) -> None:
         with torch.enable_grad():
-            leaf = points[
-                torch.from_numpy(self._stream.choice(len(points), COMPONENTS, False))
-            ].requires_grad_()
+            leaf = points[torch.from_numpy(self._stream.choice(len(points), COMPONENTS, False))].requires_grad_()
             misfit = math.sqrt(self._heat) * self._misfit(leaf)
             seeds = identity(misfit.shape[1], misfit)[:, None].expand(-1, COMPONENTS, -1)
             jacobians = torch.autograd.grad(misfit, leaf, seeds, is_grads_batched=True)[0].transpose(0, 1)
@@ -123,9 +121,7 @@ class Sampler:
         local = _Laplace(centres, axes, singular.square())
         newton = local.power(centres[:, None] + misfit.detach()[:, None] @ jacobians, -1.0)[:, 0]
         self._modes = _Laplace(centres - newton, axes, local.curvatures)
-        _, singular, axes = torch.linalg.svd(
-            jacobians.flatten(0, 1) / math.sqrt(COMPONENTS), full_matrices=False
-        )
+        _, singular, axes = torch.linalg.svd(jacobians.flatten(0, 1) / math.sqrt(COMPONENTS), full_matrices=False)
         self._metric = _Laplace(centres[:1], axes[None], singular[None].square())
 
 

@@ -93,9 +93,7 @@ def place_sensors(
     as_choice(method, METHODS, "method")
     if noise_std is None:
         raise ValueError("Give noise_std, the deviation of the sensors' noise: the best places depend on it.")
-    rows = (
-        samples.derivative_rows if method == "pca-eim" else samples.require_derivatives(f"method={method!r}")
-    )
+    rows = samples.derivative_rows if method == "pca-eim" else samples.require_derivatives(f"method={method!r}")
     readings, names = _readings(samples, groups, noise_std)
     if positions is None and min_spacing is not None:
         grid = torch.stack(torch.unravel_index(readings.outputs, samples.y.shape[1:]), -1).double()
@@ -111,22 +109,14 @@ def place_sensors(
     if method in ("greedy", "fedorov"):
         source = samples if method == "greedy" else _at_prior_mean(samples)
         # Sensors that cannot be chosen are left out of the factors, which saves their products.
-        pool = (
-            rules.allowed.index_fill(0, torch.tensor(rules.installed, dtype=torch.int64), True)
-            .nonzero()
-            .flatten()
-        )
-        criterion = Criterion.build(
-            plain_gradients(source, method), readings.of(pool), basis, most, memory, seed
-        )
+        pool = rules.allowed.index_fill(0, torch.tensor(rules.installed, dtype=torch.int64), True).nonzero().flatten()
+        criterion = Criterion.build(plain_gradients(source, method), readings.of(pool), basis, most, memory, seed)
         added = pool[_optimise(criterion, _restricted(rules, pool))].tolist()
         extra = Counts() if source.derivatives is samples.derivatives else source.counts
     elif method == "pca-eim":
         added = rules.fill(paper_rules.pca_eim_score(samples, readings, most, seed))
     else:
-        physical = (
-            None if goal is None else column_space(as_functionals(goal, gradients.d, "goal").to(gradients.x))
-        )
+        physical = None if goal is None else column_space(as_functionals(goal, gradients.d, "goal").to(gradients.x))
         if method == "diagonal":
             added = rules.fill(paper_rules.diagonal_score(samples, readings, physical, seed))
         else:
@@ -206,16 +196,12 @@ def _constraints(
     mask = torch.ones(count, dtype=torch.bool)
     if allowed is not None:
         mask = ~mask.index_fill(0, as_indices(allowed, count, "allowed"), False)
-    prices = (
-        torch.ones(count, dtype=torch.float64) if costs is None else as_tensor(costs, "costs").flatten().cpu()
-    )
+    prices = torch.ones(count, dtype=torch.float64) if costs is None else as_tensor(costs, "costs").flatten().cpu()
     if len(prices) not in (1, count) or (prices < 0).any():
         raise ValueError(f"costs must be {count} numbers, one a sensor, none of them negative.")
     places = None if spacing is None else as_tensor(positions, "positions").cpu()
     if places is not None and (places.ndim not in (1, 2) or len(places) != count):
-        raise ValueError(
-            f"positions must have a row for each of {count} sensors, not shape {tuple(places.shape)}."
-        )
+        raise ValueError(f"positions must have a row for each of {count} sensors, not shape {tuple(places.shape)}.")
     nothing_installed = installed is None or as_tensor(installed, "installed").numel() == 0
     return Constraints(
         None if k is None else as_count(k, "k"),

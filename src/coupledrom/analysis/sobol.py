@@ -90,23 +90,17 @@ def sobol_bounds(
     sets, quantity = Groups(groups, samples.input_dim, samples.input_names), OutputGoal(goal, samples.y)
     values = quantity.values(samples.y)
     if not values.isfinite().all() or not (values != values[0]).any():
-        raise ValueError(
-            "The goal must be finite, and must vary between the samples, to have Sobol' indices."
-        )
+        raise ValueError("The goal must be finite, and must vary between the samples, to have Sobol' indices.")
     cells = _Cells(samples, quantity, values - values.mean(0), seed)
 
     replicates = max(20, min(REPLICATES, MOST_ENTRIES // 8 // samples.input_dim))
-    draws = random_stream(seed, "bootstrap").multinomial(
-        cells.count, [1 / cells.count] * cells.count, replicates
-    )
+    draws = random_stream(seed, "bootstrap").multinomial(cells.count, [1 / cells.count] * cells.count, replicates)
     weights = torch.cat([values.new_ones(1, cells.count), torch.from_numpy(draws).to(values)])
     lower, upper, variance = cells.estimates(weights)
     in_lower, in_upper = sets.sum(lower), sets.sum(upper)
     closed_lower = torch.maximum(1 - (upper.sum(1, keepdim=True) - in_upper), in_lower)
     closed_upper = torch.minimum(1 - (lower.sum(1, keepdim=True) - in_lower), in_upper).clamp(min=0)
-    bounds = dict(
-        zip(NAMES, (in_lower, in_upper, closed_lower.minimum(closed_upper), closed_upper), strict=True)
-    )
+    bounds = dict(zip(NAMES, (in_lower, in_upper, closed_lower.minimum(closed_upper), closed_upper), strict=True))
     tails = values.new_tensor([1 - level, 1 + level]) / 2
     return SobolBounds(
         **{name: bound[0] for name, bound in bounds.items()},
@@ -128,18 +122,14 @@ class _Cells:
         blocks, known = _goal_gradients(samples, goal, centred.shape[1], seed)
         self.count = min(len(rows), MOST_CELLS, max(4, MOST_ENTRIES // (known * prior.dim)))
         cell = (
-            (torch.arange(len(x)) % self.count)
-            .index_put_((rows,), torch.arange(len(rows)) % self.count)
-            .to(x.device)
+            (torch.arange(len(x)) % self.count).index_put_((rows,), torch.arange(len(rows)) % self.count).to(x.device)
         )
         sums, squares = x.new_zeros(self.count, known, prior.dim), x.new_zeros(self.count, 2, prior.dim)
         constants, energies = samples.prior.marginal_poincare(), x.new_zeros(len(x))
         for chunk, block in blocks:
             whitened = prior.pull(x[chunk], block)
             # An input without a proven constant of its own takes the bound in its Gaussian coordinate.
-            upper = torch.where(
-                constants.isfinite(), constants * block.square().sum(1), whitened.square().sum(1)
-            )
+            upper = torch.where(constants.isfinite(), constants * block.square().sum(1), whitened.square().sum(1))
             sums.index_add_(0, cell[chunk], whitened[:, :known])
             squares.index_add_(0, cell[chunk], torch.stack([whitened[:, :known].square().sum(1), upper], 1))
             energies[chunk] = upper.sum(1)
@@ -148,16 +138,11 @@ class _Cells:
         self._sizes, self._value_sizes = (torch.bincount(part).to(x) for part in (cell[rows], cell))
         slopes = self._sums.sum(0) / len(rows)
         linear = torch.cat([prior.whiten(part) @ slopes.T for part in x.split(max(1, 2**22 // prior.dim))])
-        self._variances = x.new_zeros(self.count).index_add_(
-            0, cell, _variance_terms(centred, linear, slopes)
-        )
+        self._variances = x.new_zeros(self.count).index_add_(0, cell, _variance_terms(centred, linear, slopes))
 
     def estimates(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each weighting of the cells, of which the first is even: the lower and upper terms, and Var."""
-        n, variance = (
-            (weights @ self._sizes)[:, None],
-            (weights @ self._variances) / (weights @ self._value_sizes),
-        )
+        n, variance = ((weights @ self._sizes)[:, None], (weights @ self._variances) / (weights @ self._value_sizes))
         lower = sum((weights @ part / n).square() for part in self._sums.unbind(1))
         assert isinstance(lower, Tensor)
         # The square of a mean is too large by the mean's variance, and a resampled one by twice that.
@@ -200,9 +185,7 @@ def _goal_gradients(samples: Samples, goal: OutputGoal, size: int, seed: int) ->
 
     def directions(chunk: Tensor) -> Tensor:
         streams = (random_stream(seed, "sobol-probes", row) for row in chunk.tolist())
-        probes = (
-            torch.stack([standard_normal(stream, PROBES, m, like=axes) for stream in streams]) / PROBES**0.5
-        )
+        probes = torch.stack([standard_normal(stream, PROBES, m, like=axes) for stream in streams]) / PROBES**0.5
         return torch.cat([axes.T.expand(len(chunk), -1, -1), probes - (probes @ axes) @ axes.T], 1)
 
     return samples.stream("vjp", rows, directions, known + PROBES), known

@@ -25,6 +25,7 @@ class Groups:
     """Sets of inputs, with their `names`. Without `groups`, each input is a set."""
 
     def __init__(self, groups: Any, d: int, input_names: tuple[str, ...] | None) -> None:
+        self.members: list[Tensor] | None
         self.members, names = (None, input_names) if groups is None else as_groups(groups, d)
         self._d, self.count = d, d if self.members is None else len(self.members)
         self.names = names or tuple(map(str, range(self.count)))
@@ -54,10 +55,7 @@ class OutputGoal:
         self.function = TorchModel(goal) if callable(goal) else None
         linear = goal is not None and self.function is None
         self.basis = column_space(as_functionals(goal, y[0].numel(), "goal").to(y)) if linear else None
-        self._typical, self._scale = (
-            y[: next(n for n in range(3, 99) if n not in y.shape[1:])],
-            y.flatten(1).std(0),
-        )
+        self._typical, self._scale = (y[: next(n for n in range(3, 99) if n not in y.shape[1:])], y.flatten(1).std(0))
         self._inspected = False
         if self.function is not None:
             self.function.connect(self._typical)

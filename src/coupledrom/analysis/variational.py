@@ -20,9 +20,7 @@ STEPS = 1200
 CHECK_EVERY = 100
 
 
-def variational_terms(
-    goal: Tensor, readings: Tensor, stream: np.random.Generator, steps: int = STEPS
-) -> Tensor:
+def variational_terms(goal: Tensor, readings: Tensor, stream: np.random.Generator, steps: int = STEPS) -> Tensor:
     """Terms of the bound, from standard normal `goal`, (n, g), and noiseless `readings`, (n, t), in unit noise.
 
     With `steps=0`, q stays linear.
@@ -64,9 +62,7 @@ def variational_terms(
             (-network.log_density(*batch).mean()).backward()
         torch.nn.utils.clip_grad_norm_(network.parameters, 1.0)
         optimiser.step()
-        if (step % CHECK_EVERY == 0 or step == steps) and (
-            score := float(network.log_density(*held[0]).mean())
-        ) > best:
+        if (step % CHECK_EVERY == 0 or step == steps) and (score := float(network.log_density(*held[0]).mean())) > best:
             best, terms = score, network.log_density(*held[1])
     return baseline[test] + terms.double()
 
@@ -77,9 +73,7 @@ class _Network:
     def __init__(self, inputs: int, size: int, stream: np.random.Generator, like: Tensor) -> None:
         self._size = size
         shapes = [(inputs, WIDTH), (WIDTH, WIDTH), (WIDTH, size * (size + 2))]
-        self._weights = [
-            standard_normal(stream, *shape, like=like).float() / math.sqrt(shape[0]) for shape in shapes
-        ]
+        self._weights = [standard_normal(stream, *shape, like=like).float() / math.sqrt(shape[0]) for shape in shapes]
         self._weights[-1].zero_()
         self._biases = [weight.new_zeros(weight.shape[1]) for weight in self._weights]
         self.parameters = [tensor.requires_grad_() for tensor in self._weights + self._biases]
@@ -88,9 +82,7 @@ class _Network:
         hidden = inputs
         for weight, bias in zip(self._weights[:-1], self._biases, strict=False):
             hidden = torch.nn.functional.silu(torch.addmm(bias, hidden, weight))
-        outputs = torch.addmm(self._biases[-1], hidden, self._weights[-1]).unflatten(
-            1, (self._size + 2, self._size)
-        )
+        outputs = torch.addmm(self._biases[-1], hidden, self._weights[-1]).unflatten(1, (self._size + 2, self._size))
         gap, log_scales = targets - outputs[:, 0], 4 * torch.tanh(outputs[:, 1] / 4)
         standard = gap * log_scales.exp() + (outputs[:, 2:].tril(-1) * gap[:, None]).sum(2)
         return log_scales.sum(1) - standard.square().sum(1) / 2

@@ -52,9 +52,7 @@ def sensors(job: Job) -> None:
     settings |= {key: select(settings[key], names, count, "sensors") for key in ("allowed", "installed")}
     settings |= {key: read_numbers(settings[key]) for key in ("noise_std", "costs", "positions")}
     settings["goal"] = select(settings["goal"], samples.input_names, samples.input_dim, "inputs")
-    placement = cr.place_sensors(
-        samples, **settings, max_memory=job.config.reduce.max_memory, seed=job.config.seed
-    )
+    placement = cr.place_sensors(samples, **settings, max_memory=job.config.reduce.max_memory, seed=job.config.seed)
     columns = {
         "sensor": placement.names,
         "index": placement.indices.tolist(),
@@ -70,9 +68,7 @@ def sensors(job: Job) -> None:
         job,
         "sensors",
         "sensors",
-        _Result(
-            "Sensors", summary, columns, placement.counts, lambda ax: cr.reporting.plot_sensors(placement, ax)
-        ),
+        _Result("Sensors", summary, columns, placement.counts, lambda ax: cr.reporting.plot_sensors(placement, ax)),
     )
 
 
@@ -101,9 +97,7 @@ def sobol(job: Job) -> None:
         counts += Counts() if settings.use_surrogate else indices.counts
     printed = 1 + len(values)
     values |= {
-        f"{name}_{end}": bounds.intervals[name][side]
-        for name in NAMES
-        for side, end in enumerate(("from", "to"))
+        f"{name}_{end}": bounds.intervals[name][side] for name in NAMES for side, end in enumerate(("from", "to"))
     }
     order = bounds.total_upper.argsort(descending=True, stable=True)
     columns = {"input": [bounds.names[index] for index in order.tolist()]} | {
@@ -115,12 +109,7 @@ def sobol(job: Job) -> None:
         "sobol",
         "sobol",
         _Result(
-            "Sensitivities",
-            summary,
-            columns,
-            counts,
-            lambda ax: cr.reporting.plot_sobol(bounds, indices, ax),
-            printed,
+            "Sensitivities", summary, columns, counts, lambda ax: cr.reporting.plot_sobol(bounds, indices, ax), printed
         ),
     )
 
@@ -140,15 +129,7 @@ def infer(job: Job) -> None:
         y = np.array(settings.observations, dtype=float)
     model, noise = job.problem.simulator if settings.correct else None, read_numbers(settings.noise_std)
     posterior = cr.infer(
-        surrogate,
-        job.prior,
-        y,
-        noise,
-        observed,
-        model,
-        settings.n,
-        chains=settings.chains,
-        seed=job.config.seed,
+        surrogate, job.prior, y, noise, observed, model, settings.n, chains=settings.chains, seed=job.config.seed
     )
     draws = posterior.samples.flatten(1)
     low, high = np.quantile(draws.cpu().numpy(), (0.05, 0.95), axis=0).tolist()
@@ -170,20 +151,12 @@ def infer(job: Job) -> None:
             else f"The model accepted {posterior.acceptance:.0%} of the surrogate's moves."
         )
     )
-    job.on_first(
-        write_npy, job.folder / DRAWS, tuple(posterior.chains.shape[1:]), [posterior.chains.cpu().numpy()]
-    )
+    job.on_first(write_npy, job.folder / DRAWS, tuple(posterior.chains.shape[1:]), [posterior.chains.cpu().numpy()])
     _publish(
         job,
         "posterior",
         "infer",
-        _Result(
-            "Posterior",
-            summary,
-            columns,
-            posterior.counts,
-            lambda ax: cr.reporting.plot_posterior(posterior, ax),
-        ),
+        _Result("Posterior", summary, columns, posterior.counts, lambda ax: cr.reporting.plot_posterior(posterior, ax)),
     )
 
 
@@ -216,6 +189,4 @@ def _publish(job: Job, name: str, section: str, result: _Result) -> None:
     job.on_first(write)
     job.say(result.summary)
     job.say(format_table(header[: result.printed], [row[: result.printed] for row in rows[:PRINTED_ROWS]]))
-    job.say(
-        f"Wrote all {len(rows):,} rows to {csv_file} and {json_file.name}, and the figure to {image_file.name}."
-    )
+    job.say(f"Wrote all {len(rows):,} rows to {csv_file} and {json_file.name}, and the figure to {image_file.name}.")

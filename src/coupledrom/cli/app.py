@@ -85,11 +85,7 @@ def _add_arguments(command: str, parser: Parser) -> None:
         if command == "predict":
             add("inputs", type=str, help="A text table, .npy, .npz, HDF5 or .mat file with a row an input.")
             add("--out", type=str, required=True, help="A .csv or .npy file.")
-            add(
-                "--coverage",
-                type=float | None,
-                help="Add the conformal radius at this coverage, such as 0.9.",
-            )
+            add("--coverage", type=float | None, help="Add the conformal radius at this coverage, such as 0.9.")
             add("--flag_outside", action="store_true", help="Add a column that is 1 far outside the prior.")
             add("--array", type=str, default="x", help="The array to take from a file that holds several.")
             add("--encoding", type=str | None, help="That of a text table, if it is not detected.")
@@ -97,16 +93,8 @@ def _add_arguments(command: str, parser: Parser) -> None:
             add("--header", type=bool | None, help="Whether its first row of numbers is a header.")
         else:
             add("--out", type=str, required=True, help="An .onnx or .pt2 file.")
-            add(
-                "--dtype",
-                type=Literal["float32", "float64"] | None,
-                help="That of the file's input and output.",
-            )
-        add(
-            "--network",
-            type=str | None,
-            help="If it was trained with a class of your own: file.py:name, as in fit.",
-        )
+            add("--dtype", type=Literal["float32", "float64"] | None, help="That of the file's input and output.")
+        add("--network", type=str | None, help="If it was trained with a class of your own: file.py:name, as in fit.")
 
 
 def _collect_warnings() -> list[str]:
@@ -129,6 +117,4 @@ def _collect_warnings() -> list[str]:
 def _overview() -> str:
     lines = [f"  {name:<9}{summary}" for name, (_, summary) in COMMANDS.items()]
     head = "usage: coupledrom COMMAND ...\n\nSubspaces, error bounds and small surrogates for expensive simulators.\n"
-    return "\n".join(
-        [head, *lines, "\ncoupledrom COMMAND --help lists the options. --version prints the version."]
-    )
+    return "\n".join([head, *lines, "\ncoupledrom COMMAND --help lists the options. --version prints the version."])

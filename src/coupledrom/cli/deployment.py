@@ -53,9 +53,7 @@ def predict(
         header = [*names, *(f"{name}_" if name in names else name for name in extras)]
         write_csv(target, header, (row for chunk in chunks() for row in chunk.tolist()), numeric=True)
     if outside:
-        warn(
-            f"{outside:,} of {done:,} inputs lie far outside the prior, where no error bar holds. --flag_outside marks them."
-        )
+        warn(f"{outside:,} of {done:,} inputs are far outside the prior, where no error bar holds. See --flag_outside.")
     print(f"Wrote {done:,} predictions to {target}.")
 
 

@@ -63,9 +63,7 @@ class Folder:
 
     def set_store_aside(self) -> Path:
         """Rename the store, since its simulations may have been costly."""
-        free = next(
-            path for count in itertools.count(1) if not (path := self / f"{STORE}.old-{count}").exists()
-        )
+        free = next(path for count in itertools.count(1) if not (path := self / f"{STORE}.old-{count}").exists())
         return (self / STORE).rename(free)
 
     def settings(self) -> dict[str, Any]:

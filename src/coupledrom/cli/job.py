@@ -112,21 +112,17 @@ class Job:
             context = multiprocessing.get_context("spawn")
             self._pool = ProcessPoolExecutor(settings.workers, context, _start_worker, (model,))
         store = self.folder / STORE / subfolder if settings.store else None
-        return sample(
-            problem, n, seed, method=method, derivatives=derivatives, store=store, executor=self._pool
-        )
+        return sample(problem, n, seed, method=method, derivatives=derivatives, store=store, executor=self._pool)
 
     @cached_property
     def _stored(self) -> tuple[Samples, Samples | None]:
         runs = sources.read_stored(self.config)
         count = as_count(self.config.fit.calibration or 0, "fit.calibration", least=0, most=len(runs) - 1)
-        aside = torch.from_numpy(
-            random_stream(self.config.seed, "calibration").permutation(len(runs)) < count
-        )
+        aside = torch.from_numpy(random_stream(self.config.seed, "calibration").permutation(len(runs)) < count)
         return (runs[~aside], runs[aside]) if count else (runs, None)
 
 
-def _start_worker(model: str) -> None:
+def _start_worker(model: str | None) -> None:
     torch.set_num_threads(1)
-    if user_code.is_reference(model):
+    if model and user_code.is_reference(model):
         user_code.find(model)

@@ -53,12 +53,10 @@ def parse_config(parser: Parser, arguments: list[str]) -> tuple[Config, Any]:
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
     settings = {entry.name: options[entry.name] for entry in fields(Config)}
-    settings = {
-        name: value.as_dict() if hasattr(value, "as_dict") else value for name, value in settings.items()
-    }
+    settings = {name: value.as_dict() if hasattr(value, "as_dict") else value for name, value in settings.items()}
     _anchor_paths(settings, Path.cwd())
-    sections = {entry.name: entry.type for entry in fields(Config) if is_dataclass(entry.type)}
-    return Config(**settings | {name: kind(**settings[name]) for name, kind in sections.items()}), options  # type: ignore[operator]
+    sections: dict[str, Any] = {entry.name: entry.type for entry in fields(Config) if is_dataclass(entry.type)}
+    return Config(**settings | {name: kind(**settings[name]) for name, kind in sections.items()}), options
 
 
 def dump_config(config: Config | dict[str, Any]) -> str:
@@ -75,16 +73,12 @@ def _read_yaml(path: Path) -> dict[str, Any]:
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if repeated is not None:
-        raise ValueError(
-            f"{path}, line {repeated.start_mark.line + 1}, sets {repeated.value!r} a second time."
-        )
+        raise ValueError(f"{path}, line {repeated.start_mark.line + 1}, sets {repeated.value!r} a second time.")
     if not isinstance(settings, dict):
         raise ValueError(f"{path} must hold sections such as 'problem:' and 'reduce:'. Try coupledrom init.")
     known = [entry.name for entry in fields(Config)]
     if unknown := [name for name in settings if str(name).split(".")[0] not in known]:
-        raise ValueError(
-            f"{path} has the unknown key {unknown[0]!r}. The keys at the top are: {', '.join(known)}."
-        )
+        raise ValueError(f"{path} has the unknown key {unknown[0]!r}. The keys at the top are: {', '.join(known)}.")
     return {name: value for name, value in settings.items() if value is not None}
 
 

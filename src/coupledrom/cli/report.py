@@ -36,9 +36,7 @@ def write_report(folder: Folder) -> Path:
             shown = result["shown_columns"]
             rows = [list(row.values())[:shown] for row in result["table"]]
             image = (folder / f"{name}.png").read_bytes()
-            sections.append(
-                Section(result["title"], result["summary"], list(result["table"][0])[:shown], rows, image)
-            )
+            sections.append(Section(result["title"], result["summary"], list(result["table"][0])[:shown], rows, image))
             notes = notes + result["warnings"]
             if any(result["counts"].values()):
                 costs[result["title"]] = Counts(**result["counts"])
@@ -52,19 +50,12 @@ def write_report(folder: Folder) -> Path:
     )
     # The predictions are stored, so that a network of the user's own class is not needed here.
     surrogate = load_without_network(folder.require(SURROGATE, "run"))
-    write_text(
-        folder / REPORT, render_page(folder.path.resolve().name, reduction, surrogate, evidence, sections)
-    )
+    write_text(folder / REPORT, render_page(folder.path.resolve().name, reduction, surrogate, evidence, sections))
     return folder / REPORT
 
 
 def save_evidence(
-    folder: Folder,
-    samples: Samples,
-    reduction: Reduction,
-    surrogate: Surrogate,
-    stability: Stability | None,
-    seed: int,
+    folder: Folder, samples: Samples, reduction: Reduction, surrogate: Surrogate, stability: Stability | None, seed: int
 ) -> None:
     """Keep some validation samples, among them the best, the median and the worst."""
     from coupledrom.training.data import validation_mask

@@ -38,16 +38,10 @@ def build_problem(config: Config) -> Problem:
             found = getattr(problems, model) if model in BUILT_IN else user_code.find(model)
             found = user_code.made(found, arguments, model)
     else:
-        raise ValueError(
-            f"problem.model must be {', '.join(BUILT_IN)}, file.py:name or a URL, not {model!r}."
-        )
+        raise ValueError(f"problem.model must be {', '.join(BUILT_IN)}, file.py:name or a URL, not {model!r}.")
     prior, names = build_prior(config.prior), config.problem.output_names
     if isinstance(found, Problem):
-        found, prior, names = (
-            found.model,
-            prior or _adjusted(found.prior, config.prior),
-            names or found.output_names,
-        )
+        return Problem(found.model, prior or _adjusted(found.prior, config.prior), names or found.output_names)
     if prior is None:
         raise ValueError(
             "The model needs a prior: give prior.mean and prior.std, prior.low and prior.high, or prior.file."
@@ -69,7 +63,7 @@ def read_stored(config: Config) -> Samples:
         runs = load_runs(**asdict(config.data), names=None)
         return runs.under(build_prior(replace(config.prior, shape=list(runs.x.shape[1:]) or 1)))
     prior = build_prior(config.prior)
-    return load_runs(**asdict(config.data), names=prior and prior.names).under(prior)
+    return load_runs(**asdict(config.data), names=None if prior is None else prior.names).under(prior)
 
 
 @ordinary_mode()
@@ -87,16 +81,12 @@ def build_prior(config: PriorConfig) -> Prior | None:
         if not isinstance(prior, Prior):
             raise ValueError(f"{config.file} must be a coupledrom prior, not a {type(prior).__name__}.")
         return _adjusted(prior, config)
-    values = {
-        name: as_tensor(read_numbers(getattr(config, name)), f"prior.{name}") for name in given - {"file"}
-    }
+    values = {name: as_tensor(read_numbers(getattr(config, name)), f"prior.{name}") for name in given - {"file"}}
     if given not in ({"low", "high"}, {"mean", "cov"}, {"mean", "std"}):
-        raise ValueError(
-            f"The prior needs mean with cov or std, low with high, or a file, but has {sorted(given)}."
-        )
+        raise ValueError(f"The prior needs mean with cov or std, low with high, or a file, but has {sorted(given)}.")
     first = values["low" if "low" in given else "mean"]
     shape = (
-        listed(config.shape)
+        np.atleast_1d(config.shape).tolist()
         if config.shape
         else [len(config.names)]
         if config.names and first.ndim == 0
@@ -104,17 +94,13 @@ def build_prior(config: PriorConfig) -> Prior | None:
     )
     if shape is not None:
         if first.ndim and first.numel() != np.prod(shape):
-            raise ValueError(
-                f"prior.shape is {shape}, but the prior's entries have the shape {list(first.shape)}."
-            )
-        first = first.reshape(shape) if first.ndim else first.expand(shape)  # type: ignore[arg-type]
+            raise ValueError(f"prior.shape is {shape}, but the prior's entries have the shape {list(first.shape)}.")
+        first = first.reshape(shape) if first.ndim else first.expand(shape)
     if "low" in given:
         return Uniform(first, values["high"], config.gaussianize, config.names)
     if "std" in given and (values["std"] < 0).any():
         raise ValueError("prior.std cannot be negative.")
-    return Gaussian(
-        first, values["cov"] if "cov" in given else values["std"].flatten().squeeze() ** 2, config.names
-    )
+    return Gaussian(first, values["cov"] if "cov" in given else values["std"].flatten().squeeze() ** 2, config.names)
 
 
 def read_numbers(setting: Any) -> Any:
@@ -137,18 +123,12 @@ def read_numbers(setting: Any) -> Any:
         return next(iter(arrays.variables.values())).read().squeeze()
 
 
-def select(
-    selectors: Selectors | None, names: tuple[str, ...] | None, size: int, what: str
-) -> list[int] | None:
+def select(selectors: Selectors | None, names: tuple[str, ...] | None, size: int, what: str) -> list[int] | None:
     """The indices of the entries that a config names."""
-    return (
-        None if selectors is None else Columns(names, size, f"The list of {what}").select(listed(selectors))
-    )
+    return None if selectors is None else Columns(names, size, f"The list of {what}").select(listed(selectors))
 
 
 def _adjusted(prior: Prior, config: PriorConfig) -> Prior:
     if config.names or config.shape:
-        raise ValueError(
-            "prior.names and prior.shape go with prior.mean or prior.low. This prior brings its own."
-        )
+        raise ValueError("prior.names and prior.shape go with prior.mean or prior.low. This prior brings its own.")
     return prior.gaussianized() if config.gaussianize else prior

@@ -20,9 +20,7 @@ from coupledrom.reduction import Reduction
 from coupledrom.surrogate import Surrogate
 
 _SOURCE_SECTIONS = ("seed", "problem", "prior", "data", "sample")
-_ANALYSIS_FILES = tuple(
-    name for analysis in ("sensors", "sobol", "posterior") for name in analysis_files(analysis)
-)
+_ANALYSIS_FILES = tuple(name for analysis in ("sensors", "sobol", "posterior") for name in analysis_files(analysis))
 _NETWORKS = ("auto", "gated", "polynomial", "convolutional")
 
 
@@ -54,9 +52,7 @@ def sample(job: Job) -> None:
     samples = job.retry_on_new_store(lambda: job.samples)
     if not (job.folder / REDUCTION).exists():
         job.on_first(job.folder.record, job.config, *_SOURCE_SECTIONS)
-    job.say(
-        f"{len(samples):,} samples of {samples.input_dim:,} inputs and {samples.output_dim:,} outputs. New work: {samples.counts}."
-    )
+    job.say(f"{len(samples):,} samples are ready. New work: {samples.counts}.")
 
 
 def reduce(job: Job) -> None:
@@ -96,18 +92,14 @@ def _check_before_running(job: Job) -> None:
             as_count(value, name, least=least)
     if fit.network not in _NETWORKS:
         if ":" not in fit.network:
-            raise ValueError(
-                f"fit.network must be {', '.join(_NETWORKS)} or file.py:name, not {fit.network!r}."
-            )
+            raise ValueError(f"fit.network must be {', '.join(_NETWORKS)} or file.py:name, not {fit.network!r}.")
         user_code.find(fit.network)
 
 
 def _reduce(job: Job, *stale: str) -> Reduction:
     samples, settings = job.samples, asdict(job.config.reduce)
     settings["input_goal"] = select(settings["input_goal"], samples.input_names, samples.input_dim, "inputs")
-    settings["output_goal"] = select(
-        settings["output_goal"], samples.output_names, samples.output_dim, "outputs"
-    )
+    settings["output_goal"] = select(settings["output_goal"], samples.output_names, samples.output_dim, "outputs")
     if settings["output_norm"] != "standardize":
         settings["output_norm"] = read_numbers(settings["output_norm"])
     reduction = cr.reduce(samples, seed=job.config.seed, **settings)
@@ -163,9 +155,7 @@ def _fit(job: Job, reduction: Reduction) -> None:
         surrogate.calibrate(calibration)
         costs["Error bars"] = calibration.counts
     stability = (
-        cr.subspace_stability(samples, reduction, seed)
-        if settings.stability and reduction.bounds.available
-        else None
+        cr.subspace_stability(samples, reduction, seed) if settings.stability and reduction.bounds.available else None
     )
     costs["Bootstrap"] = samples.counts - before
 
@@ -174,9 +164,7 @@ def _fit(job: Job, reduction: Reduction) -> None:
         metrics = job.folder.read_json(METRICS)
         spent = {stage: asdict(counts) for stage, counts in costs.items() if counts != Counts()}
         metrics["counts"] = dict(list(metrics.get("counts", {}).items())[:1]) | spent
-        metrics["fit"] = {
-            name: value for name, value in asdict(surrogate.report).items() if name != "history"
-        }
+        metrics["fit"] = {name: value for name, value in asdict(surrogate.report).items() if name != "history"}
         metrics["fit"]["radius_90"] = surrogate.errors.usual_radius
         save_evidence(job.folder, samples, reduction, surrogate, stability, seed)
         write_json(job.folder / METRICS, metrics | {"warnings": list(dict.fromkeys(job.notes))})

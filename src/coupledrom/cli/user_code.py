@@ -55,9 +55,7 @@ def make_network(reference: str, r: int, s: int) -> nn.Module:
 
 def _load_file(path: Path) -> ModuleType:
     if not path.is_file():
-        raise ValueError(
-            f"There is no file at {path}. A path in a config is taken from the config's own folder."
-        )
+        raise ValueError(f"There is no file at {path}. A path in a config is taken from the config's own folder.")
     # Named by its content, so that it shadows no package and a worker process arrives at the same name.
     source = path.read_bytes()
     name = f"coupledrom_user_{hashlib.sha256(source + str(path.resolve()).encode()).hexdigest()[:16]}"

@@ -17,9 +17,7 @@ from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, Ref
 from coupledrom.models.tape import BLOCK_ENTRIES, CACHE_ENTRIES, Route, Size, Tape
 from coupledrom.models.verdict import require, settle_for_differences
 
-VJP_ROUTES = tuple(
-    Route("reverse", batched, copying) for copying in (False, True) for batched in (True, False)
-)
+VJP_ROUTES = tuple(Route("reverse", batched, copying) for copying in (False, True) for batched in (True, False))
 JVP_ROUTES = (Route("double backward", True), Route("double backward", False), Route("forward", False))
 USUAL_DIRECTIONS = 20
 _ROUTE_FAILURES = (RuntimeError, TypeError, ValueError, AssertionError, IndexError, AttributeError)
@@ -78,8 +76,7 @@ class TorchModel(Model):
         self._routes, self._steps = (vjp, jvp, tape.size), None
         widest = max(x[0].numel(), tape.y[0].numel())
         batch = (
-            min(CACHE_ENTRIES / tape.size.width, BLOCK_ENTRIES / widest, 2**27 / tape.size.entries)
-            / USUAL_DIRECTIONS
+            min(CACHE_ENTRIES / tape.size.width, BLOCK_ENTRIES / widest, 2**27 / tape.size.entries) / USUAL_DIRECTIONS
         )
         return Traits(
             f"autograd: VJPs by {vjp}, " + (f"JVPs by {jvp}" if jvp else "no right route to JVPs"),

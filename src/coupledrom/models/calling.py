@@ -81,9 +81,7 @@ class Caller:
             else:
                 y = torch.cat([_as_output(self.function(row.clone())) for row in given.split(1)])
         if y.ndim == 0 or len(y) != len(x):
-            raise ValueError(
-                f"The model returned shape {tuple(y.shape)} for {len(x)} inputs, not a row each."
-            )
+            raise ValueError(f"The model returned shape {tuple(y.shape)} for {len(x)} inputs, not a row each.")
         y = y[:, None] if y.ndim == 1 else y
         self.output_dtype, self._output_shape = y.dtype, tuple(y.shape[1:])
         return y.to(x.device, torch.float64)

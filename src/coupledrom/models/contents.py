@@ -18,7 +18,7 @@ _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 
 def reachable(root: Any) -> Iterator[Any]:
     """`root` and the objects that it refers to, in a fixed order. Installed libraries are not entered."""
-    seen, pending = {}, [root]
+    seen, pending = dict[int, Any](), [root]
     while pending and len(seen) < MOST_OBJECTS:
         item = pending.pop()
         if not isinstance(item, int | float | complex | str | bytes | None):

@@ -156,9 +156,7 @@ class _Flow:
         # Unless it is listed, a tensor that the right-hand side closes over gets no gradient.
         parameters = (x,) if self.uncertain != "initial" and x.requires_grad else ()
         backward = options | {"norm": _worst_adjoint_row} if "norm" in options else options
-        return odeint_adjoint(
-            velocity, state, times, adjoint_params=parameters, adjoint_options=backward, **settings
-        )
+        return odeint_adjoint(velocity, state, times, adjoint_params=parameters, adjoint_options=backward, **settings)
 
     def _fixed_grid(self, rhs: Any, state: Tensor, times: Tensor) -> Tensor:
         assert self.solver.step_size is not None

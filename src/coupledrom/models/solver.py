@@ -48,17 +48,11 @@ class SolverModel(Model):
         prepare: Callable[[np.ndarray], Any] | None = None,
         blocks: bool = False,
     ) -> None:
-        given = {
-            "solve": solve,
-            "jacobian": jacobian,
-            "tangent": tangent,
-            "adjoint": adjoint,
-            "prepare": prepare,
-        }
+        given = {"solve": solve, "jacobian": jacobian, "tangent": tangent, "adjoint": adjoint, "prepare": prepare}
         for name, function in given.items():
             if not callable(function) and (function is not None or name == "solve"):
                 raise ValueError(f"{name} must be a function, not a {type(function).__name__}.")
-        self._functions = {name: function for name, function in given.items() if function is not None}
+        self._functions: dict[str, Any] = {name: function for name, function in given.items() if function is not None}
         self._blocks = blocks
         self._offered = [name for name in ("jacobian", "tangent", "adjoint") if name in self._functions]
         self._steps: Tensor | None = None
@@ -108,7 +102,7 @@ class SolverModel(Model):
 
     def _run(self, point: Tensor) -> tuple[Any, Tensor | None]:
         try:
-            state = self._functions.get("prepare", np.asarray)(_copy(point))
+            state = self._functions["prepare"](_copy(point)) if "prepare" in self._functions else _copy(point)
             output = self._functions["solve"](_fresh(state))
         except (ArithmeticError, np.linalg.LinAlgError):
             return _FAILED, None
@@ -143,9 +137,7 @@ class _SolverLinearization(Linearization):
         self.counts += Counts(vjps=m * len(self.x)) if m <= d else Counts(jvps=d * len(self.x))
         return jacobians
 
-    def _products(
-        self, name: str, directions: Tensor, given: tuple[int, ...], wanted: tuple[int, ...]
-    ) -> Tensor:
+    def _products(self, name: str, directions: Tensor, given: tuple[int, ...], wanted: tuple[int, ...]) -> Tensor:
         function, k, size = self._functions[name], directions.shape[1], math.prod(wanted)
         products = self.x.new_full((len(self.x), k, size), torch.nan)
         for row, state in self._solved():

@@ -51,12 +51,7 @@ class Tape(Linearization):
     has_vjp = True
 
     def __init__(
-        self,
-        function: Callable[[Tensor], Tensor],
-        x: Tensor,
-        vjp: Route,
-        jvp: Route | None,
-        size: Size | None = None,
+        self, function: Callable[[Tensor], Tensor], x: Tensor, vjp: Route, jvp: Route | None, size: Size | None = None
     ) -> None:
         self._function, self._vjp_route, self._jvp_route, self.has_jvp = function, vjp, jvp, jvp is not None
         self._transposed: tuple[Tensor, Tensor] | None = None

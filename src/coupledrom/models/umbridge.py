@@ -97,9 +97,7 @@ class _Client:
         try:
             return answer.result(self.timeout)
         except TimeoutError:
-            message = (
-                f"{where} did not answer '{request}' in {self.timeout:g} s. Raise timeout if it is slow."
-            )
+            message = f"{where} did not answer '{request}' in {self.timeout:g} s. Raise timeout if it is slow."
             raise RemoteModelError(message) from None
         except Exception as error:
             message = f"{where} failed at '{request}': {error}. Check that the server runs, and read its log."
@@ -111,7 +109,5 @@ def _split(vector: np.ndarray, sizes: list[int]) -> list[list[float]]:
 
 
 def _assemble(block: Callable[[int, int], list[float]], results: int, terms: int) -> np.ndarray:
-    rows = [
-        np.array([block(result, term) for term in range(terms)], dtype=float) for result in range(results)
-    ]
+    rows = [np.array([block(result, term) for term in range(terms)], dtype=float) for result in range(results)]
     return np.concatenate([row.sum(0) for row in rows])

@@ -32,9 +32,7 @@ def settle_for_differences(
     """The steps, (d,), and the traits of a model whose Jacobians come from finite differences."""
     step, check = referee.steadiest_step()
     checks = (*earlier, check)
-    require(
-        check, checks, "Its values are too noisy or too rough for finite differences: supply derivatives."
-    )
+    require(check, checks, "Its values are too noisy or too rough for finite differences: supply derivatives.")
     runs = 2 * int((scale > 0).sum())
     description = f"central finite differences, {runs:,} runs a Jacobian"
     return step * scale, Traits(description, False, False, runs, batch, checks=checks)

@@ -38,7 +38,5 @@ def walk_within_slice(
         if distance <= 1.05 * previous:
             return z
         previous = distance
-    warn(
-        "Conditional draws had not mixed, so the estimate may be too low. Use gaussianize=True in the prior."
-    )
+    warn("Conditional draws had not mixed, so the estimate may be too low. Use gaussianize=True in the prior.")
     return z

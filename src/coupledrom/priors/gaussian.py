@@ -77,9 +77,7 @@ class Gaussian(Prior):
         spectrum = torch.atleast_1d(as_tensor(variances, "variances"))
         centre = _mean_of_size(mean, tuple(spectrum.shape), "variances")
         deviations = diagonal_root(spectrum.flatten(), "The variance").scale.reshape(spectrum.shape)
-        kind = (
-            FourierFactor if as_choice(basis, ("fourier", "cosine"), "basis") == "fourier" else CosineFactor
-        )
+        kind = FourierFactor if as_choice(basis, ("fourier", "cosine"), "basis") == "fourier" else CosineFactor
         return _with_root(centre, kind(deviations.to(centre.device)), None)
 
     @staticmethod

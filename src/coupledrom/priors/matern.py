@@ -56,7 +56,7 @@ def _correlation(lags: np.ndarray, length: float, nu: float, period: float | Non
     for image in itertools.product(range(-images, images + 1), repeat=lags.shape[-1]):
         shift = period * np.array(image, dtype=float)
         total += _kernel(rate * np.linalg.norm(lags + shift, axis=-1), nu)
-        at_zero += float(_kernel(rate * np.linalg.norm(shift, keepdims=True), nu)[0])
+        at_zero += float(_kernel(rate * np.linalg.norm(shift[None], axis=1), nu)[0])
     return total / at_zero
 
 

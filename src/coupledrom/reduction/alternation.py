@@ -55,7 +55,7 @@ def alternate_coupled(core: Core, V: Tensor, r: int, stopping: Stopping, start: 
     s, gains, inputs, outputs = V.shape[1], list[float](), start, None
     while True:
         passes = 2 if inputs is None and core.held else 1
-        inputs = core.input_eigen(V, r, inputs and inputs.vectors, passes)
+        inputs = core.input_eigen(V, r, inputs.vectors if inputs else None, passes)
         U = inputs.vectors[:, :r]
         gains.append(float(inputs.values[:r].sum()))
         if isinstance(core, HeldCore):
@@ -66,22 +66,18 @@ def alternate_coupled(core: Core, V: Tensor, r: int, stopping: Stopping, start: 
         if core.held or outputs is None or not (converged or spent):
             outputs = core.output_eigen(U, s, outputs.vectors if outputs else V, 1)
             # U is exactly the best for V, so if V is also the best for U, another sweep would change nothing.
-            converged |= inputs.exact and stopping.reached(
-                [gains[-1], float(outputs.values[:s].sum())], remainder
-            )
+            converged |= inputs.exact and stopping.reached([gains[-1], float(outputs.values[:s].sum())], remainder)
         if converged or spent:
             return Pair("coupled", U, V, inputs, outputs, tuple(gains), remainder, converged)
         V = outputs.vectors[:, :s]
 
 
-def alternate_sharp(
-    core: Core, V: Tensor, r: int, stopping: Stopping, covariance: Tensor, variance: float
-) -> Pair:
+def alternate_sharp(core: Core, V: Tensor, r: int, stopping: Stopping, covariance: Tensor, variance: float) -> Pair:
     """Minimise the sharp bound from the warm start `V`, given Q^T Cov G Q and Tr Cov G."""
     assert core.basis is not None
     s, gains, inputs, poincare = V.shape[1], list[float](), None, core.gradients.prior.poincare
     while True:
-        inputs = core.input_eigen(V, r, inputs and inputs.vectors, 2 if inputs is None else 1)
+        inputs = core.input_eigen(V, r, inputs.vectors if inputs else None, 2 if inputs is None else 1)
         U, mixing = inputs.vectors[:, :r], core.basis.T @ V
         gains.append(float((mixing.T @ covariance @ mixing).trace()) - poincare * inputs.beyond(r))
         remainder = max(0.0, variance - gains[-1])

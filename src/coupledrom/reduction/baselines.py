@@ -45,9 +45,7 @@ def input_pca(gradients: Gradients, rows: Tensor, rank: int, solver: Eigensolver
     """The whitened basis that reads the principal components of the physical inputs."""
     x, centre = gradients.x, gradients.x.mean(0)
     chunks = rows.split(max(1, 2**22 // gradients.d))
-    axes = principal_axes(
-        lambda: (x[chunk] - centre for chunk in chunks), (len(rows), gradients.d), rank, solver
-    )
+    axes = principal_axes(lambda: (x[chunk] - centre for chunk in chunks), (len(rows), gradients.d), rank, solver)
     return with_fixed_signs(orthonormal(gradients.prior.pull(centre[None], axes.T[None])[0].T))
 
 
@@ -55,9 +53,7 @@ def cca(gradients: Gradients, rows: Tensor, r: int, s: int, solver: Eigensolver)
     """The span of the leading canonical weights of the inputs, and that of the outputs' loadings."""
     z = gradients.prior.whiten(gradients.x[rows])
     sides = [z - z.mean(0), torch.cat(list(gradients.deviations(rows)))]
-    (z_left, z_size, z_right), (y_left, y_size, y_right) = (
-        torch.linalg.svd(s, full_matrices=False) for s in sides
-    )
+    (z_left, z_size, z_right), (y_left, y_size, y_right) = (torch.linalg.svd(s, full_matrices=False) for s in sides)
     z_damped, y_damped = ((size.square() + CCA_RIDGE * size[0] ** 2).sqrt() for size in (z_size, y_size))
     overlap = (z_left * z_size / z_damped).T @ (y_left * y_size / y_damped)
     left, _, right = torch.linalg.svd(overlap, full_matrices=False)

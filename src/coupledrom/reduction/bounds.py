@@ -131,18 +131,13 @@ def _sum_of_means(few: Tensor, many: Tensor, shared: Tensor) -> Estimate:
     """The sum of two means, where the rows of `few` are the rows `shared` of `many`."""
     first, second = Estimate.from_terms(few), Estimate.from_terms(many)
     covariance = float(torch.cov(torch.stack([few, many[shared]]))[0, 1]) / len(many)
-    return Estimate(
-        first.value + second.value, math.sqrt(max(0, first.stderr**2 + second.stderr**2 + 2 * covariance))
-    )
+    return Estimate(first.value + second.value, math.sqrt(max(0, first.stderr**2 + second.stderr**2 + 2 * covariance)))
 
 
 def _in_order(lower: Estimate, sharp: Estimate, upper: Estimate, variance: float) -> tuple[Estimate, ...]:
     """The true bounds are ordered, so where noise crosses two estimates, the more precise one stands for both."""
     excess = sharp.value - upper.value
-    if (
-        excess > CONTRADICTION * math.hypot(sharp.stderr, upper.stderr) + 1e-9 * variance
-        and excess > upper.value
-    ):
+    if excess > CONTRADICTION * math.hypot(sharp.stderr, upper.stderr) + 1e-9 * variance and excess > upper.value:
         warn(
             "The outputs vary more outside V than their gradients allow, so the bounds cannot be trusted. The "
             "model may be noisy or have jumps, or the prior or the gradients' scale may be wrong."

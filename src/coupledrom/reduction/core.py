@@ -39,13 +39,7 @@ class Core:
         basis: Tensor | None,
         weights: Tensor | None = None,
     ) -> None:
-        self.gradients, self.rows, self.solver, self.basis, self.weights = (
-            gradients,
-            rows,
-            solver,
-            basis,
-            weights,
-        )
+        self.gradients, self.rows, self.solver, self.basis, self.weights = (gradients, rows, solver, basis, weights)
         self._share = 1 / len(rows) if weights is None else 1.0
 
     def adjoints(self, V: Tensor) -> Blocks:
@@ -60,9 +54,7 @@ class Core:
         """The leading eigenpairs of H_Y(U), within the basis if there is one."""
         if self.basis is not None:
             return self.within_basis(self.output_matrix(U))
-        return self._leading(
-            lambda: self.gradients.tangents(self.rows, U), self.gradients.m, rank, start, passes
-        )
+        return self._leading(lambda: self.gradients.tangents(self.rows, U), self.gradients.m, rank, start, passes)
 
     def output_matrix(self, U: Tensor, remainder: bool = False) -> Tensor:
         """Q^T H_Y(U) Q, or with `remainder`, Q^T (H_Y(I) - H_Y(U)) Q."""
@@ -85,9 +77,7 @@ class Core:
             # Either order of the first two axes gives the same sum, so take the one that needs no copy.
             yield (scaled if scaled.is_contiguous() else scaled.transpose(0, 1)).reshape(-1, block.shape[2])
 
-    def _leading(
-        self, blocks: Callable[[], Blocks], size: int, rank: int, start: Tensor | None, passes: int
-    ) -> Eigen:
+    def _leading(self, blocks: Callable[[], Blocks], size: int, rank: int, start: Tensor | None, passes: int) -> Eigen:
         eigen = self.solver.leading(lambda: self._factors(blocks()), size, rank, start, passes)
         return Eigen(eigen.values * self._share, eigen.vectors, eigen.trace * self._share)
 
@@ -99,12 +89,7 @@ class HeldCore(Core):
     basis: Tensor
 
     def __init__(
-        self,
-        gradients: Gradients,
-        rows: Tensor,
-        solver: Eigensolver,
-        capacity: int,
-        weights: Tensor | None = None,
+        self, gradients: Gradients, rows: Tensor, solver: Eigensolver, capacity: int, weights: Tensor | None = None
     ) -> None:
         super().__init__(gradients, rows, solver, gradients.x.new_empty(gradients.m, 0), weights)
         self.capacity, self._mine = capacity, gradients.samples.local(rows)
@@ -150,9 +135,7 @@ class HeldCore(Core):
     @cached_property
     def row_energies(self) -> Tensor:
         """||Q^T J_i||^2 for each of the rows."""
-        sums = (
-            (rows, torch.linalg.vector_norm(block, dim=2).square().sum(0)) for rows, block in self._slices()
-        )
+        sums = ((rows, torch.linalg.vector_norm(block, dim=2).square().sum(0)) for rows, block in self._slices())
         return self.gradients.samples.gather(self.rows, sums, ())
 
     def total_energy(self) -> float:

@@ -104,9 +104,7 @@ def _rank(rank: int | None, name: str, size: int, goal: Tensor | None, tol: floa
     side = "input" if name == "r" else "output"
     if goal is not None:
         if rank not in (None, goal.shape[1]):
-            raise ValueError(
-                f"{side}_goal fixes {name}={goal.shape[1]}, but {name}={rank} is given. Leave it out."
-            )
+            raise ValueError(f"{side}_goal fixes {name}={goal.shape[1]}, but {name}={rank} is given. Leave it out.")
         return goal.shape[1]
     if rank is None and tol is None:
         raise ValueError(f"Give the {side} rank {name}, or tol to have it chosen, or an {side}_goal.")
@@ -121,11 +119,7 @@ def _methods(method: str, samples: Samples, settings: Settings) -> tuple[str, ..
     if len(samples.derivative_rows) == 0:
         return "pca", "cca"
     # With a goal, the paper's answer is in closed form, and it alone respects causality exactly.
-    return (
-        ("coupled",)
-        if settings.input_goal is not None or settings.output_goal is not None
-        else ("sharp", "coupled")
-    )
+    return ("coupled",) if settings.input_goal is not None or settings.output_goal is not None else ("sharp", "coupled")
 
 
 def _rows(samples: Samples, mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -140,9 +134,7 @@ def _result(judge: Judge, candidate: Candidate, bounds: Bounds, whiten: bool) ->
         measured.append(candidate.inside)
         if judge.held_out and search.strategy != "streaming":
             measured.append(measure_inside(search.core_around(pair.V), pair.U, pair.V, False))
-        bounds = replace(
-            bounds, heavy_tailed=warn_if_heavy_tailed(torch.cat([part.energy for part in measured]))
-        )
+        bounds = replace(bounds, heavy_tailed=warn_if_heavy_tailed(torch.cat([part.energy for part in measured])))
     U, V = with_fixed_signs(pair.U), with_fixed_signs(pair.V)
     flips = (V * pair.V).sum(0).sign()[:, None] * (U * pair.U).sum(0).sign()
     # Outside a core nothing is known, so only its leading values stand for those of the whole matrix.

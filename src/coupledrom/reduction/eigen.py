@@ -74,20 +74,13 @@ class Eigensolver:
         return self.iterate(apply, size, rank, start, passes)
 
     def iterate(
-        self,
-        apply: Callable[[Tensor], tuple[Tensor, float]],
-        size: int,
-        rank: int,
-        start: Tensor | None,
-        passes: int,
+        self, apply: Callable[[Tensor], tuple[Tensor, float]], size: int, rank: int, start: Tensor | None, passes: int
     ) -> Eigen:
         """The same, where `apply` gives H W and the trace of H."""
         width = min(size, oversampled(rank))
         probe = self.like.new_empty(size, 0) if start is None else start[:, :width]
         if probe.shape[1] < width:
-            extra = standard_normal(
-                random_stream(self.seed, "eigen"), width - probe.shape[1], size, like=probe
-            )
+            extra = standard_normal(random_stream(self.seed, "eigen"), width - probe.shape[1], size, like=probe)
             probe = orthonormal(torch.cat([probe, extra.T], 1))
         previous = 0.0
         for _ in range(passes):

@@ -73,16 +73,12 @@ class Gradients:
         """The whitened basis of a goal that is a quantity of the physical input."""
         basis = self.prior.subspace_of(as_functionals(goal, self.d, "input_goal").to(self.x))
         if basis.shape[1] == 0:
-            raise ValueError(
-                "The input goal has no variance under the prior, so there is nothing to learn of it."
-            )
+            raise ValueError("The input goal has no variance under the prior, so there is nothing to learn of it.")
         return basis
 
     def output_goal(self, goal: Any) -> Tensor:
         """The basis of a goal that is a quantity of the physical output."""
-        return column_space(
-            self.norm.factor.solve(as_functionals(goal, self.m, "output_goal").to(self.x).T).T
-        )
+        return column_space(self.norm.factor.solve(as_functionals(goal, self.m, "output_goal").to(self.x).T).T)
 
     def _pulled(self, blocks: Blocks) -> Blocks:
         return ((chunk, self.prior.pull(self.x[chunk], block)) for chunk, block in blocks)

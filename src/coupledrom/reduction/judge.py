@@ -25,9 +25,7 @@ def held_out_rows(samples: Samples, share: float, seed: int) -> Tensor:
         count = max(2 * (kind is main and share > 0), round(share * len(rows)))
         if kind is main and len(rows) < max(2, count + 1):
             what = "samples with derivatives" if differentiated.any() else "samples"
-            raise ValueError(
-                f"{len(rows)} {what} are too few for holdout={share:g}. Add samples, or lower it."
-            )
+            raise ValueError(f"{len(rows)} {what} are too few for holdout={share:g}. Add samples, or lower it.")
         if count and samples.problem is None:
             rows = rows[torch.from_numpy(stream.permutation(len(rows)))]  # Stored runs may be sorted.
         elif count:
@@ -72,9 +70,7 @@ class Judge:
         if len(self.rows) or len(candidates) == 1:
             return min(candidates, key=lambda candidate: float(candidate.table[-1, -1]))
         rows = self.search.value_rows, self.value_rows
-        return min(
-            candidates, key=lambda one: linear_fit_error(self.search.gradients, *rows, one.pair.U, one.pair.V)
-        )
+        return min(candidates, key=lambda one: linear_fit_error(self.search.gradients, *rows, one.pair.U, one.pair.V))
 
     def measure(self, pair: Pair) -> Candidate:
         """The residuals of `pair`."""
@@ -85,18 +81,14 @@ class Judge:
             unknown = beyond.new_full((pair.U.shape[1], pair.V.shape[1]), torch.nan)
             return Candidate(pair, None, beyond, unknown, output_table)
         fresh = Core(gradients, self.rows, self.search.solver, None)
-        inside = measure_inside(
-            fresh if self.held_out else self.search.core_around(pair.V), pair.U, pair.V, True
-        )
+        inside = measure_inside(fresh if self.held_out else self.search.core_around(pair.V), pair.U, pair.V, True)
         by_output = inside.lost[:, : pair.V.shape[1]].mean(0) + _sums_after(inside.reduced.square().mean(0).T)
         return Candidate(pair, inside, beyond, gradients.prior.poincare * by_output.cumsum(1), output_table)
 
     def truncated(self, candidate: Candidate, r: int, s: int) -> Candidate:
         """The first r and s columns of `candidate`."""
         pair = candidate.pair
-        return self.measure(
-            replace(pair, U=pair.U[:, :r], V=pair.V[:, :s], inputs=None, outputs=None, gains=())
-        )
+        return self.measure(replace(pair, U=pair.U[:, :r], V=pair.V[:, :s], inputs=None, outputs=None, gains=()))
 
     def bounds(self, candidate: Candidate) -> Bounds:
         """All three bounds of `candidate`. Only this needs the Jacobians outside V."""
@@ -105,9 +97,7 @@ class Judge:
             return bounds_from_values(gradients, candidate.beyond, self.held_out)
         dense = self.search.strategy == "dense"
         outside = measure_outside(gradients, candidate.inside, dense, settings.max_memory, settings.seed)
-        return estimate_bounds(
-            gradients, candidate.inside, outside, candidate.beyond, self.value_rows, self.held_out
-        )
+        return estimate_bounds(gradients, candidate.inside, outside, candidate.beyond, self.value_rows, self.held_out)
 
 
 def _sums_after(values: Tensor) -> Tensor:

@@ -47,9 +47,7 @@ class MeanSquare:
         groups, folds = self._cells.counts.shape
         sums = group.sum(self._sums).reshape(groups, folds, -1)
         kept = torch.cat([torch.ones(1, folds), 1 - torch.eye(folds)]).to(sums)
-        pairs = ((kept @ (sums @ sums.mT)) * kept).sum(-1) - group.sum(self._squares).reshape(
-            groups, folds
-        ) @ kept.T
+        pairs = ((kept @ (sums @ sums.mT)) * kept).sum(-1) - group.sum(self._squares).reshape(groups, folds) @ kept.T
         counts = self._cells.counts.to(sums) @ kept.T
         return (pairs / (counts * (counts - 1))).sum(0)
 

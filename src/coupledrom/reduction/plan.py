@@ -36,9 +36,7 @@ def choose_strategy(samples: Samples, rows: Tensor, r: int, s: int, max_memory: 
     fits = {"dense": held or capacity == m, "core": capacity >= min(m, s + oversampled(s)), "streaming": True}
     if wanted != "auto":
         if not fits[wanted]:
-            raise ValueError(
-                f"strategy={wanted!r} needs more than max_memory. Raise it, or use strategy='auto'."
-            )
+            raise ValueError(f"strategy={wanted!r} needs more than max_memory. Raise it, or use strategy='auto'.")
         return wanted
     dense_products = min(m if traits.vjp else d, d if traits.jvp else m)
     core_products = (r + s) * (2 + 3 * min(1.0, SUBSET / n)) if traits.vjp else float("inf")

@@ -27,9 +27,7 @@ def meet_tolerance(
     """
     gradients, settings = judge.search.gradients, judge.search.settings
     limits = [
-        min(size, LARGEST_RANK, max(2 * FIRST_RANK, settings.max_memory // (32 * size)))
-        if rank is None
-        else rank
+        min(size, LARGEST_RANK, max(2 * FIRST_RANK, settings.max_memory // (32 * size))) if rank is None else rank
         for rank, size in ((r, gradients.d), (s, gradients.m))
     ]
     ranks = [rank or min(FIRST_RANK, limit) for rank, limit in zip((r, s), limits, strict=True)]

@@ -128,9 +128,7 @@ def _cells(gradients: Gradients, rows: Tensor, groups: int = 1) -> Cells:
     return Cells(rows, min(len(rows), 16 if len(rows) >= 256 and gradients.d <= 4096 else 4), groups)
 
 
-def _probe(
-    gradients: Gradients, rows: Tensor, known: Tensor, k: int, room: int, seed: int, turn: int
-) -> Outside:
+def _probe(gradients: Gradients, rows: Tensor, known: Tensor, k: int, room: int, seed: int, turn: int) -> Outside:
     """Each group of rows gets k of the probes. Where the groups cover every direction, an affine model is exact."""
     free = gradients.m - known.shape[1]
     k = min(free if free <= 2 * k else k, room)
@@ -142,9 +140,7 @@ def _probe(
     probes[:count] = gradients.group.agree(completion(known, draws.T)).T
     del draws
     probes = probes.reshape(groups, k, -1)
-    blocks = gradients.adjoints_by_row(
-        rows, lambda chunk: probes[cells.group_of(chunk)] if groups > 1 else probes, k
-    )
+    blocks = gradients.adjoints_by_row(rows, lambda chunk: probes[cells.group_of(chunk)] if groups > 1 else probes, k)
     squares, mean_lost = _accumulate(gradients, rows, cells, blocks, k)
     group = cells.group_of(rows).to(known.device)
     squares *= (free / count / cells.counts.sum(1).to(known))[group, None]
@@ -153,9 +149,7 @@ def _probe(
     return Outside(len(rows) * squares.sum(1), variance, mean_lost * free / count)
 
 
-def _accumulate(
-    gradients: Gradients, rows: Tensor, cells: Cells, blocks: Blocks, k: int
-) -> tuple[Tensor, Tensor]:
+def _accumulate(gradients: Gradients, rows: Tensor, cells: Cells, blocks: Blocks, k: int) -> tuple[Tensor, Tensor]:
     mean = MeanSquare(cells, (k, gradients.d), gradients.x) if gradients.prior.cramer_rao else None
 
     def squares() -> Blocks:

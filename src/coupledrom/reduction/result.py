@@ -111,9 +111,7 @@ class Reduction:
         """Whether `samples` begin with the very runs that this reduction was made from."""
         found = signature_of(samples)[: len(self.signature)].to(self.signature)
         scale = self.signature.std(0)
-        return found.shape == self.signature.shape and bool(
-            ((found - self.signature).abs() <= 1e-6 * scale).all()
-        )
+        return found.shape == self.signature.shape and bool(((found - self.signature).abs() <= 1e-6 * scale).all())
 
     @ordinary_mode()
     def reduced_jacobians(self, samples: Samples, rows: Tensor | None = None) -> Tensor:
@@ -158,9 +156,7 @@ class Reduction:
 def signature_of(samples: Samples) -> Tensor:
     """Two numbers a run, (n, 2), by which the runs can be recognised."""
     sides = samples.x.flatten(1), samples.y.flatten(1)
-    return torch.stack(
-        [side @ torch.linspace(1, 2, side.shape[1], dtype=side.dtype).to(side) for side in sides], 1
-    )
+    return torch.stack([side @ torch.linspace(1, 2, side.shape[1], dtype=side.dtype).to(side) for side in sides], 1)
 
 
 def count_shared(first: Tensor, second: Tensor) -> int:

@@ -48,12 +48,7 @@ class Search:
     """
 
     def __init__(
-        self,
-        gradients: Gradients,
-        value_rows: Tensor,
-        rows: Tensor,
-        settings: Settings,
-        weights: Tensor | None = None,
+        self, gradients: Gradients, value_rows: Tensor, rows: Tensor, settings: Settings, weights: Tensor | None = None
     ) -> None:
         self.gradients, self.value_rows, self.rows = gradients, value_rows, rows
         self.settings, self._weights = settings, weights
@@ -189,12 +184,11 @@ class Search:
     def _pilot(self, steep: Tensor, r: int, s: int) -> Pair:
         """The search on a small subset."""
         rows, weights = steep_subset(self.rows, steep, PILOT, self.settings.seed, 0)
-        pilot = Search(
-            self.gradients, self.value_rows, rows, replace(self.settings, strategy="auto"), weights
-        )
+        pilot = Search(self.gradients, self.value_rows, rows, replace(self.settings, strategy="auto"), weights)
         return pilot.find("coupled", r, s)
 
     def _covariance(self, core: Core) -> Tensor:
+        assert core.basis is not None
         coefficients = torch.cat([block @ core.basis for block in self.gradients.deviations(self.value_rows)])
         return coefficients.T @ coefficients / max(1, len(self.value_rows) - 1)
 

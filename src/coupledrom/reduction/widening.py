@@ -23,9 +23,7 @@ EVEN_SHARE = 0.3
 
 def steepness(gradients: Gradients, rows: Tensor, seed: int) -> Tensor:
     """A rough ||J_i||^2 for each of the rows, from a few random VJPs."""
-    probes = standard_normal(
-        random_stream(seed, "steepness"), gradients.m, STEEPNESS_PROBES, like=gradients.x
-    )
+    probes = standard_normal(random_stream(seed, "steepness"), gradients.m, STEEPNESS_PROBES, like=gradients.x)
     sums = ((chunk, block.square().sum((1, 2))) for chunk, block in gradients.adjoints(rows, probes))
     return gradients.samples.gather(rows, sums, ()) / STEEPNESS_PROBES
 
@@ -40,9 +38,7 @@ def steep_subset(rows: Tensor, energies: Tensor, size: int, seed: int, turn: int
     return rows[drawn], weights
 
 
-def widen(
-    core: HeldCore, pair: Pair, stopping: Stopping, worth: float, spare: Tensor, steep: Tensor | None
-) -> Pair:
+def widen(core: HeldCore, pair: Pair, stopping: Stopping, worth: float, spare: Tensor, steep: Tensor | None) -> Pair:
     """Extend `core` and alternate again, for as long as that gains more than the share `worth` of the bound.
 
     Args:
@@ -69,9 +65,7 @@ def widen(
             kept = torch.cat([pair.V, completion(pair.V, pair.outputs.vectors[:, s:])], 1)
             core.shrink(kept[:, : core.capacity - wanted.shape[1]])
         core.extend(completion(core.basis, wanted))
-        better = alternate_coupled(
-            core, core.output_eigen(pair.U, s, None, 1).vectors[:, :s], r, stopping, pair.inputs
-        )
+        better = alternate_coupled(core, core.output_eigen(pair.U, s, None, 1).vectors[:, :s], r, stopping, pair.inputs)
         gain = better.gains[-1] - pair.gains[-1]
         pair = replace(better, gains=pair.gains + better.gains)
         if gain <= 2 * worth * pair.remainder:

@@ -23,10 +23,7 @@ def plot_sobol(bounds: SobolBounds, indices: SobolIndices | None = None, ax: Axe
     ax, count = prepared(ax, "input", "total Sobol' index"), len(bounds.names)
     shown = slice(None, None, -(-count // canvas.MOST_POINTS))
     places = np.arange(count)[shown]
-    for name, label, colour in (
-        ("total_upper", "upper bound", ORANGE),
-        ("total_lower", "lower bound", GREEN),
-    ):
+    for name, label, colour in (("total_upper", "upper bound", ORANGE), ("total_lower", "lower bound", GREEN)):
         values, (low, high) = numbers(getattr(bounds, name))[shown], numbers(bounds.intervals[name])[:, shown]
         if count <= canvas.MOST_NAMES:
             ax.vlines(places, low, high, colour, alpha=0.5)

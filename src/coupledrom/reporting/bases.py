@@ -82,19 +82,14 @@ def plot_modes(
         else:
             canvas.draw_curve(ax, mode, color=colour, label=label)
     canvas.entry_ticks(ax, len(basis), names)
-    ax.legend(
-        frameon=False, ncols=4, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), columnspacing=1
-    )
+    ax.legend(frameon=False, ncols=4, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), columnspacing=1)
     return ax
 
 
 def plot_summary(reduction: Reduction, x: Tensor, y: Tensor, ax: Axes | None = None) -> Axes:
     """The first reduced output against the first reduced input. A thin curve means that one input suffices."""
     ax = prepared(ax, "first reduced input", "first reduced output")
-    features, coefficients = (
-        reduction.encode(x[: canvas.MOST_POINTS]),
-        reduction.project(y[: canvas.MOST_POINTS]),
-    )
+    features, coefficients = (reduction.encode(x[: canvas.MOST_POINTS]), reduction.project(y[: canvas.MOST_POINTS]))
     ax.scatter(numbers(features[:, 0]), numbers(coefficients[:, 0]), 12, BLUE, alpha=0.6, linewidths=0)
     return ax
 
@@ -102,10 +97,7 @@ def plot_summary(reduction: Reduction, x: Tensor, y: Tensor, ax: Axes | None = N
 def plot_stability(stability: Stability, ax: Axes | None = None) -> Axes:
     """How far the span of the first k eigenvectors moves under the bootstrap: its median, and 80% of cases."""
     ax = prepared(ax, "leading directions k", "distance moved (0 to 1)")
-    for name, distances, colour in (
-        ("inputs", stability.inputs, BLUE),
-        ("outputs", stability.outputs, ORANGE),
-    ):
+    for name, distances, colour in (("inputs", stability.inputs, BLUE), ("outputs", stability.outputs, ORANGE)):
         if distances.shape[1]:
             low, middle, high = np.quantile(numbers(distances), (0.1, 0.5, 0.9), axis=0)
             places = np.arange(1, len(middle) + 1)

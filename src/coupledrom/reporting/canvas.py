@@ -48,11 +48,7 @@ def plain(text: str) -> str:
 
 def numbers(values: Tensor | Sequence[float]) -> np.ndarray:
     """`values` for matplotlib."""
-    return (
-        values.detach().cpu().double().numpy()
-        if isinstance(values, Tensor)
-        else np.asarray(values, dtype=float)
-    )
+    return values.detach().cpu().double().numpy() if isinstance(values, Tensor) else np.asarray(values, dtype=float)
 
 
 def log_scale(ax: Axes) -> None:
@@ -71,11 +67,7 @@ def entry_ticks(ax: Axes, count: int, names: Sequence[str] | None) -> None:
     if names and count <= MOST_NAMES:
         slanted = sum(map(len, names)) > 36
         ax.set_xticks(
-            range(count),
-            map(plain, names),
-            rotation=60 * slanted,
-            ha="right" if slanted else "center",
-            fontsize=8,
+            range(count), map(plain, names), rotation=60 * slanted, ha="right" if slanted else "center", fontsize=8
         )
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -95,9 +87,7 @@ def draw_curve(ax: Axes, field: Tensor, separate: bool = False, **style: Any) ->
     else:
         values = numbers(field.flatten())
     step = math.ceil(len(values) / MOST_POINTS)
-    marks: dict[str, Any] = (
-        {"marker": "o", "markersize": 4, "linestyle": "none"} if separate else {"linewidth": 1.4}
-    )
+    marks: dict[str, Any] = {"marker": "o", "markersize": 4, "linestyle": "none"} if separate else {"linewidth": 1.4}
     ax.plot(np.arange(len(values))[::step], values[::step], **style | marks)
 
 
@@ -106,18 +96,11 @@ def draw_images(
 ) -> None:
     """Fields side by side, the first `shared` on one scale. Of a volume, the middle slice is drawn."""
     ax.set_axis_off()
-    planes = [
-        numbers(field.reshape(-1, *field.shape[-2:])[field.shape[:-2].numel() // 2]) for field in fields
-    ]
+    planes = [numbers(field.reshape(-1, *field.shape[-2:])[field.shape[:-2].numel() // 2]) for field in fields]
     columns = 2 if len(fields) == 4 else len(fields)
     rows = math.ceil(len(fields) / columns)
     for index, (plane, title, centred) in enumerate(zip(planes, titles, signed, strict=True)):
-        box = (
-            index % columns / columns + 0.01,
-            1 - (index // columns + 1) / rows,
-            1 / columns - 0.02,
-            1 / rows - 0.09,
-        )
+        box = (index % columns / columns + 0.01, 1 - (index // columns + 1) / rows, 1 / columns - 0.02, 1 / rows - 0.09)
         inset, scale = ax.inset_axes(box), np.stack(planes[:shared]) if index < shared else plane
         limits = (-abs(scale).max(), abs(scale).max()) if centred else (scale.min(), scale.max())
         step = math.ceil(max(plane.shape) / MOST_PIXELS)

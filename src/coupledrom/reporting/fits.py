@@ -19,14 +19,7 @@ def plot_training(surrogate: Surrogate, ax: Axes | None = None) -> Axes:
         raise ValueError("The surrogate has not been trained.")
     ax, bounds = prepared(ax, "epoch", "relative error"), surrogate.bounds
     errors = np.array(surrogate.report.history.get("val/error") or [surrogate.report.error])
-    ax.plot(
-        np.arange(1, len(errors) + 1),
-        errors,
-        ".-",
-        color=BLUE,
-        markersize=4,
-        label="surrogate, on validation",
-    )
+    ax.plot(np.arange(1, len(errors) + 1), errors, ".-", color=BLUE, markersize=4, label="surrogate, on validation")
     lines = (
         ("upper", "paper's bound on G*", GREY, ":"),
         ("sharp", "sharp bound on G*", ORANGE, "--"),
@@ -41,9 +34,7 @@ def plot_training(surrogate: Surrogate, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_prediction(
-    y: Tensor, predicted: Tensor, names: Sequence[str] | None = None, ax: Axes | None = None
-) -> Axes:
+def plot_prediction(y: Tensor, predicted: Tensor, names: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
     """One output `y` of the simulator, beside the one that the surrogate `predicted`."""
     ax, actual = prepared(ax, "output", "value"), as_tensor(y, "y")
     shape, predicted = (
@@ -52,15 +43,11 @@ def plot_prediction(
     )
     if canvas.is_image(shape):
         titles = ["simulator", "surrogate", f"error, up to {float((predicted - actual).abs().max()):.2g}"]
-        canvas.draw_images(
-            ax, [actual, predicted, predicted - actual], titles, [False, False, True], shared=2
-        )
+        canvas.draw_images(ax, [actual, predicted, predicted - actual], titles, [False, False, True], shared=2)
         return ax
     separate = actual.numel() < 6 or (names is not None and actual.numel() <= canvas.MOST_NAMES)
     canvas.draw_curve(ax, actual, separate, color=GREY, label="simulator")
-    canvas.draw_curve(
-        ax, predicted, separate, color=BLUE, linestyle="--", markerfacecolor="none", label="surrogate"
-    )
+    canvas.draw_curve(ax, predicted, separate, color=BLUE, linestyle="--", markerfacecolor="none", label="surrogate")
     canvas.entry_ticks(ax, actual.numel(), names)
     ax.margins(x=0.3 if actual.numel() < 6 else 0.03)
     ax.legend(frameon=False, fontsize=8)

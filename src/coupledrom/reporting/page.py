@@ -2,7 +2,7 @@
 
 import base64
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -58,10 +58,7 @@ def render_page(
 ) -> str:
     """The report's HTML. Every text in it is escaped."""
     environment = Environment(
-        loader=PackageLoader("coupledrom.reporting"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
+        loader=PackageLoader("coupledrom.reporting"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
     environment.filters |= {
         "png": lambda image: base64.b64encode(image).decode(),
@@ -69,7 +66,7 @@ def render_page(
         "percent": _percent,
     }
     bounds = reduction.bounds
-    figures = {
+    figures: dict[str, Callable[[Any], Any]] = {
         "training": partial(fits.plot_training, surrogate),
         "inputs": lambda ax: bases.plot_modes(reduction, "input", names=surrogate.input_names, ax=ax),
         "outputs": lambda ax: bases.plot_modes(reduction, "output", names=surrogate.output_names, ax=ax),
@@ -88,11 +85,7 @@ def render_page(
         error = math.sqrt(float(surrogate.norm.squared((predicted - y)[None])) / bounds.variance)
         size = (4.8, 1.9) if canvas.is_image(surrogate.output_shape) else (3.8, 2.7)
         predictions.append(
-            (
-                name,
-                error,
-                canvas.render(partial(fits.plot_prediction, y, predicted, surrogate.output_names), size),
-            )
+            (name, error, canvas.render(partial(fits.plot_prediction, y, predicted, surrogate.output_names), size))
         )
     return environment.get_template("report.html").render(
         title=title,
@@ -116,9 +109,5 @@ def _number(value: Any) -> str:
 
 def _percent(value: float) -> str:
     return (
-        f"{100 * value:.0f}%"
-        if value >= 0.995
-        else f"{100 * value:.1f}%"
-        if value >= 0.01
-        else f"{100 * value:.2g}%"
+        f"{100 * value:.0f}%" if value >= 0.995 else f"{100 * value:.1f}%" if value >= 0.01 else f"{100 * value:.2g}%"
     )

@@ -41,9 +41,7 @@ class ModelReport:
             error = "" if check.error is None else f" (relative error {check.error:.1e})"
             lines.append(f"  {verdict:<12}{check.name}{error}")
         costs = {"value": self.value_seconds, "JVP": self.jvp_seconds, "VJP": self.vjp_seconds}
-        shown = [
-            f"{name} {1e3 * seconds:.3g} ms" for name, seconds in costs.items() if not math.isnan(seconds)
-        ]
+        shown = [f"{name} {1e3 * seconds:.3g} ms" for name, seconds in costs.items() if not math.isnan(seconds)]
         return "\n".join([*lines, f"Cost a sample: {', '.join(shown)}"])
 
 

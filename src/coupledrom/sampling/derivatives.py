@@ -61,10 +61,7 @@ class Derivatives:
             slots = self._slots[chunk]
             adjacent = bool((slots.diff() == 1).all())
             held = self._jacobians[int(slots[0]) : int(slots[-1]) + 1] if adjacent else self._jacobians[slots]
-            yield (
-                chunk,
-                held if directions is None else directions(chunk) @ (held.mT if kind == "jvp" else held),
-            )
+            yield (chunk, held if directions is None else directions(chunk) @ (held.mT if kind == "jvp" else held))
 
 
 def split_rows(rows: Tensor, most: int) -> tuple[Tensor, ...]:

@@ -53,9 +53,7 @@ def sample(
     if not isinstance(problem, Problem):
         raise ValueError(f"sample takes a Problem(model, prior), not a {type(problem).__name__}.")
     if executor is not None and not isinstance(executor, Executor):
-        raise ValueError(
-            "executor must be a concurrent.futures.Executor. For Dask, use client.get_executor()."
-        )
+        raise ValueError("executor must be a concurrent.futures.Executor. For Dask, use client.get_executor().")
     x = problem.prior.sample(n, seed, method)
     with_derivatives = n if derivatives is None else as_count(derivatives, "derivatives", least=0, most=n)
     group, folder = Group.join(distributed), None if store is None else Store(store)
@@ -71,14 +69,10 @@ def sample(
 def run_at(problem: Problem, x: Tensor) -> Samples:
     """The samples at the given inputs, run in this process alone."""
     x = x.reshape(-1, *problem.prior.shape)
-    return _complete(
-        LiveDerivatives(problem, x, Group(), None, None), _Outputs(x), torch.arange(len(x)), len(x)
-    )
+    return _complete(LiveDerivatives(problem, x, Group(), None, None), _Outputs(x), torch.arange(len(x)), len(x))
 
 
-def _complete(
-    source: LiveDerivatives, outputs: "_Outputs", missing: Tensor, with_derivatives: int
-) -> Samples:
+def _complete(source: LiveDerivatives, outputs: "_Outputs", missing: Tensor, with_derivatives: int) -> Samples:
     for rows, values in _evaluate(source, missing, with_derivatives):
         outputs.put(rows, values)
     source.y = outputs.joined(source.group)
@@ -91,11 +85,7 @@ def _evaluate(source: LiveDerivatives, rows: Tensor, with_derivatives: int) -> B
     # The chunks do not depend on the number of ranks, since an adaptive solver's steps depend on the chunk.
     chunks = split_rows(rows, min(size, SAFE_BATCH) if store or executor else size)
     turns = [int(chunk[0]) if size == 1 else turn for turn, chunk in enumerate(chunks)]
-    mine = [
-        chunk
-        for chunk, turn in zip(chunks, turns, strict=True)
-        if turn % source.group.size == source.group.rank
-    ]
+    mine = [chunk for chunk, turn in zip(chunks, turns, strict=True) if turn % source.group.size == source.group.rank]
 
     def job(chunk: Tensor) -> Job:
         def keep(values: Tensor, counts: Counts) -> None:
@@ -139,9 +129,7 @@ class _Outputs:
 
     def joined(self, group: Group) -> Tensor:
         shapes = [shape for shape in group.gather(None if self._y is None else self._y.shape) if shape]
-        y = group.sum(
-            self._x.new_zeros(shapes[0] if shapes else (len(self._x), 1)) if self._y is None else self._y
-        )
+        y = group.sum(self._x.new_zeros(shapes[0] if shapes else (len(self._x), 1)) if self._y is None else self._y)
         y[group.sum(self._failed) > 0] = torch.nan
         return y
 

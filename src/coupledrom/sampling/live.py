@@ -68,9 +68,7 @@ class LiveDerivatives(Derivatives):
         yield from self._from_held(kind, rows[held], directions)
         if not held.all():
             missing = rows[~held]
-            yield from (
-                self._jacobians_of(missing) if directions is None else self._run(kind, missing, directions, k)
-            )
+            yield from (self._jacobians_of(missing) if directions is None else self._run(kind, missing, directions, k))
 
     def _jacobians_of(self, rows: Tensor) -> Blocks:
         wanted = torch.zeros(len(self.x), dtype=torch.bool).index_fill_(0, rows, True)
@@ -98,9 +96,7 @@ class LiveDerivatives(Derivatives):
         if self.executor is None:
             results: Blocks = (self._run_here(job) for job in jobs)
         else:
-            results = in_order(
-                self.executor, jobs, window=max(2, self.budget // (16 * entries * len(chunks[0])))
-            )
+            results = in_order(self.executor, jobs, window=max(2, self.budget // (16 * entries * len(chunks[0]))))
         for chunk, block in results:
             if not block.sum().isfinite():
                 broken = chunk[~block.flatten(1).isfinite().all(1)].tolist()

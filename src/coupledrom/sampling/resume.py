@@ -61,9 +61,7 @@ def _open(store: Store, problem: Problem, seed: int, method: str) -> bool:
     settings = store.manifest()[1]
     for name, value in (("seed", seed), ("method", method)):
         if settings[name] != value:
-            raise StoreMismatch(
-                f"The store at {store.path} was made with {name}={settings[name]!r}, not {value!r}."
-            )
+            raise StoreMismatch(f"The store at {store.path} was made with {name}={settings[name]!r}, not {value!r}.")
     store.require_draws(draws, prior.std)
     return bool(settings["model"] == model)
 

@@ -67,9 +67,7 @@ class Samples:
         rows, dense = _as_jacobians(jacobians, jacobian_rows, inputs, outputs)
         self._assign(inputs, outputs, prior, Derivatives(len(inputs), rows, dense), rows)
         self._name(input_names, output_names)
-        check_gradients(
-            inputs.flatten(1), outputs.flatten(1), rows, dense, self.input_names, self.output_names
-        )
+        check_gradients(inputs.flatten(1), outputs.flatten(1), rows, dense, self.input_names, self.output_names)
 
     @staticmethod
     def load(store: PathLike, prior: Prior | None = None) -> "Samples":
@@ -77,9 +75,7 @@ class Samples:
         folder = Store(store)
         tensors, settings = folder.manifest()
         if prior is not None:
-            folder.require_draws(
-                prior.sample(len(tensors["draws"]), settings["seed"], settings["method"]), prior.std
-            )
+            folder.require_draws(prior.sample(len(tensors["draws"]), settings["seed"], settings["method"]), prior.std)
         chunks = list(folder.chunks("values"))
         if not chunks:
             raise ValueError(f"The store at {store} holds no finished run yet. Resume the sampling.")
@@ -187,9 +183,7 @@ class Samples:
         self.output_names = as_names(output_names, self.output_dim, "output_names")
 
 
-def live_samples(
-    problem: Problem, x: Tensor, y: Tensor, derivatives: Derivatives, with_derivatives: int
-) -> Samples:
+def live_samples(problem: Problem, x: Tensor, y: Tensor, derivatives: Derivatives, with_derivatives: int) -> Samples:
     """The samples of a live model, of which the first `with_derivatives` may be differentiated."""
     samples = Samples.__new__(Samples)
     samples._assign(x, y, problem.prior, derivatives, torch.arange(with_derivatives))

@@ -68,8 +68,7 @@ def error_covariance(errors: Tensor) -> tuple[Tensor, Tensor]:
     if n > 1 and total.sum() > 0:
         span = torch.linalg.svd(errors[::2], full_matrices=False).Vh[:rank]
         missed = float(
-            (errors[1::2] - errors[1::2] @ span.T @ span).square().sum()
-            / errors[1::2].square().sum().clamp(min=1e-300)
+            (errors[1::2] - errors[1::2] @ span.T @ span).square().sum() / errors[1::2].square().sum().clamp(min=1e-300)
         )
     factor = factor * math.sqrt(max(0.0, 1 - missed))
     return factor, (total - factor.square().sum(0)).clamp(min=0)

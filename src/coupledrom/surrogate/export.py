@@ -42,9 +42,7 @@ def export(surrogate: "Surrogate", path: PathLike, dtype: torch.dtype | None) ->
     with atomic_path(path) as scratch, quiet("torch.onnx", "torch.export", "onnxscript", "onnx_ir"):
         run = writer(model, x[:2].clone(), scratch, _metadata(model))
         expected = model(x).double()
-        allowed = (
-            TOLERANCE * (expected - expected.mean(0)).norm() + 8 * torch.finfo(dtype).eps * expected.norm()
-        )
+        allowed = TOLERANCE * (expected - expected.mean(0)).norm() + 8 * torch.finfo(dtype).eps * expected.norm()
         for found in (run(x), torch.cat([run(row) for row in x.split(1)])):
             if found.shape != expected.shape or not (found - expected).norm() <= allowed:
                 raise ValueError(
@@ -83,9 +81,7 @@ def _write_onnx(model: "Surrogate", example: Tensor, path: Path, metadata: dict[
     try:
         session = onnxruntime.InferenceSession(str(path), providers=["CPUExecutionProvider"])
     except Exception as error:
-        raise ValueError(
-            f"onnxruntime cannot run the network ({error}). Try .float() on it, or .pt2."
-        ) from error
+        raise ValueError(f"onnxruntime cannot run the network ({error}). Try .float() on it, or .pt2.") from error
     return lambda x: torch.from_numpy(session.run(None, {"x": x.numpy()})[0])
 
 

@@ -41,9 +41,7 @@ def describe(network: nn.Module) -> dict[str, Any]:
     return {"kind": "own", "class": kind}
 
 
-def rebuild(
-    layout: dict[str, Any], state: dict[str, Tensor], like: Tensor, given: nn.Module | None
-) -> nn.Module:
+def rebuild(layout: dict[str, Any], state: dict[str, Tensor], like: Tensor, given: nn.Module | None) -> nn.Module:
     """The network of `layout`, or a copy of the one `given`, holding `state`."""
     if given is None and layout["kind"] == "own":
         raise ValueError(

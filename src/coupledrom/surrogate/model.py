@@ -65,9 +65,7 @@ class Surrogate(nn.Module):
     feature_scale: Tensor
     network_scale: Tensor
 
-    def __init__(
-        self, tensors: dict[str, Tensor], network: nn.Module, interface: Interface, bounds: Bounds
-    ) -> None:
+    def __init__(self, tensors: dict[str, Tensor], network: nn.Module, interface: Interface, bounds: Bounds) -> None:
         super().__init__()
         self.encoder = Encoder.from_state(under_prefix("encoder", tensors))
         self.mean = Offset(tensors["mean.high"])
@@ -104,9 +102,7 @@ class Surrogate(nn.Module):
             features = (entries.detach() @ self.encoder.matrix).requires_grad_()
             sums = self.coefficients(features).sum(0)
             core = torch.stack([torch.autograd.grad(one, features, retain_graph=True)[0] for one in sums], 1)
-        return FactoredJacobian(
-            self.basis, core, self.encoder.matrix, None if scaling is None else scaling.to(core)
-        )
+        return FactoredJacobian(self.basis, core, self.encoder.matrix, None if scaling is None else scaling.to(core))
 
     @ordinary_mode()
     def relative_error(self, samples: Samples) -> float:
@@ -165,9 +161,7 @@ class Surrogate(nn.Module):
         return tensors | with_prefix("norm", self.norm.state) | {"seen": self._seen}, info
 
     @staticmethod
-    def unpack(
-        tensors: dict[str, Tensor], info: dict[str, Any], network: nn.Module | None = None
-    ) -> "Surrogate":
+    def unpack(tensors: dict[str, Tensor], info: dict[str, Any], network: nn.Module | None = None) -> "Surrogate":
         """The surrogate that `pack` described, in eval mode."""
         network = rebuild(info["network"], under_prefix("network", tensors), tensors["basis"], network)
         interface = Interface(**{name: value and tuple(value) for name, value in info["interface"].items()})

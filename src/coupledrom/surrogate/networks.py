@@ -82,9 +82,7 @@ class ConvolutionalNetwork(nn.Module):
         taps = [line.roll(self._stride * (tap - self.TAPS // 2), 1) for tap in range(self.TAPS)]
         hidden = self.stem(torch.stack(taps, 2))
         for dilation, layer in zip(self._dilations, self.layers, strict=True):
-            hidden = hidden + silu(
-                layer(torch.cat([hidden.roll(-dilation, 1), hidden, hidden.roll(dilation, 1)], 2))
-            )
+            hidden = hidden + silu(layer(torch.cat([hidden.roll(-dilation, 1), hidden, hidden.roll(dilation, 1)], 2)))
         return torch.addmm(self.intercept, self.head(hidden)[..., 0], self.projection)
 
 

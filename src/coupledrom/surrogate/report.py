@@ -29,11 +29,7 @@ class Shares:
         # The input part is an upper bound, which one steep sample can inflate by its own standard error.
         bound = bounds.input_part - bounds.sharp_stderr * bounds.heavy_tailed if bounds.available else 0.0
         inputs, total = min(max(bound, 0.0), within), within + beyond
-        return (
-            Shares(inputs / total, beyond / total, (within - inputs) / total)
-            if total > 0
-            else Shares(0, 0, 1)
-        )
+        return Shares(inputs / total, beyond / total, (within - inputs) / total) if total > 0 else Shares(0, 0, 1)
 
 
 @dataclass(frozen=True)
@@ -77,9 +73,7 @@ def advise(error: float, shares: Shares, overfitting: float, blind_to_inputs: bo
     if shares.outputs >= max(shares.inputs, shares.fit):
         return f"{opening}, and {shares.outputs:.0%} of its square lies outside the output basis, so raise s."
     if shares.inputs >= shares.fit:
-        return (
-            f"{opening}, and about {shares.inputs:.0%} of its square comes from inputs left out, so raise r."
-        )
+        return f"{opening}, and about {shares.inputs:.0%} of its square comes from inputs left out, so raise r."
     if blind_to_inputs:
         return f"{opening}, from the fit or from inputs left out, so add data or raise r."
     remedy = "add data" if overfitting > OVERFITTING else "add training steps"

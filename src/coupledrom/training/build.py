@@ -27,11 +27,7 @@ EXAMPLES = 5
 
 @ordinary_mode()
 def build_surrogate(
-    data: SurrogateData,
-    network: str | nn.Module = "gated",
-    *,
-    dtype: torch.dtype = torch.float32,
-    seed: int = 0,
+    data: SurrogateData, network: str | nn.Module = "gated", *, dtype: torch.dtype = torch.float32, seed: int = 0
 ) -> Surrogate:
     """A surrogate that is ready for training on `data`.
 
@@ -45,28 +41,17 @@ def build_surrogate(
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
     reduction, samples, training = data.reduction, data.samples, data.training
     own = isinstance(network, nn.Module)
-    kind = (
-        ""
-        if isinstance(network, nn.Module)
-        else as_choice(network, tuple(NETWORKS), "network, unless a module,")
-    )
+    kind = "" if isinstance(network, nn.Module) else as_choice(network, tuple(NETWORKS), "network, unless a module,")
     linear, intercept = linear_fit(training)
     residuals = training.coefficients - training.features @ linear - intercept
     if not own and residuals.square().sum() > NEARLY_LINEAR * training.coefficients.square().sum():
         # Taking a poor linear fit away would hide the structure that the built-in networks rely on.
         linear, intercept, residuals = 0 * linear, 0 * intercept, training.coefficients
     floor = 1e-9 * math.sqrt(reduction.bounds.variance / reduction.s)
-    scales = (
-        _feature_scale(training) * INPUT_SIZES.get(kind, 1.0),
-        residuals.square().mean().sqrt().clamp(min=floor),
-    )
+    scales = (_feature_scale(training) * INPUT_SIZES.get(kind, 1.0), residuals.square().mean().sqrt().clamp(min=floor))
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(int(random_stream(seed, "weights").integers(2**62)))
-        body = (
-            copy.deepcopy(network)
-            if isinstance(network, nn.Module)
-            else _network(kind, data, residuals, *scales)
-        )
+        body = copy.deepcopy(network) if isinstance(network, nn.Module) else _network(kind, data, residuals, *scales)
     tensors = {
         "basis": reduction.V,
         "linear": linear,
@@ -81,9 +66,7 @@ def build_surrogate(
     tensors |= with_prefix("norm", reduction.norm.state) | {
         "seen": torch.cat([reduction.signature, signature_of(samples)]).unique(dim=0)
     }
-    interface = Interface(
-        reduction.input_shape, reduction.output_shape, samples.input_names, samples.output_names
-    )
+    interface = Interface(reduction.input_shape, reduction.output_shape, samples.input_names, samples.output_names)
     surrogate = Surrogate(tensors, body.to(tensors["basis"]), interface, reduction.bounds)
     _require_shape(surrogate)
     return surrogate.train()
@@ -115,9 +98,7 @@ def linear_fit(training: Reduced) -> tuple[Tensor, Tensor]:
             gains = singular / (singular.square() + 10.0**power * singular[0] ** 2 + 1e-300)
             leverage = (left.square() @ (gains * singular) + 1 / n).clamp(max=1 - 1e-9)
             score = float(
-                ((rest - left @ ((gains * singular)[:, None] * along)) / (1 - leverage)[:, None])
-                .square()
-                .sum()
+                ((rest - left @ ((gains * singular)[:, None] * along)) / (1 - leverage)[:, None]).square().sum()
             )
             if score < best[0]:
                 best = score, guess + right.T @ (gains[:, None] * along)
@@ -128,9 +109,7 @@ def _feature_scale(training: Reduced) -> Tensor:
     """Each feature is scaled by the root of its gradient energy, so that weak ones cannot be overfitted."""
     spread = training.features.square().mean(0).sqrt()
     varies = spread > 1e-8 * spread.max()
-    energy = (training.jacobians.square().sum(1) * training.jacobian_weights[:, None]).sum(
-        0
-    ) * spread.square()
+    energy = (training.jacobians.square().sum(1) * training.jacobian_weights[:, None]).sum(0) * spread.square()
     if not energy.any():
         # Without derivatives, take what a linear fit sees, and leave room for what it cannot.
         energy = linear_fit(training)[0].square().sum(1) * spread.square()
@@ -139,9 +118,7 @@ def _feature_scale(training: Reduced) -> Tensor:
     return torch.where(varies, (energy / energy.mean()).sqrt() / spread, 0.0)
 
 
-def _network(
-    kind: str, data: SurrogateData, residuals: Tensor, feature_scale: Tensor, scale: Tensor
-) -> nn.Module:
+def _network(kind: str, data: SurrogateData, residuals: Tensor, feature_scale: Tensor, scale: Tensor) -> nn.Module:
     reduction, training = data.reduction, data.training
     r, s = reduction.r, reduction.s
     if kind == "convolutional":
@@ -150,10 +127,7 @@ def _network(
                 f"The convolutional network needs an input and an output of one length, from {LINE_NODES.start} to "
                 f"{LINE_NODES[-1]}, but their shapes are {reduction.input_shape} and {reduction.output_shape}."
             )
-        line, prior = (
-            ConvolutionalNetwork(r, s, len(reduction.V), 24, 6),
-            reduction.coordinates(data.samples.prior),
-        )
+        line, prior = (ConvolutionalNetwork(r, s, len(reduction.V), 24, 6), reduction.coordinates(data.samples.prior))
         lift = prior.push(prior.mean[None], reduction.U.T[None])[0]
         size = (training.features @ lift).square().mean().sqrt()
         line.background.copy_((prior.mean - prior.mean.mean()) / size)
@@ -166,9 +140,7 @@ def _network(
     return network
 
 
-def _start_gain(
-    network: PolynomialNetwork, training: Reduced, targets: Tensor, feature_scale: Tensor
-) -> None:
+def _start_gain(network: PolynomialNetwork, training: Reduced, targets: Tensor, feature_scale: Tensor) -> None:
     """If the output is a gain times a shape, the Jacobians' norms show the gain, and where it would vanish."""
     k, amplitude = len(training.jacobians), training.jacobians.flatten(1).norm(dim=1)
     if amplitude.min() <= 0 or amplitude.std() < 0.3 * amplitude.mean():
@@ -177,13 +149,9 @@ def _start_gain(
     features = (training.features[:k] * feature_scale)[:, leading]
     features = features - features.mean(0)
     gram = features.T @ features
-    slopes = torch.linalg.solve(
-        gram + 1e-6 * gram.trace() * identity(len(gram), gram), features.T @ amplitude.log()
-    )
+    slopes = torch.linalg.solve(gram + 1e-6 * gram.trace() * identity(len(gram), gram), features.T @ amplitude.log())
     network.input_gain.weight[0, leading] = slopes.to(network.origin)
-    network.origin.copy_(
-        (amplitude - amplitude.mean()) @ targets[:k] / (k * amplitude.var()) * amplitude.mean()
-    )
+    network.origin.copy_((amplitude - amplitude.mean()) @ targets[:k] / (k * amplitude.var()) * amplitude.mean())
 
 
 def _unknown_errors(data: SurrogateData) -> dict[str, Tensor]:
@@ -209,10 +177,6 @@ def _require_shape(surrogate: Surrogate) -> None:
     try:
         found = surrogate.network.eval()(surrogate.linear.new_zeros(3, r)).shape
     except RuntimeError as error:
-        raise ValueError(
-            f"{wanted.format(r, s)}, the ranks of the reduction, but it failed: {error}"
-        ) from error
+        raise ValueError(f"{wanted.format(r, s)}, the ranks of the reduction, but it failed: {error}") from error
     if found != (3, s):
-        raise ValueError(
-            f"{wanted.format(r, s)}, the ranks of the reduction, but gave {tuple(found)} for n = 3."
-        )
+        raise ValueError(f"{wanted.format(r, s)}, the ranks of the reduction, but gave {tuple(found)} for n = 3.")

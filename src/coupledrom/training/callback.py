@@ -28,10 +28,5 @@ class BoundsCallback(Callback):
         module.record(values)
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if (
-            self.verbose
-            and trainer.is_global_zero
-            and isinstance(module, SurrogateModule)
-            and module.surrogate.report
-        ):
+        if self.verbose and trainer.is_global_zero and isinstance(module, SurrogateModule) and module.surrogate.report:
             print(module.surrogate.report.advice)

@@ -154,9 +154,7 @@ class _Steps:
             rows = share(n)
             # Where value-only rows outnumber the others, those with derivatives are drawn on their own.
             steep = rows if k == n else share(k)
-            probes = standard_normal(stream, size, data.batch_size, s, like=reduced.features)[
-                rank, : len(steep)
-            ]
+            probes = standard_normal(stream, size, data.batch_size, s, like=reduced.features)[rank, : len(steep)]
             probes = probes * (math.sqrt(s) / probes.norm(dim=1, keepdim=True))
             batch = {
                 "features": reduced.features[rows],
@@ -170,9 +168,7 @@ class _Steps:
 
 def _reduced(samples: Samples, reduction: Reduction, rows: Tensor | None = None) -> Reduced:
     parts = []
-    for chunk in (torch.arange(len(samples)) if rows is None else rows).split(
-        max(1, 2**22 // len(reduction.V))
-    ):
+    for chunk in (torch.arange(len(samples)) if rows is None else rows).split(max(1, 2**22 // len(reduction.V))):
         coefficients = reduction.project(samples.y[chunk])
         beyond = samples.y[chunk].flatten(1).to(coefficients) - reduction.mean - coefficients @ reduction.V.T
         parts.append((reduction.encode(samples.x[chunk]), coefficients, reduction.norm.squared(beyond)))

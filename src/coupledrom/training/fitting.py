@@ -30,8 +30,6 @@ FEWEST_STEPS = 1000
 # A trial this near to the least error that the bases allow leaves nothing to gain.
 SETTLED = 1.005
 MARGIN = 1.03
-# A network whose trial is within this factor of the best gets a longer one.
-CLOSE = 1.3
 
 
 @dataclass(frozen=True)
@@ -94,9 +92,7 @@ def fit(
         # For the dropout of a user's network.
         torch.default_generator.manual_seed(int(random_stream(seed, "dropout").integers(2**62)))
         data = SurrogateData(samples, reduction, seed=seed)
-        group = (
-            samples.derivatives.group if samples.problem else Group.join(None if trainer is None else False)
-        )
+        group = samples.derivatives.group if samples.problem else Group.join(None if trainer is None else False)
         session = _Session(data, group if trainer is None else Group(), dtype, seed)
         recipes = _recipes(data, network, derivative_weight)
         planned = steps if trainer is None else _planned_steps(trainer, data)
@@ -132,24 +128,11 @@ class _Session:
         steps, errors = min(TRIAL_STEPS, max(1, (planned or 10**9) // 4)), dict[_Recipe, float]()
         for recipe in recipes:
             # A second weighting is worth a trial only for the network that leads.
-            if (
-                all(tried.network != recipe.network for tried in errors)
-                or _leader(errors).network == recipe.network
-            ):
+            if all(tried.network != recipe.network for tried in errors) or _leader(errors).network == recipe.network:
                 errors[recipe] = self._trial(recipe, steps)
             if errors[_leader(errors)] < max(NEGLIGIBLE, MARGIN * self._floor):
                 return _leader(errors), errors[_leader(errors)] < max(NEGLIGIBLE, SETTLED * self._floor)
-        best = _leader(errors)
-        rivals = [
-            recipe
-            for recipe in errors
-            if recipe.network != best.network and errors[recipe] < CLOSE * errors[best]
-        ]
-        longer = min(planned or 10**9, self.default_steps(best)) // 5
-        if rivals and longer > steps:
-            finalists = (best, min(rivals, key=errors.__getitem__))
-            best = _leader({recipe: self._trial(recipe, longer) for recipe in errors if recipe in finalists})
-        return best, False
+        return _leader(errors), False
 
     def _trial(self, recipe: _Recipe, steps: int) -> float:
         report = self.run(recipe, steps, outlets()).report
@@ -183,31 +166,22 @@ class _Session:
         rates = {"vector_rate": recipe.vector_rate, "weight_decay": recipe.weight_decay}
         trainer.fit(SurrogateModule(surrogate, recipe.derivative_weight, **rates), datamodule=data)
         if surrogate.report is None:
-            raise ValueError(
-                "The trainer took no step. A Trainer that has finished one fit cannot run another."
-            )
+            raise ValueError("The trainer took no step. A Trainer that has finished one fit cannot run another.")
         surrogate.zero_grad()
         return surrogate.to(data.samples.x.device).eval().requires_grad_(False)
 
 
 def _leader(errors: dict[_Recipe, float]) -> _Recipe:
     """Recipes are listed from safe to bold, so a later one must win by a margin."""
-    return functools.reduce(
-        lambda best, other: other if MARGIN * errors[other] < errors[best] else best, errors
-    )
+    return functools.reduce(lambda best, other: other if MARGIN * errors[other] < errors[best] else best, errors)
 
 
 def _recipes(data: SurrogateData, network: str | nn.Module, derivative_weight: float | None) -> list[_Recipe]:
     if isinstance(network, nn.Module):
         recipes = [
-            replace(recipe, network=network, weight_decay=0.05)
-            for recipe in _RECIPES
-            if recipe.network == "gated"
+            replace(recipe, network=network, weight_decay=0.05) for recipe in _RECIPES if recipe.network == "gated"
         ]
-    elif (
-        as_choice(network, ("auto", "gated", "polynomial", "convolutional"), "network, unless a module,")
-        == "auto"
-    ):
+    elif as_choice(network, ("auto", "gated", "polynomial", "convolutional"), "network, unless a module,") == "auto":
         recipes = [recipe for recipe in _RECIPES if recipe.network != "convolutional" or fits_a_line(data)]
     else:
         recipes = [recipe for recipe in _RECIPES if recipe.network == network]

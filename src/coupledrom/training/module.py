@@ -68,11 +68,7 @@ class SurrogateModule(LightningModule):
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
-        cls,
-        checkpoint_path: PathLike,
-        map_location: Any = "cpu",
-        network: nn.Module | None = None,
-        **settings: Any,
+        cls, checkpoint_path: PathLike, map_location: Any = "cpu", network: nn.Module | None = None, **settings: Any
     ) -> Self:
         """The module in a checkpoint, from which no code is run. `network` is as for `coupledrom.load`."""
         checkpoint = torch.load(checkpoint_path, map_location, weights_only=True)
@@ -118,11 +114,7 @@ class SurrogateModule(LightningModule):
     def on_validation_epoch_end(self) -> None:
         error = self._relative_error()
         self.record({"val/error": error}, prog_bar=True)
-        if (
-            self.trainer.state.fn == "fit"
-            and error < self._best["error"]
-            and not self.trainer.sanity_checking
-        ):
+        if self.trainer.state.fn == "fit" and error < self._best["error"] and not self.trainer.sanity_checking:
             self._keep(error)
 
     def on_test_epoch_end(self) -> None:
@@ -146,9 +138,7 @@ class SurrogateModule(LightningModule):
             energies = (training.jacobians - linear.T).square().sum((1, 2)) * training.jacobian_weights
             floor = float(self.surrogate.network_scale) * math.sqrt(linear.shape[1])
             # Where the linear path leaves almost nothing of the Jacobians, their scale is that of the values.
-            self._gradient_scale = max(
-                float(energies.mean().sqrt()), floor / float(training.features.std(0).max())
-            )
+            self._gradient_scale = max(float(energies.mean().sqrt()), floor / float(training.features.std(0).max()))
         # Weights that no epoch improves on are kept, and scores from before this training no longer hold.
         self.surrogate.errors.scores = self.surrogate.errors.scores[:0]
         if "weights" not in self._best:
@@ -179,43 +169,30 @@ class SurrogateModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         tensors, info = self.surrogate.pack()
         progress = {"best": self._best, "history": dict(self.history)}
-        checkpoint["coupledrom"] = {
-            "version": CHECKPOINT_VERSION,
-            "tensors": dict(tensors),
-            "info": info,
-            **progress,
-        }
+        checkpoint["coupledrom"] = {"version": CHECKPOINT_VERSION, "tensors": dict(tensors), "info": info, **progress}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = _own_part(checkpoint)
         for name in ("basis", "encoder.matrix"):
             stored, mine = own["tensors"][name], self.surrogate.state_dict()[name]
             if stored.shape != mine.shape or (stored.to(mine) - mine).norm() > 1e-4 * mine.norm():
-                raise ValueError(
-                    "The checkpoint was trained on other bases. Use the reduction that it was made with."
-                )
+                raise ValueError("The checkpoint was trained on other bases. Use the reduction that it was made with.")
         self._best, self.history = own["best"], defaultdict(list, own["history"])
 
     def _data(self) -> SurrogateData:
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, SurrogateData):
-            raise ValueError(
-                "SurrogateModule trains on a SurrogateData: call trainer.fit(module, datamodule=data)."
-            )
+            raise ValueError("SurrogateModule trains on a SurrogateData: call trainer.fit(module, datamodule=data).")
         return data
 
     def _keep(self, error: float) -> None:
-        weights = {
-            name: tensor.detach().clone() for name, tensor in self.surrogate.network.state_dict().items()
-        }
+        weights = {name: tensor.detach().clone() for name, tensor in self.surrogate.network.state_dict().items()}
         self._best = {"error": error if math.isfinite(error) else math.inf, "weights": weights}
 
     def _mean_squares(self) -> tuple[float, float]:
         """The mean squared errors of this epoch, within V and beyond it."""
         # The sums are reduced apart, since a mean of ratios is not the ratio of the means.
-        within, beyond, count = self.trainer.strategy.reduce(
-            torch.stack(self._sums).sum(0), reduce_op="sum"
-        ).tolist()
+        within, beyond, count = self.trainer.strategy.reduce(torch.stack(self._sums).sum(0), reduce_op="sum").tolist()
         return within / count, beyond / count
 
     def _relative_error(self) -> float:

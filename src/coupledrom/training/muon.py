@@ -22,9 +22,7 @@ ITERATIONS = 5
 class Muon(torch.optim.Optimizer):
     """`lr` is on Adam's scale for both kinds of parameter. Only matrices decay."""
 
-    def __init__(
-        self, parameters: Iterable[Tensor], lr: float, vector_lr: float, weight_decay: float
-    ) -> None:
+    def __init__(self, parameters: Iterable[Tensor], lr: float, vector_lr: float, weight_decay: float) -> None:
         trained = [parameter for parameter in parameters if parameter.requires_grad]
         matrices = [parameter for parameter in trained if parameter.ndim == 2 and min(parameter.shape) > 1]
         rest = [parameter for parameter in trained if parameter.ndim != 2 or min(parameter.shape) <= 1]
@@ -63,9 +61,7 @@ class Muon(torch.optim.Optimizer):
         torch._foreach_lerp_(first, gradients, 1 - ADAM_BETAS[0])
         torch._foreach_lerp_(second, torch._foreach_mul(gradients, gradients), 1 - ADAM_BETAS[1])
         size = group["lr"] * math.sqrt(1 - ADAM_BETAS[1] ** step) / (1 - ADAM_BETAS[0] ** step)
-        torch._foreach_addcdiv_(
-            parameters, first, torch._foreach_add(torch._foreach_sqrt(second), 1e-9), -size
-        )
+        torch._foreach_addcdiv_(parameters, first, torch._foreach_add(torch._foreach_sqrt(second), 1e-9), -size)
 
     def _moments(self, parameters: list[Tensor], name: str) -> list[Tensor]:
         for parameter in parameters:
@@ -80,7 +76,5 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
     x = x / (torch.linalg.matrix_norm(x, keepdim=True) + 1e-20)
     for _ in range(ITERATIONS):
         gram = x @ x.mT
-        x = torch.baddbmm(
-            x, torch.baddbmm(gram, gram, gram, beta=QUINTIC[1], alpha=QUINTIC[2]), x, beta=QUINTIC[0]
-        )
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=QUINTIC[1], alpha=QUINTIC[2]), x, beta=QUINTIC[0])
     return x.mT if tall else x

@@ -1,5 +1,6 @@
 """What a training shows and writes: its progress bar, logs and checkpoint."""
 
+from pathlib import Path
 from typing import Any
 
 from lightning import LightningModule, Trainer
@@ -11,20 +12,16 @@ from coupledrom._files import PathLike
 from coupledrom.training.callback import BoundsCallback
 
 
-def outlets(
-    log_dir: PathLike | None = None, tensorboard: bool = False, progress: bool = False
-) -> dict[str, Any]:
+def outlets(log_dir: PathLike | None = None, tensorboard: bool = False, progress: bool = False) -> dict[str, Any]:
     """The Trainer's arguments for what it shows and writes."""
     loggers: list[Logger] = []
     callbacks = [BoundsCallback(progress), *[_EpochBar()] * progress]
     if log_dir is not None:
-        loggers.append(CSVLogger(log_dir, name="", version=""))
-        callbacks.append(ModelCheckpoint(log_dir, "best", monitor="val/error", enable_version_counter=False))
+        loggers.append(CSVLogger(Path(log_dir), name="", version=""))
+        callbacks.append(ModelCheckpoint(Path(log_dir), "best", monitor="val/error", enable_version_counter=False))
     if tensorboard and log_dir is not None:
         try:
-            loggers.append(
-                TensorBoardLogger(log_dir, name="tensorboard", version="", default_hp_metric=False)
-            )
+            loggers.append(TensorBoardLogger(Path(log_dir), name="tensorboard", version="", default_hp_metric=False))
         except ModuleNotFoundError as error:
             raise ValueError("TensorBoard logs need another package: pip install tensorboard") from error
     return {

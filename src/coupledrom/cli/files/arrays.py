@@ -44,15 +44,11 @@ class Variable:
 
     def _require_readable(self, whole: bool) -> None:
         if not self.numeric:
-            raise ValueError(
-                f"{self.label} is not an array of real numbers. Pickled objects are never loaded."
-            )
+            raise ValueError(f"{self.label} is not an array of real numbers. Pickled objects are never loaded.")
         if not self.shape or 0 in self.shape:
             raise ValueError(f"{self.label} has shape {self.shape}, and holds no rows.")
         if math.prod(self.shape if whole else self.shape[1:]) > MOST_ENTRIES:
-            raise ValueError(
-                f"{self.label} has shape {self.shape}, over the limit of {MOST_ENTRIES:,} entries."
-            )
+            raise ValueError(f"{self.label} has shape {self.shape}, over the limit of {MOST_ENTRIES:,} entries.")
 
     def _real(self, values: np.ndarray) -> np.ndarray:
         if values.dtype.kind not in "biuf":
@@ -112,16 +108,14 @@ def open_arrays(path: Path) -> Iterator[ArrayFile]:
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool]:
     formats = np.lib.format
-    read = (
-        formats.read_array_header_1_0 if formats.read_magic(file) == (1, 0) else formats.read_array_header_2_0
-    )
+    read = formats.read_array_header_1_0 if formats.read_magic(file) == (1, 0) else formats.read_array_header_2_0
     shape, _, dtype = read(file)  # type: ignore[operator,unused-ignore]
     return shape, dtype.kind in "biuf"
 
 
 def _npy(path: Path, stack: ExitStack) -> dict[str, Variable]:
     shape, numeric = _header(stack.enter_context(path.open("rb")))
-    array = np.load(path, mmap_mode="r", allow_pickle=False) if numeric and math.prod(shape) else None
+    array = np.load(path, mmap_mode="r", allow_pickle=False) if numeric and 0 not in shape else None
     return {"x": Variable(str(path), shape, numeric, lambda: array, on_disk=True)}
 
 
@@ -143,9 +137,7 @@ def _mat(path: Path, stack: ExitStack) -> dict[str, Variable]:
 
     def variable(name: str, shape: tuple[int, ...], kind: str) -> Variable:
         numeric = kind.startswith(_MATLAB_NUMBERS)
-        return Variable(
-            f"{name!r} in {path}", shape, numeric, lambda: loadmat(path, variable_names=[name])[name]
-        )
+        return Variable(f"{name!r} in {path}", shape, numeric, lambda: loadmat(path, variable_names=[name])[name])
 
     return {entry[0]: variable(*entry) for entry in whosmat(path)}
 

@@ -22,11 +22,7 @@ def is_pattern(selector: Selector) -> bool:
 
 def as_regex(selectors: Sequence[Selector]) -> re.Pattern[str]:
     """Matches the `key` of any name that one of the `selectors` matches. Brackets are plain, as in units."""
-    parts = (
-        re.escape(key(one)).replace(r"\*", ".*").replace(r"\?", ".")
-        for one in selectors
-        if isinstance(one, str)
-    )
+    parts = (re.escape(key(one)).replace(r"\*", ".*").replace(r"\?", ".") for one in selectors if isinstance(one, str))
     return re.compile("|".join(parts) or "(?!)")
 
 
@@ -57,9 +53,7 @@ class Columns:
         """The columns of `selectors`, in turn. A pattern's matches are in natural order: x2 before x10."""
         chosen = [index for selector in selectors for index in self._select(selector)]
         if outside := [index for index in chosen if not 0 <= index < self.width]:
-            raise ValueError(
-                f"{self._source} has the columns 0 to {self.width - 1}, and no column {outside[0]}."
-            )
+            raise ValueError(f"{self._source} has the columns 0 to {self.width - 1}, and no column {outside[0]}.")
         return chosen
 
     def _select(self, selector: Selector) -> list[int]:
@@ -74,11 +68,7 @@ class Columns:
         if not matches:
             raise self._missing(selector)
         names = self.names or ()
-        return [
-            self.named(name)
-            for match in matches
-            for name in sorted(names[index] for index in self._by_key[match])
-        ]
+        return [self.named(name) for match in matches for name in sorted(names[index] for index in self._by_key[match])]
 
     def _missing(self, selector: str) -> ValueError:
         if self.names is None:

@@ -20,27 +20,21 @@ def gradient_columns(columns: Columns, gradients: Any, x: list[int], y: list[int
         by_output = [given[place] for place in range(len(y))]
     elif len(y) == 1 or any("{output}" in str(selector) for selector in listed(gradients)):
         by_output = [listed(gradients)] * len(y)
-    elif not any(map(is_pattern, listed(gradients))) and len(
-        flat := columns.select(listed(gradients))
-    ) == len(x) * len(y):
+    elif not any(map(is_pattern, listed(gradients))) and len(flat := columns.select(listed(gradients))) == len(x) * len(
+        y
+    ):
         return [flat[start : start + len(x)] for start in range(0, len(flat), len(x))]
     else:
-        raise ValueError(
-            "With several outputs, give gradients for each by name, or as a template with {output}."
-        )
+        raise ValueError("With several outputs, give gradients for each by name, or as a template with {output}.")
 
     rows = []
     for output, selectors in zip(y, by_output, strict=True):
-        filled = [
-            one.replace("{output}", names[output]) if isinstance(one, str) else one for one in selectors
-        ]
+        filled = [one.replace("{output}", names[output]) if isinstance(one, str) else one for one in selectors]
         if isinstance(filled[0], str) and "{input}" in filled[0]:
             filled = [filled[0].replace("{input}", names[index]) for index in x]
         found = columns.select(filled)
         if len(found) != len(x):
-            raise ValueError(
-                f"The gradient of {names[output]!r} has {len(found)} columns, for {len(x)} inputs."
-            )
+            raise ValueError(f"The gradient of {names[output]!r} has {len(found)} columns, for {len(x)} inputs.")
         rows.append(_paired(found, x, names) if len(x) > 1 and any(map(is_pattern, filled)) else found)
     return rows
 
@@ -51,9 +45,7 @@ def _paired(found: list[int], x: list[int], names: Sequence[str]) -> list[int]:
     by_name, by_number = {}, {}
     for index in found:
         name = key(names[index])
-        if (
-            ending := next((name[start:] for start in range(len(name)) if name[start:] in inputs), None)
-        ) is not None:
+        if (ending := next((name[start:] for start in range(len(name)) if name[start:] in inputs), None)) is not None:
             by_name[inputs[ending]] = index
         by_number[_last_number(name)] = index
     if len(by_name) == len(x):

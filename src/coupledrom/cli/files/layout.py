@@ -81,9 +81,7 @@ def _width(cells: list[str]) -> int:
     return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
 
 
-def _with_delimiter(
-    lines: list[str], delimiter: str, is_wanted: Callable[[str], bool], header: bool | None
-) -> Layout:
+def _with_delimiter(lines: list[str], delimiter: str, is_wanted: Callable[[str], bool], header: bool | None) -> Layout:
     comments = [is_comment(line) for line in lines]
     rows = [
         split(_COMMENT.sub("", line, 1) if comment else line, delimiter)
@@ -92,12 +90,12 @@ def _with_delimiter(
     counts = [0 if comment else _count_numbers(cells) for cells, comment in zip(rows, comments, strict=True)]
     if not any(counts):
         raise ValueError("it has no row of numbers")
-    width = Counter(
-        _width(cells) for cells, count in zip(rows[::-1], counts[::-1], strict=True) if count
-    ).most_common(1)[0][0]
+    width = Counter(_width(cells) for cells, count in zip(rows[::-1], counts[::-1], strict=True) if count).most_common(
+        1
+    )[0][0]
     typical = sorted(count for count in counts if count)[sum(map(bool, counts)) // 2]
 
-    candidates, first = [], len(lines)
+    candidates, first = list[tuple[int, bool, int]](), len(lines)
     for index, cells in enumerate(rows):
         wanted = sum(is_wanted(cell) for cell in cells[:SHOWN_CELLS] if cell and not is_number(cell))
         filled = sum(map(bool, cells))
@@ -127,9 +125,7 @@ def _with_delimiter(
             and rows[first] == counting
             and any("." in cell for cells in rows[first + 1 : first + 2] for cell in cells)
         ):
-            raise ValueError(
-                f"row {first + 1} counts from 0, and may be a header or data. Set header to true or false"
-            )
+            raise ValueError(f"row {first + 1} counts from 0, and may be a header or data. Set header to true or false")
         # A short or damaged row before the first sound one is data too, so that it is reported.
         damaged = (
             i

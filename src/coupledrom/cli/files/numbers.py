@@ -9,9 +9,7 @@ _NUMBER = re.compile(
     re.ASCII,
 )
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:[{re.escape(mark)}]\d{{3}})+") for mark in ".,' "}
-_TYPOGRAPHY = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
-)
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-"}
 
 
@@ -38,9 +36,7 @@ class NumberReader:
         if mark not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {mark!r}.")
         self._named, self._semicolons = mark is not None, semicolons
-        votes = [
-            marks[0] for cell in sample if len(marks := [m for m in ".," if _value(cell, m) is not None]) == 1
-        ]
+        votes = [marks[0] for cell in sample if len(marks := [m for m in ".," if _value(cell, m) is not None]) == 1]
         self.mark = mark or (max(".,", key=votes.count) if votes else None)
 
     def __call__(self, cell: str) -> float:
@@ -50,9 +46,7 @@ class NumberReader:
             raise ValueError("is empty" if not cell else f"holds {cell[:40]!r}, which is not a number")
         if self.mark is None and point != comma:
             if point is not None and comma is not None and "," in cell and not self._semicolons:
-                raise ValueError(
-                    f"holds {cell!r}, which may be {point:g} or {comma:g}. Set decimal to '.' or ','"
-                )
+                raise ValueError(f"holds {cell!r}, which may be {point:g} or {comma:g}. Set decimal to '.' or ','")
             self.mark = "," if point is None or (comma is not None and "," in cell) else "."
         value, other = (comma, ".") if self.mark == "," else (point, ",")
         if value is None:
@@ -74,6 +68,4 @@ def _value(cell: str, mark: str) -> float | None:
     grouped = any(pattern.fullmatch(whole) for other, pattern in _GROUPED.items() if other != mark)
     if not (grouped or whole.isdigit() or not whole) or not (fraction.isdigit() or not fraction):
         return None
-    return float(
-        f"{match['sign']}{re.sub(r'[^0-9]', '', whole)}.{fraction}0e{match['power'] or match['bare'] or 0}"
-    )
+    return float(f"{match['sign']}{re.sub(r'[^0-9]', '', whole)}.{fraction}0e{match['power'] or match['bare'] or 0}")

@@ -49,9 +49,7 @@ def _array_rows(path: Path, shape: tuple[int, ...], array: str) -> Iterator[np.n
         variable = next(iter(arrays.variables.values())) if len(arrays.variables) == 1 else arrays.get(array)
         single = variable.shape in (shape, (size,))
         if not single and variable.shape[1:] not in (shape, (size,), *[()] * (size == 1)):
-            raise ValueError(
-                f"{variable.label} has shape {variable.shape}, where rows of shape {shape} are needed."
-            )
+            raise ValueError(f"{variable.label} has shape {variable.shape}, where rows of shape {shape} are needed.")
         for chunk in [variable.read()] if single else variable.chunks():
             rows = chunk.reshape(-1, size)
             if len(bad := np.argwhere(~np.isfinite(rows))):
@@ -62,9 +60,7 @@ def _array_rows(path: Path, shape: tuple[int, ...], array: str) -> Iterator[np.n
             yield rows
 
 
-def read_observation(
-    path: Path, names: Sequence[str] | None, m: int, sensors: list[int] | None
-) -> np.ndarray:
+def read_observation(path: Path, names: Sequence[str] | None, m: int, sensors: list[int] | None) -> np.ndarray:
     """One observation of the outputs, or of `sensors`. What a table with a header leaves out is NaN.
 
     Outputs without `names` are called y0, y1 and so on, as `predict` writes them.

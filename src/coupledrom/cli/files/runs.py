@@ -59,7 +59,7 @@ def read_runs(
         gradient_rows: The array of the rows, from 0, that a shorter array of Jacobians is for.
         **text_options: `encoding`, `decimal` and `header`, where a text file leaves them ambiguous.
     """
-    names = prior and prior.names
+    names = None if prior is None else prior.names
     return load_runs(file, inputs, outputs, gradients, gradient_rows, names, **text_options).under(prior)
 
 
@@ -113,10 +113,7 @@ def _from_arrays(
             )
         ]
         # MATLAB has no vectors, and saves one as a single row.
-        parts = [
-            part.T if part.shape[:-1] == (1,) else part
-            for part in (arrays.get(name).read() for name in names)
-        ]
+        parts = [part.T if part.shape[:-1] == (1,) else part for part in (arrays.get(name).read() for name in names)]
         if len({len(part) for part in parts}) > 1:
             raise ValueError(f"The arrays {names} in {arrays.path} differ in their numbers of rows.")
         columns = parts[0] if len(parts) == 1 else np.hstack([part.reshape(len(part), -1) for part in parts])
@@ -129,10 +126,7 @@ def _from_arrays(
     dense = None if jacobians is None else jacobians.read()
     if input_names and wanted:
         order, input_names = _in_order_of(wanted, input_names), None
-        x, dense = (
-            x[:, order],
-            dense[..., order] if dense is not None and dense.shape[-1] == len(order) else dense,
-        )
+        x, dense = (x[:, order], dense[..., order] if dense is not None and dense.shape[-1] == len(order) else dense)
     which = None if rows is None else arrays.get(rows).read().ravel()
     if which is not None and (which != which.round()).any():
         raise ValueError(f"{rows!r} in {arrays.path} must hold whole numbers.")
@@ -165,9 +159,7 @@ def _from_table(
         x, slopes = [x[place] for place in order], slopes[:, order]
     chosen = x + y + slopes.ravel().tolist()
     if (repeated := Counter(chosen).most_common(1)[0])[1] > 1:
-        raise ValueError(
-            f"Column {columns.label(repeated[0])} of {path} is chosen twice. Narrow the patterns."
-        )
+        raise ValueError(f"Column {columns.label(repeated[0])} of {path} is chosen twice. Narrow the patterns.")
     values = whole[:, chosen] if table is None else _read_whole(table, chosen, slopes.ravel().tolist())
     inputs_read, outputs_read, dense = np.split(values, [len(x), len(x) + len(y)], 1)
     return Runs(
@@ -185,9 +177,7 @@ def _read_whole(table: TextTable, chosen: list[int], optional: list[int]) -> np.
     for part in table.chunks(chosen, optional):
         parts.append(part)
         if (entries := entries + part.size) > MOST_ENTRIES:
-            raise ValueError(
-                f"{table.path} holds over {MOST_ENTRIES:,} of the numbers chosen, which is the limit."
-            )
+            raise ValueError(f"{table.path} holds over {MOST_ENTRIES:,} of the numbers chosen, which is the limit.")
     return np.concatenate(parts)
 
 
@@ -197,18 +187,12 @@ def _names(columns: Columns, chosen: list[int], selectors: list[Selector]) -> li
         return None
     found = [columns.names[index] for index in chosen]
     spelling = {key(selector): selector for selector in selectors if isinstance(selector, str)}
-    return (
-        [spelling.get(key(name), name) for name in found]
-        if len(set(map(key, found))) == len(found)
-        else found
-    )
+    return [spelling.get(key(name), name) for name in found] if len(set(map(key, found))) == len(found) else found
 
 
 def _in_order_of(wanted: Sequence[str], found: Sequence[str]) -> list[int]:
     """Where each of the prior's names is among the inputs `found`."""
     if len(wanted) != len(found):
-        raise ValueError(
-            f"The prior names {len(wanted)} inputs, but {len(found)} columns are chosen as inputs."
-        )
+        raise ValueError(f"The prior names {len(wanted)} inputs, but {len(found)} columns are chosen as inputs.")
     columns = Columns(found, len(found), "The choice of inputs, which must match the prior's names,")
     return [columns.named(name) for name in wanted]

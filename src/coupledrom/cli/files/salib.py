@@ -49,9 +49,7 @@ def read_salib_groups(path: PathLike) -> dict[str, list[int]] | None:
 
 
 def _parameters(path: Path) -> list[tuple[int, str, list[float], str, str]]:
-    lines = [
-        (number, line) for number, line in enumerate(read_text(path).splitlines(), 1) if not is_comment(line)
-    ]
+    lines = [(number, line) for number, line in enumerate(read_text(path).splitlines(), 1) if not is_comment(line)]
 
     def numbers_in(cells: list[str]) -> int:
         return sum(map(is_number, cells[1:3]))
@@ -61,13 +59,9 @@ def _parameters(path: Path) -> list[tuple[int, str, list[float], str, str]]:
     )
     rows = [(number, cells) for number, line in lines if (cells := split(line, delimiter))]
     # A title or a header may come first. A row with any number in its place is a parameter, sound or not.
-    first = next(
-        (index for index, (_, cells) in enumerate(rows) if len(cells) > 2 and numbers_in(cells)), None
-    )
+    first = next((index for index, (_, cells) in enumerate(rows) if len(cells) > 2 and numbers_in(cells)), None)
     if first is None:
-        raise ValueError(
-            f"{path} has no line of the form 'name low high', so it is not a SALib parameter file."
-        )
+        raise ValueError(f"{path} has no line of the form 'name low high', so it is not a SALib parameter file.")
     first -= first > 0 and len(rows[first - 1][1]) == 2 and numbers_in(rows[first - 1][1]) == 1
     reader = NumberReader(None, (cell for _, cells in rows[first:] for cell in cells[1:3]), delimiter == ";")
     parameters = []
@@ -78,9 +72,7 @@ def _parameters(path: Path) -> list[tuple[int, str, list[float], str, str]]:
             or not name
             or (not family and group.casefold() in ("unif", "norm", "lognorm", "logunif", "triang"))
         ):
-            raise ValueError(
-                f"{path}, row {number}, must be: name, two numbers, a group or NA, and a distribution."
-            )
+            raise ValueError(f"{path}, row {number}, must be: name, two numbers, a group or NA, and a distribution.")
         values = []
         for column, cell in ((2, low), (3, high)):
             try:

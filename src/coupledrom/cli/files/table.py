@@ -66,37 +66,27 @@ class TextTable:
         except ValueError as error:
             raise ValueError(f"{path} cannot be read as a table: {error}.") from None
         if self._layout.width > MOST_COLUMNS:
-            raise ValueError(
-                f"{path} has {self._layout.width:,} columns, over the limit of {MOST_COLUMNS:,}."
-            )
+            raise ValueError(f"{path} has {self._layout.width:,} columns, over the limit of {MOST_COLUMNS:,}.")
         self._head = [
             split(line, self._layout.delimiter) for line in head[self._layout.first :] if not is_comment(line)
         ]
         self.columns = Columns(self._layout.header, self._layout.width, str(path))
 
-    def chunks(
-        self, chosen: list[int], optional: Collection[int] = (), partly: bool = False
-    ) -> Iterator[np.ndarray]:
+    def chunks(self, chosen: list[int], optional: Collection[int] = (), partly: bool = False) -> Iterator[np.ndarray]:
         """Yield the `chosen` columns as float64 arrays.
 
         The `optional` columns may be missing from a row, and then read as NaN: all together, or `partly`.
         """
         layout, optional = self._layout, set(optional)
-        sample = (
-            cells[index] for cells in self._head for index in chosen[:SHOWN_CELLS] if index < len(cells)
-        )
+        sample = (cells[index] for cells in self._head for index in chosen[:SHOWN_CELLS] if index < len(cells))
         reader = NumberReader(self._options.decimal, sample, layout.delimiter == ";")
         header, rows = [key(name) for name in layout.header or ()], list[list[float]]()
         for number, line in itertools.islice(enumerate(self._lines(), 1), layout.first, None):
             cells = [] if is_comment(line) else split(line, layout.delimiter)
-            if not cells or (
-                header and key(cells[0]) == header[0] and list(map(key, cells[: len(header)])) == header
-            ):
+            if not cells or (header and key(cells[0]) == header[0] and list(map(key, cells[: len(header)])) == header):
                 continue
             # Without a delimiter to show which cell is missing, a short row may have lost any of them.
-            ends_early = len(cells) < layout.width and not optional.issuperset(
-                range(len(cells), layout.width)
-            )
+            ends_early = len(cells) < layout.width and not optional.issuperset(range(len(cells), layout.width))
             if any(cells[layout.width :]) or ends_early:
                 place = f", and ends before column {self.columns.label(len(cells))}" if ends_early else ""
                 raise ValueError(
@@ -112,13 +102,7 @@ class TextTable:
             yield np.array(rows)
 
     def _careful_values(
-        self,
-        cells: list[str],
-        chosen: list[int],
-        number: int,
-        reader: NumberReader,
-        optional: set[int],
-        partly: bool,
+        self, cells: list[str], chosen: list[int], number: int, reader: NumberReader, optional: set[int], partly: bool
     ) -> list[float]:
         absent = {index for index in optional if is_missing(cells[index])}
         absent = absent if partly or absent == optional else set()
@@ -127,18 +111,14 @@ class TextTable:
             try:
                 values.append(math.nan if index in absent else reader(cells[index]))
             except ValueError as error:
-                raise ValueError(
-                    f"{self.path}, row {number}, column {self.columns.label(index)}, {error}."
-                ) from None
+                raise ValueError(f"{self.path}, row {number}, column {self.columns.label(index)}, {error}.") from None
         return values
 
     def _lines(self) -> Iterator[str]:
         with self.path.open(encoding=self._encoding, errors="replace") as file:
             while line := file.readline(LONGEST_LINE + 1):
                 if len(line) > LONGEST_LINE:
-                    raise ValueError(
-                        f"{self.path} has a line of over {LONGEST_LINE:,} characters, which is the limit."
-                    )
+                    raise ValueError(f"{self.path} has a line of over {LONGEST_LINE:,} characters, which is the limit.")
                 yield line.rstrip("\n\x1a\0").lstrip("\ufeff")
 
 

@@ -21,18 +21,14 @@ def as_text(cell: Any) -> Any:
     return f"'{cell}" if is_formula else cell
 
 
-def write_csv(
-    path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]], numeric: bool = False
-) -> None:
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]], numeric: bool = False) -> None:
     """Write `rows` as they come. With `numeric` they hold no text, and are not searched for any."""
     rows = rows if numeric else [list(map(as_text, row)) for row in rows]
     texts = [*header, *(() if numeric else (str(cell) for row in rows for cell in row))]
     # Excel needs a byte-order mark to see UTF-8, and simpler readers trip over one, so it is there only if needed.
     encoding = "utf-8" if all(text.isascii() for text in texts) else "utf-8-sig"
     # In some locales a spreadsheet splits at semicolons, which would start a cell inside an unquoted name.
-    quoting = (
-        csv.QUOTE_NONNUMERIC if any(";" in text or "\t" in text for text in texts) else csv.QUOTE_MINIMAL
-    )
+    quoting = csv.QUOTE_NONNUMERIC if any(";" in text or "\t" in text for text in texts) else csv.QUOTE_MINIMAL
     with atomic_path(path) as scratch, scratch.open("w", newline="", encoding=encoding) as file:
         writer = csv.writer(file, quoting=quoting)  # type: ignore[arg-type,unused-ignore]
         writer.writerow(map(as_text, header))
@@ -47,9 +43,7 @@ def write_npy(path: Path, shape: tuple[int, ...], chunks: Iterable[np.ndarray]) 
         for chunk in chunks:
             file.write(chunk.astype("<f8").tobytes())
             count += len(chunk)
-        header = repr({"descr": "<f8", "fortran_order": False, "shape": (count, *shape)}).ljust(
-            _NPY_HEADER - 1
-        )
+        header = repr({"descr": "<f8", "fortran_order": False, "shape": (count, *shape)}).ljust(_NPY_HEADER - 1)
         file.seek(0)
         file.write(np.lib.format.magic(1, 0) + struct.pack("<H", _NPY_HEADER) + header.encode() + b"\n")
 
@@ -67,14 +61,9 @@ def write_json(path: Path, value: Any) -> None:
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """A table for the terminal."""
-    cells = [
-        [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row] for row in (header, *rows)
-    ]
-    cells = [
-        ["".join(letter if letter.isprintable() else "?" for letter in cell) for cell in row] for row in cells
-    ]
+    cells = [[f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row] for row in (header, *rows)]
+    cells = [["".join(letter if letter.isprintable() else "?" for letter in cell) for cell in row] for row in cells]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
-        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        for row in cells
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells
     )
