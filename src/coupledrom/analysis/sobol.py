@@ -136,7 +136,8 @@ class _Cells:
         self._sums, self._squares, energies = map(samples.derivatives.group.sum, (sums, squares, energies))
         warn_if_heavy_tailed(energies[rows])
         self._sizes, self._value_sizes = (torch.bincount(part).to(x) for part in (cell[rows], cell))
-        slopes = self._sums.sum(0) / len(rows)
+        # Principal axes were fitted to these very samples, so the variance along them is no fair control.
+        slopes = self._sums.sum(0) / len(rows) * (known == centred.shape[1])
         linear = torch.cat([prior.whiten(part) @ slopes.T for part in x.split(max(1, 2**22 // prior.dim))])
         self._variances = x.new_zeros(self.count).index_add_(0, cell, _variance_terms(centred, linear, slopes))
 

@@ -59,8 +59,9 @@ def _dispatch(command: str, arguments: list[str], notes: list[str]) -> None:
     if module in _WITH_CONFIG:
         parser.usage = "%(prog)s CONFIG --out DIR [--overwrite] [--print_config] [--section.key VALUE ...]"
         add_config_arguments(parser)
-        config, options = parse_config(parser, arguments)
-        if options.print_config:
+        # jsonargparse keeps this flag for its own use, so it is taken out here.
+        config, options = parse_config(parser, [word for word in arguments if word != "--print_config"])
+        if "--print_config" in arguments:
             print(dump_config(config), end="")
             return
         if options.out is None:

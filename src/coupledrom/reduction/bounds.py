@@ -18,6 +18,7 @@ from coupledrom.reduction.mean_square import jackknife
 from coupledrom.reduction.residuals import Inside, Outside
 
 CONTRADICTION = 6.0
+FEWEST_TO_CONTRADICT = 10
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ def estimate_bounds(
     input_terms = prior.poincare * inside.input_part
     sharp = _sum_of_means(input_terms, beyond, torch.isin(value_rows, inside.rows))
     lower = jackknife(prior.cramer_rao * (inside.mean_lost + outside.mean_lost))
-    lower, sharp, upper = _in_order(lower, sharp, upper, float(gradients.squared_deviations.mean()))
+    lower, sharp, upper = _in_order(lower, sharp, upper, float(gradients.squared_deviations.mean()), len(input_terms))
     plain = bounds_from_values(gradients, beyond, held_out)
     return replace(
         plain,
@@ -134,10 +135,11 @@ def _sum_of_means(few: Tensor, many: Tensor, shared: Tensor) -> Estimate:
     return Estimate(first.value + second.value, math.sqrt(max(0, first.stderr**2 + second.stderr**2 + 2 * covariance)))
 
 
-def _in_order(lower: Estimate, sharp: Estimate, upper: Estimate, variance: float) -> tuple[Estimate, ...]:
+def _in_order(lower: Estimate, sharp: Estimate, upper: Estimate, variance: float, n: int) -> tuple[Estimate, ...]:
     """The true bounds are ordered, so where noise crosses two estimates, the more precise one stands for both."""
     excess = sharp.value - upper.value
-    if excess > CONTRADICTION * math.hypot(sharp.stderr, upper.stderr) + 1e-9 * variance and excess > upper.value:
+    noise = CONTRADICTION * math.hypot(sharp.stderr, upper.stderr) + 1e-9 * variance
+    if n >= FEWEST_TO_CONTRADICT and excess > max(noise, upper.value):
         warn(
             "The outputs vary more outside V than their gradients allow, so the bounds cannot be trusted. The "
             "model may be noisy or have jumps, or the prior or the gradients' scale may be wrong."

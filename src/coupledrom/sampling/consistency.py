@@ -52,7 +52,10 @@ def check_gradients(
 
     factor = (actual * predicted).sum(0) / predicted.square().sum(0)
     explained = (actual * predicted).sum(0).square() / (actual.square().sum(0) * predicted.square().sum(0))
-    wrong = (explained > max(0.6, 20 / len(x))) & ((factor < 2 / 3) | (factor > 3 / 2))
+    # The more the two Jacobians differ, the less their mean says of the path between them.
+    bending = ((jacobians - jacobians[partner]) / 2 * (x[partner] - x)[:, None]).sum(-1).norm(dim=0)
+    limit = 1.4 + 4 * bending / predicted.norm(dim=0)
+    wrong = (explained > max(0.6, 20 / len(x))) & ((factor < 1 / limit) | (factor > limit))
     if wrong.any():
         index = int(wrong.nonzero()[0])
         _warn_of_factor(f"of {label(output_names, index, 'output')}", float(factor[index]))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from coupledrom.reduction import Bounds
+from coupledrom.reduction import Bounds, Reduction
 
 # Validation errors this far above training errors mean that the network has run out of data.
 OVERFITTING = 1.5
@@ -56,25 +56,27 @@ class FitReport:
     history: dict[str, list[float]] = field(default_factory=dict, repr=False)
 
 
-def advise(error: float, shares: Shares, overfitting: float, blind_to_inputs: bool) -> str:
+def advise(error: float, shares: Shares, overfitting: float, reduction: Reduction) -> str:
     """What would help most.
 
     Args:
         error: The relative validation error.
         shares: What it is due to.
         overfitting: The validation error within V over the training error within V.
-        blind_to_inputs: Whether inputs were left out, with no derivatives to tell how much that costs.
+        reduction: The bases.
     """
-    opening = f"The relative error is {error:.3g}"
+    opening, inputs_left = f"The relative error is {error:.3g}", reduction.r < len(reduction.U)
     if not math.isfinite(error):
         return "Training diverged, so lower the learning rate or choose another network."
     if error < NEGLIGIBLE:
         return f"{opening}, which is near rounding, so there is nothing to raise."
     if shares.outputs >= max(shares.inputs, shares.fit):
-        return f"{opening}, and {shares.outputs:.0%} of its square lies outside the output basis, so raise s."
+        # Further outputs are often driven by further inputs, and gain nothing without them.
+        remedy = "raise s, and r with it" if inputs_left and reduction.r <= reduction.s else "raise s"
+        return f"{opening}, and {shares.outputs:.0%} of its square lies outside the output basis, so {remedy}."
     if shares.inputs >= shares.fit:
         return f"{opening}, and about {shares.inputs:.0%} of its square comes from inputs left out, so raise r."
-    if blind_to_inputs:
+    if inputs_left and not reduction.bounds.available:
         return f"{opening}, from the fit or from inputs left out, so add data or raise r."
     remedy = "add data" if overfitting > OVERFITTING else "add training steps"
     return f"{opening}, and about {shares.fit:.0%} of its square comes from the fit, so {remedy}."

@@ -40,14 +40,13 @@ def assess(
     linear = (data.validation.features @ slopes + intercept - data.validation.coefficients).square().sum(1)
     error, squared = relative(within, data.validation), Estimate.from_terms(within + data.validation.beyond)
     shares = Shares.of(float(within.mean()), float(data.validation.beyond.mean()), bounds)
-    blind = not bounds.available and reduction.r < len(reduction.U)
     return FitReport(
         error=error,
         error_stderr=error * squared.stderr / (2 * squared.value) if squared.value > 0 else 0.0,
         training_error=relative(seen, data.training),
         linear_error=relative(linear, data.validation),
         shares=shares,
-        advice=advise(error, shares, math.sqrt(float(within.mean() / seen.mean().clamp(min=1e-300))), blind),
+        advice=advise(error, shares, math.sqrt(float(within.mean() / seen.mean().clamp(min=1e-300))), reduction),
         history={name: list(values) for name, values in history.items()},
     )
 

@@ -62,7 +62,7 @@ def build_surrogate(
         **with_prefix("mean", Offset(reduction.mean).state_dict()),
         **with_prefix("errors", _unknown_errors(data)),
     }
-    tensors = {name: tensor.to(dtype, copy=True) for name, tensor in tensors.items()}
+    tensors = {name: tensor.to(dtype, copy=True).contiguous() for name, tensor in tensors.items()}
     tensors |= with_prefix("norm", reduction.norm.state) | {
         "seen": torch.cat([reduction.signature, signature_of(samples)]).unique(dim=0)
     }

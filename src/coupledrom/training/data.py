@@ -100,7 +100,7 @@ class SurrogateData(LightningDataModule):
         return _Batches(_reduced(self._test, self.reduction))
 
     def predict_dataloader(self) -> DataLoader[Tensor]:
-        return DataLoader(self._test.x, EVALUATION_BATCH, generator=torch.Generator())  # type: ignore[arg-type]
+        return DataLoader(self._test.x, batch_size=EVALUATION_BATCH, generator=torch.Generator())  # type: ignore[arg-type]
 
 
 def validation_mask(samples: Samples, reduction: Reduction, seed: int) -> Tensor:

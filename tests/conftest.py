@@ -1,0 +1,23 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+import coupledrom as cr
+from support import curved, gaussian
+
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+# The tests run side by side, and so do the processes that they start.
+torch.set_num_threads(1)
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="Agg")
+
+
+@pytest.fixture(scope="session")
+def trained():
+    """A small nonlinear problem, its samples, reduction and surrogate. Tests must not change them."""
+    problem = cr.Problem(curved, gaussian(6), [f"out{index}" for index in range(8)])
+    samples = cr.sample(problem, 200)
+    reduction = cr.reduce(samples, 3, 4)
+    return problem, samples, reduction, cr.fit(samples, reduction, network="gated", steps=300, progress=False)

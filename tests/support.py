@@ -1,0 +1,79 @@
+"""Small models and independent formulas that the tests share. Worker processes import them from here."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import coupledrom as cr
+
+ROOT = Path(__file__).parents[1]
+
+
+def randn(*shape, seed=0):
+    return torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
+
+
+def zeros(*shape):
+    return torch.zeros(shape, dtype=torch.float64)
+
+
+def covariance(d, seed=0):
+    factor = randn(d, d, seed=seed)
+    return factor @ factor.T / d + 0.1 * torch.eye(d, dtype=torch.float64)
+
+
+def gaussian(d, seed=0):
+    return cr.Gaussian(0.3 * randn(d, seed=seed + 1), covariance(d, seed))
+
+
+def affine(d=12, m=9, seed=0):
+    """A problem y = M x + 3 with a correlated prior, M, and the prior's covariance."""
+    matrix = randn(m, d, seed=seed + 2) * 0.8 ** torch.arange(d)
+    return cr.Problem(lambda x: x @ matrix.T + 3, gaussian(d, seed)), matrix, covariance(d, seed)
+
+
+def curved(x):
+    """Six inputs to eight outputs, through three ridges."""
+    ridges = x @ randn(6, 3, seed=5).to(x) / 3
+    return torch.cat([ridges, torch.sin(ridges[:, :1]) * ridges[:, 1:2]], 1) @ randn(4, 8, seed=6).to(x)
+
+
+def smoothing(x):
+    """A nonlinear map of any size, with a fast-falling spectrum."""
+    return (x + 0.3 * torch.tanh(x) * x.roll(1, -1)).cumsum(-1) / x.shape[-1] ** 0.5
+
+
+def whitened_jacobians(problem, x):
+    """Dense J L, by torch.func and not by the package's own products."""
+    jacobians = torch.func.vmap(torch.func.jacrev(lambda row: problem.model(row[None])[0]))(x)
+    return problem.prior.pull(x, jacobians)
+
+
+def exact_upper(jacobians, reduction):
+    return float((jacobians.square().sum() - (reduction.V.T @ jacobians @ reduction.U).square().sum()) / len(jacobians))
+
+
+def linear_gain(matrix, cov, sensors, noise, goal=None):
+    """I(goal; y) of a linear Gaussian problem, from the covariances of y with and without the goal."""
+    rows, eye = matrix[list(sensors)], torch.eye(len(sensors), dtype=torch.float64)
+    given = 0 * cov
+    if goal is not None:
+        goal = list(goal)
+        given = cov - cov[:, goal] @ torch.linalg.solve(cov[goal][:, goal], cov[goal])
+    return (
+        float(torch.logdet(rows @ cov @ rows.T + noise**2 * eye) - torch.logdet(rows @ given @ rows.T + noise**2 * eye))
+        / 2
+    )
+
+
+def python(*arguments, check=True, **options):
+    """Run Python in a process of its own, which can import this file."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    command = [sys.executable, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=600, **options)
+    assert not check or result.returncode == 0, result.stderr[-3000:]
+    return result
