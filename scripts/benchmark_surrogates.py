@@ -5,6 +5,7 @@ the same command resumes. Needs the `benchmarks` extra.
 """
 
 import argparse
+import itertools
 import json
 import multiprocessing
 import statistics
@@ -114,7 +115,9 @@ def run_case(name, n, seed, method, runs):
     y, batch = test.y.flatten(1), test.x.float()
     variance = float(y.var(0).sum())
     with torch.no_grad():
-        passes = [timed(lambda: model(batch)) for _ in range(2 if method == "FNO" else 10)]
+        passes = [timed(lambda: model(batch)) for _ in range(1 if method == "FNO" else 20)]
+        # An FNO is faster on pieces that stay in the cache.
+        passes += [timed(lambda: [model(piece) for piece in batch.split(size)]) for size in (25, 100)]
     optimal = reduction and (cr.optimal_error(problem, reduction, 500, seed).value / variance) ** 0.5
     return {
         "problem": name,
@@ -134,16 +137,17 @@ def run_case(name, n, seed, method, runs):
 
 def cases(results, seeds):
     """What can be run next. The equal-time cases wait for our data time."""
-    for seed in range(seeds):
-        for n in (256, 1024, 64):
-            for name in RANKS:
-                for method in METHODS:
-                    if (name, n, seed, method) not in results and (method != "FNO" or name != "diffusion" or n == 256):
-                        yield name, n, seed, method, n
-                mine = results.get((name, n, seed, "coupledrom"))
-                for method in ("PCA-Net", "FNO") if mine and n == EQUAL_TIME_AT else ():
-                    if (name, n, seed, f"{method}, equal time") not in results:
-                        yield name, n, seed, method, min(MOST_VALUES, mine["runs_in_data_time"])
+    for seed, n, name in itertools.product(range(seeds), (256, 1024, 64), RANKS):
+        # The FNO is slow to train, so it gets every seed only where a target is set against it.
+        every_seed = (name, n) in (("darcy", 256), ("burgers", 1024))
+        with_fno = every_seed or (seed == 0 and (name != "diffusion" or n == 256))
+        for method in METHODS:
+            if (name, n, seed, method) not in results and (method != "FNO" or with_fno):
+                yield name, n, seed, method, n
+        mine = results.get((name, n, seed, "coupledrom"))
+        for method in ("PCA-Net", *["FNO"] * (seed == 0)) if mine and n == EQUAL_TIME_AT else ():
+            if (name, n, seed, f"{method}, equal time") not in results:
+                yield name, n, seed, method, min(MOST_VALUES, mine["runs_in_data_time"])
 
 
 def print_table(results):
@@ -159,11 +163,12 @@ def print_table(results):
             key: statistics.mean(row[key] or 0 for row in rows) for key in rows[0] if key not in ("problem", "method")
         }
         errors = [row["error"] for row in rows]
+        spread = f"{min(errors):.3f} to {max(errors):.3f}" if len(rows) > 1 else "one seed"
         optimal = f"{mean['optimal']:.3f}" if mean["optimal"] else ""
         print(
-            f"| {name} | {mean['runs']:,.0f} | {method} | {mean['error']:.3f} ({min(errors):.3f} to {max(errors):.3f}) "
+            f"| {name} | {mean['runs']:,.0f} | {method} | {mean['error']:.3f} ({spread}) "
             f"| {mean['jacobian']:.2f} | {optimal} | {mean['data']:.1f} "
-            f"| {mean['training']:.0f} | {mean['prediction']:,.1f} |"
+            f"| {mean['training']:.0f} | {min(row['prediction'] for row in rows):,.1f} |"
         )
 
 

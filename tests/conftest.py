@@ -3,9 +3,9 @@ import os
 import pytest
 import torch
 from hypothesis import settings
+from support import curved, gaussian
 
 import coupledrom as cr
-from support import curved, gaussian
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

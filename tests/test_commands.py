@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from support import ROOT, python
 
 import coupledrom as cr
 from coupledrom.cli import main
 from coupledrom.cli.app import COMMANDS
-from support import ROOT, python
 
 NAMES = ["=1+1", "<script>a</script>", r"$\frac$ cost"]
 MODEL = """
@@ -220,6 +220,10 @@ def test_print_config_reads_back(config, tmp_path, capsys):
     assert command("run", config, "--reduce.output_goal=1:3", "--problem.args.beta=2", "--print_config") == 0
     printed = capsys.readouterr().out
     assert yaml.safe_load(printed)["reduce"]["output_goal"] == "1:3"
+    (tmp_path / "c.yaml").write_text("sensors: {goal: 5:10, allowed: [1:20, 30, NO], groups: {on: 2:4}}")
+    assert command("run", tmp_path / "c.yaml", "--print_config") == 0
+    sensors = yaml.safe_load(capsys.readouterr().out)["sensors"]
+    assert (sensors["goal"], sensors["allowed"], sensors["groups"]) == ("5:10", ["1:20", 30, "NO"], {"on": "2:4"})
     (tmp_path / "c.yaml").write_text(printed)
     assert command("run", tmp_path / "c.yaml", "--print_config") == 0
     assert capsys.readouterr().out == printed

@@ -10,12 +10,12 @@ import scipy.io
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from support import zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
 from coupledrom.cli.files.numbers import NumberReader
 from coupledrom.cli.files.salib import read_salib_groups
-from support import zeros
 
 HEADER = ["run", "x1", "x2", "x10", "Höhe", "d1", "d2", "d10"]
 VALUES = np.array(
@@ -39,6 +39,7 @@ FORMS = {
     "utf-16": text("\t", end="\r\n").encode("utf-16"),
     "utf-16 without a mark": text().encode("utf-16-be"),
     "cp1252": text().encode("cp1252"),
+    "utf-8 with a stray byte": ("# é\n" + text()).encode() + b"# \xff\n",
     "cp850": text().encode("cp850"),
     "decomposed accents": text().replace("ö", "o\u0308").encode(),
     "semicolons and decimal commas": text(";", number=comma).encode(),
@@ -115,6 +116,7 @@ def test_rows_may_lack_all_their_gradients(tmp_path):
         (text().replace("run", "x1"), "2 columns called"),
         (text().replace("Höhe", "height"), "no column 'Höhe'"),
         (text().split("\n")[0], "no row of numbers"),
+        (text() + "Total,2,0.5,2,2,9,12,15\n", "row 5, is labelled 'Total'"),
         ("", "no row of numbers"),
         (b"PK\x03\x04....", "save the workbook as CSV"),
     ],

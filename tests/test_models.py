@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
+from support import ROOT, gaussian, randn, zeros
 from torch import nn
 from torch.testing import assert_close
 from torchdiffeq import odeint, odeint_adjoint
 
 import coupledrom as cr
-from support import ROOT, gaussian, randn, zeros
 
 A = randn(4, 4, seed=3) / 2
 FLOW = torch.linalg.matrix_exp(A)

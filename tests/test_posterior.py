@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import torch
+from support import affine, randn, zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
 from coupledrom.analysis.diagnostics import diagnose
-from support import affine, randn, zeros
 
 
 def surrogate_of(problem, r, s, n=200, steps=1):
@@ -52,10 +52,12 @@ def test_two_modes_match_quadrature(prior, correct):
 
     y, noise = torch.tensor([1.5, 0.4]).double(), 0.2
     low, high = prior.plausible_range()
-    grid = torch.cartesian_prod(*(low[i] + (high[i] - low[i]) * (torch.arange(600).double() + 0.5) / 600 for i in range(2)))
+    grid = torch.cartesian_prod(
+        *(low[i] + (high[i] - low[i]) * (torch.arange(600).double() + 0.5) / 600 for i in range(2))
+    )
     log_prior = -prior.whiten(grid).square().sum(1) / 2 if prior.normal else 0
     weights = (log_prior - ((model(grid) - y) / noise).square().sum(1) / 2).softmax(0)
-    surrogate = surrogate_of(cr.Problem(model, prior), 2, 2, 400, 100 if correct else 400)
+    surrogate = surrogate_of(cr.Problem(model, prior), 2, 2, 400, 400)
     posterior = cr.infer(surrogate, prior, y, noise, model=model if correct else None, n=3200, chains=32)
     assert_moments(
         posterior, weights @ grid, torch.cov(grid.T, correction=0, aweights=weights), 1.0 if correct else 1.5

@@ -8,12 +8,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from support import covariance, randn, zeros
 from torch import distributions as D
 from torch.testing import assert_close
 
 import coupledrom as cr
 from coupledrom._linalg import orthonormal
-from support import covariance, randn, zeros
 
 LOW_RANK = randn(6, 2)
 PRECISION = sp.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(6, 6))

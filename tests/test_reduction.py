@@ -7,10 +7,10 @@ import scipy.sparse as sp
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from support import affine, covariance, curved, exact_upper, gaussian, randn, smoothing, whitened_jacobians, zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
-from support import affine, covariance, curved, exact_upper, gaussian, randn, smoothing, whitened_jacobians, zeros
 
 METHODS = ("auto", "coupled", "sharp", "joint", "pca", "cca")
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
+from support import exact_upper, randn, smoothing, whitened_jacobians, zeros
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import coupledrom as cr
-from support import exact_upper, randn, smoothing, whitened_jacobians, zeros
 
 D = 600
 PROBLEM = cr.Problem(smoothing, cr.Gaussian.matern_field(zeros(D), 0.05, 0.5))

@@ -7,9 +7,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp
+from support import affine, linear_gain, randn, smoothing, whitened_jacobians, zeros
 
 import coupledrom as cr
-from support import affine, linear_gain, randn, smoothing, whitened_jacobians, zeros
 
 PROBLEM, MATRIX, COV = affine(8, 12)
 SAMPLES = cr.sample(PROBLEM, 20)

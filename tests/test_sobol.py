@@ -2,11 +2,11 @@ import math
 
 import pytest
 import torch
+from support import affine, randn, zeros
 from torch import distributions as D
 from torch.testing import assert_close
 
 import coupledrom as cr
-from support import affine, randn, zeros
 
 
 def ishigami(x):

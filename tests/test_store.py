@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from support import ROOT, curved, gaussian, python, zeros
 from torch.testing import assert_close
+from workloads import cumulative, dying
 
 import coupledrom as cr
-from support import ROOT, curved, gaussian, python, zeros
-from workloads import cumulative, dying
 
 
 def reduction(problem, n=20, **options):

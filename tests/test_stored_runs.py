@@ -1,9 +1,9 @@
 import pytest
 import torch
+from support import curved, gaussian, randn, zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
-from support import curved, gaussian, randn, zeros
 
 PRIOR = gaussian(6)
 X = PRIOR.sample(300)

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 import torch
 from safetensors.torch import save_file
+from support import curved, python, randn, zeros
 from torch import nn
 from torch.testing import assert_close
 
 import coupledrom as cr
 from coupledrom import _files
-from support import curved, python, randn, zeros
 
 
 class Own(nn.Module):

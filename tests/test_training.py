@@ -8,12 +8,12 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from support import affine, curved, gaussian, randn, zeros
 from torch import nn
 from torch.testing import assert_close
 
 import coupledrom as cr
 from coupledrom.training.muon import Muon
-from support import affine, curved, gaussian, randn, zeros
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 

@@ -8,9 +8,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from support import curved, gaussian, zeros
 
 import coupledrom as cr
-from support import curved, gaussian, zeros
 
 
 def solve(x):

@@ -36,9 +36,9 @@ class _Laplace:
         gains = (1 + self.curvatures[:, None]) ** exponent - 1
         return vectors + ((vectors @ self.axes.mT) * gains) @ self.axes
 
-    def log_mixture(self, points: Tensor) -> Tensor:
+    def log_mixture(self, points: Tensor, weights: Tensor) -> Tensor:
         squares = self.power(points - self.means[:, None], 0.5).square().sum(2)
-        return ((self.curvatures.log1p().sum(1, keepdim=True) - squares) / 2).logsumexp(0)
+        return ((self.curvatures.log1p().sum(1, keepdim=True) - squares) / 2 + weights.log()[:, None]).logsumexp(0)
 
 
 class Sampler:
@@ -103,16 +103,18 @@ class Sampler:
         return torch.where(accepted[:, None], position, points)
 
     def _jump(self, points: Tensor) -> Tensor:
-        chosen = torch.from_numpy(self._stream.integers(COMPONENTS, size=len(points)))
+        chosen = torch.from_numpy(self._stream.choice(COMPONENTS, len(points), p=self._weights.cpu().numpy()))
         picked = _Laplace(self._modes.means[chosen], self._modes.axes[chosen], self._modes.curvatures[chosen])
         noise = standard_normal(self._stream, len(points), 1, points.shape[1], like=points)
         both = torch.cat([points, picked.means + picked.power(noise, -0.5)[:, 0]])
-        old, new = (self._potential(both) + self._modes.log_mixture(both)).chunk(2)
+        old, new = (self._potential(both) + self._modes.log_mixture(both, self._weights)).chunk(2)
         return torch.where(accept(old - new, self._stream)[:, None], both[len(points) :], points)
 
     def _fit_curvature(self, points: Tensor) -> None:
+        chosen, shares = _cover(points)
+        self._weights = 0.75 * shares + 0.25 / COMPONENTS
         with torch.enable_grad():
-            leaf = points[torch.from_numpy(self._stream.choice(len(points), COMPONENTS, False))].requires_grad_()
+            leaf = points[chosen].requires_grad_()
             misfit = math.sqrt(self._heat) * self._misfit(leaf)
             seeds = identity(misfit.shape[1], misfit)[:, None].expand(-1, COMPONENTS, -1)
             jacobians = torch.autograd.grad(misfit, leaf, seeds, is_grads_batched=True)[0].transpose(0, 1)
@@ -121,7 +123,9 @@ class Sampler:
         local = _Laplace(centres, axes, singular.square())
         newton = local.power(centres[:, None] + misfit.detach()[:, None] @ jacobians, -1.0)[:, 0]
         self._modes = _Laplace(centres - newton, axes, local.curvatures)
-        _, singular, axes = torch.linalg.svd(jacobians.flatten(0, 1) / math.sqrt(COMPONENTS), full_matrices=False)
+        _, singular, axes = torch.linalg.svd(
+            (jacobians * shares.sqrt()[:, None, None]).flatten(0, 1), full_matrices=False
+        )
         self._metric = _Laplace(centres[:1], axes[None], singular[None].square())
 
 
@@ -134,6 +138,15 @@ def resample(weights: Tensor, count: int, stream: np.random.Generator) -> Tensor
     """`count` indices, drawn systematically by `weights`, which sum to 1."""
     levels = (torch.arange(count).to(weights) + stream.random()) / count
     return torch.searchsorted(weights.cumsum(0), levels).clamp(max=len(weights) - 1)
+
+
+def _cover(points: Tensor) -> tuple[list[int], Tensor]:
+    """Points among `points`, and the share of them nearest to each. Half are far apart, so no small mode is missed."""
+    chosen = list(range(0, len(points), -(-2 * len(points) // COMPONENTS)))
+    distances = torch.cdist(points, points)
+    while len(chosen) < COMPONENTS:
+        chosen.append(int(distances[chosen].amin(0).argmax()))
+    return chosen, torch.bincount(distances[chosen].argmin(0), minlength=COMPONENTS).to(points) / len(points)
 
 
 def _largest_rise(energies: Tensor, most: float) -> float:

@@ -1,5 +1,6 @@
 """The commands and their arguments. Each imports what it needs only when it runs."""
 
+import io
 import os
 import sys
 import warnings
@@ -32,6 +33,8 @@ _WITH_CONFIG = ("stages", "analyses")
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`. Bad input prints one message, and gives the status 2."""
     command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For names that the terminal cannot show.
     try:
         with warnings.catch_warnings():
             _dispatch(command, arguments, _collect_warnings())

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-Selectors = int | str | list[int | str]
+# Text comes before int, or jsonargparse would read the range 5:10 as 310, in base 60.
+Selectors = list[str | int] | str | int
 Numbers = float | list[float] | list[list[float]] | str
 
 

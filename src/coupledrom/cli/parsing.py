@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import yaml
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, set_loader
 
 from coupledrom.cli.config import Config
 from coupledrom.cli.files.text import read_text
@@ -27,6 +27,11 @@ _PATH_KEYS = {
 
 class Parser(ArgumentParser):
     """A parser whose errors are exceptions, so that they print as one message."""
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        # Values on the command line are read by the same rules as those in a file.
+        set_loader("coupledrom", _load, (yaml.YAMLError,), json_superset=True)
+        super().__init__(*arguments, **settings | {"parser_mode": "coupledrom"})
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(f"{' '.join(message.split())} (see {self.prog} --help)")
@@ -69,7 +74,7 @@ def _read_yaml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
         repeated = next(_repeated_keys(yaml.compose(text, _Loader)), None)
-        settings = yaml.load(text, _Loader) or {}
+        settings = _load(text) or {}
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if repeated is not None:
@@ -79,6 +84,11 @@ def _read_yaml(path: Path) -> dict[str, Any]:
     known = [entry.name for entry in fields(Config)]
     if unknown := [name for name in settings if str(name).split(".")[0] not in known]:
         raise ValueError(f"{path} has the unknown key {unknown[0]!r}. The keys at the top are: {', '.join(known)}.")
+    # A key left empty keeps its default.
+    return {name: _filled(value) if isinstance(value, dict) else value for name, value in _filled(settings).items()}
+
+
+def _filled(settings: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if value is not None}
 
 
@@ -96,6 +106,10 @@ for _kind, _pattern in {
     "float": r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?\.inf|\.nan",
 }.items():
     _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_kind}", re.compile(f"^(?:{_pattern})$"), None)
+
+
+def _load(text: str) -> Any:
+    return yaml.load(text, _Loader)
 
 
 def _repeated_keys(node: yaml.Node | None) -> Iterator[yaml.Node]:

@@ -22,11 +22,11 @@ class Offset(nn.Module):
 
     def subtract_from(self, values: Tensor) -> Tensor:
         """`values` less the offset, in the wider of the two dtypes."""
-        return (values - self.high) - self.low
+        return (values - self.high).sub_(self.low)
 
     def add_to(self, values: Tensor) -> Tensor:
         """`values` plus the offset, in the wider of the two dtypes."""
-        return (values + self.low) + self.high
+        return (values + self.low).add_(self.high)
 
 
 class Encoder(nn.Module):

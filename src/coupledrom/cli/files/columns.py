@@ -61,6 +61,8 @@ class Columns:
             return [selector]
         if key(selector) in self._by_key:
             return [self.named(selector)]
+        if selector.isdecimal():
+            return [int(selector)]
         if span := _RANGE.fullmatch(selector):
             return list(range(int(span[1]), min(int(span[2]), self.width + 1)))
         pattern = as_regex([selector])

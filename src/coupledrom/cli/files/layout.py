@@ -14,6 +14,7 @@ _DELIMITERS = {";": 0.4, "\t": 0.3, "|": 0.2, ",": 0.01, WHITESPACE: 0.0}
 # A spreadsheet's error values also begin with "#", and must not pass for comments.
 _COMMENT = re.compile(r'\s*"?(?!#(?:N/A|DIV/0|VALUE|REF|NAME|NUM|NULL|#+[,;\t]))(#+|%+|!+|//+)\s*')
 _UNIT = re.compile(r"\[.*\]|\(.*\)|[-=:]{2,}")
+_SUMMARIES = {"total", "totals", "grand total", "sum", "average", "summe", "gesamt"}
 SHOWN_CELLS = 200
 
 
@@ -30,6 +31,11 @@ class Layout:
 def is_comment(line: str) -> bool:
     """Whether `line` is a comment."""
     return _COMMENT.match(line) is not None
+
+
+def is_summary(cells: list[str]) -> bool:
+    """Whether a row is labelled as the total or the average of others."""
+    return cells[0].casefold().rstrip(":") in _SUMMARIES
 
 
 def split(line: str, delimiter: str) -> list[str]:

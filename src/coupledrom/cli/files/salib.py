@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from coupledrom._files import PathLike
-from coupledrom.cli.files.layout import WHITESPACE, is_comment, split
+from coupledrom.cli.files.layout import WHITESPACE, is_comment, is_summary, split
 from coupledrom.cli.files.numbers import NumberReader, is_number
 from coupledrom.cli.files.text import read_text
 from coupledrom.priors import Independent
@@ -73,6 +73,10 @@ def _parameters(path: Path) -> list[tuple[int, str, list[float], str, str]]:
             or (not family and group.casefold() in ("unif", "norm", "lognorm", "logunif", "triang"))
         ):
             raise ValueError(f"{path}, row {number}, must be: name, two numbers, a group or NA, and a distribution.")
+        if '"' in name or (is_summary(cells) and number == rows[-1][0]):
+            raise ValueError(
+                f"{path}, row {number}, has the name {name!r}, which looks like no input. Remove or rename it."
+            )
         values = []
         for column, cell in ((2, low), (3, high)):
             try:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from coupledrom.cli.files.columns import Columns, Selector, as_regex, is_pattern, key
-from coupledrom.cli.files.layout import SHOWN_CELLS, find_layout, is_comment, split
+from coupledrom.cli.files.layout import SHOWN_CELLS, find_layout, is_comment, is_summary, split
 from coupledrom.cli.files.numbers import NumberReader, is_missing
 from coupledrom.cli.files.text import detect_encoding, require_file
 
@@ -85,6 +85,10 @@ class TextTable:
             cells = [] if is_comment(line) else split(line, layout.delimiter)
             if not cells or (header and key(cells[0]) == header[0] and list(map(key, cells[: len(header)])) == header):
                 continue
+            if is_summary(cells):
+                raise ValueError(
+                    f"{self.path}, row {number}, is labelled {cells[0]!r}, and is no run. Remove or rename it."
+                )
             # Without a delimiter to show which cell is missing, a short row may have lost any of them.
             ends_early = len(cells) < layout.width and not optional.issuperset(range(len(cells), layout.width))
             if any(cells[layout.width :]) or ends_early:
