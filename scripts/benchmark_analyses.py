@@ -20,12 +20,8 @@ def sobol():
 
     problem = cr.problems.diffusion()
     reference = cr.sobol_indices(problem, 2**15, GOAL, seed=99).total
-    described = {
-        "num_vars": 100,
-        "names": list(map(str, range(100))),
-        "bounds": [[0, 1]] * 100,
-        "dists": ["norm"] * 100,
-    }
+    names = [f"x{index}" for index in range(100)]
+    described = {"num_vars": 100, "names": names, "bounds": [[0, 1]] * 100, "dists": ["norm"] * 100}
 
     def salib(n, seed):
         y = problem.evaluate(sample(described, n, calc_second_order=False, seed=seed))[:, GOAL].numpy()
@@ -81,9 +77,8 @@ def sampler():
 
     # pCN starts in the posterior, and its step is tuned for the longest mean jump. Neither is charged to it.
     starts = posterior.chains[:4, -1]
-    jumps = {
-        step: step**2 * pcn(problem, energy, starts, step, 200, generator)[1] for step in (0.05, 0.1, 0.15, 0.2, 0.3)
-    }
+    steps = (0.05, 0.1, 0.15, 0.2, 0.3)
+    jumps = {step: step**2 * pcn(problem, energy, starts, step, 200, generator)[1] for step in steps}
     chains, accepted = pcn(problem, energy, starts, step := max(jumps, key=jumps.get), 8000, generator)
     theirs, mine = diagnose(chains)[0] / chains[..., 0].numel(), posterior.ess / posterior.counts.values
     gap = (chains.mean((0, 1)) - posterior.samples.flatten(1).mean(0)).norm() / chains.flatten(0, 1).std(0).norm()
@@ -92,10 +87,8 @@ def sampler():
     print(f"  pCN: {chains[..., 0].numel():,} solves, step {step}, acceptance {accepted:.0%}")
     print(f"  the means differ by {gap:.2f} posterior deviations")
     for name, summary in (("worst", torch.min), ("median", torch.median)):
-        ratio = summary(mine) / summary(theirs)
-        print(
-            f"Sampler, {name} input: {summary(mine):.3f} effective samples a solve against {summary(theirs):.4f}, {ratio:.0f} times more"
-        )
+        ours, other = summary(mine), summary(theirs)
+        print(f"{name} input: {ours:.3f} effective samples a solve against {other:.4f}, {ours / other:.0f} times more")
 
 
 if __name__ == "__main__":

@@ -68,7 +68,8 @@ def diffusion():
         print(
             f"diffusion, beta {beta}: {ratio:.1f} times faster ({mine:.2f} s against {theirs:.1f} s; the three ratios "
             f"span {min(times)[0]:.1f} to {max(times)[0]:.1f}). Bound {reduction.bounds.upper / bound - 1:+.2%} as "
-            f"reported, {exact_bound(jacobians, reduction.U, reduction.V) / bound - 1:+.2%} exactly. {reduction.counts}."
+            f"reported, {exact_bound(jacobians, reduction.U, reduction.V) / bound - 1:+.2%} exactly. "
+            f"{reduction.counts}."
         )
 
 
@@ -103,7 +104,8 @@ def darcy():
         bounds.append(bound)
     share = (counts.values + counts.jvps + counts.vjps) / (128 * (1 + 64**2))
     print(
-        f"Darcy: {share:.1%} of the solves of full Jacobians ({counts}). Bound {reduction.bounds.upper / bounds[-1] - 1:+.2%} "
+        f"Darcy: {share:.1%} of the solves of full Jacobians ({counts}). "
+        f"Bound {reduction.bounds.upper / bounds[-1] - 1:+.2%} "
         f"as reported, {exactly(reduction.U, reduction.V) / bounds[-1] - 1:+.2%} exactly."
     )
 
@@ -134,7 +136,8 @@ def large(sizes=(10_000, 100_000)):
     results = [in_new_process("large", size) for size in sizes]
     for size, result in zip(sizes, results, strict=True):
         print(
-            f"d = m = {size:,}: {result['seconds']:.1f} s, {result['seconds'] / results[0]['seconds']:.1f} times that of "
+            f"d = m = {size:,}: {result['seconds']:.1f} s, "
+            f"{result['seconds'] / results[0]['seconds']:.1f} times that of "
             f"{sizes[0]:,}; peak {result['peak']:.2f} GB; {result['strategy']}; sharp bound {result['bound']:.3f}."
         )
 

@@ -117,7 +117,7 @@ def run_case(name, n, seed, method, runs):
     with torch.no_grad():
         passes = [timed(lambda: model(batch)) for _ in range(1 if method == "FNO" else 20)]
         # An FNO is faster on pieces that stay in the cache.
-        passes += [timed(lambda: [model(piece) for piece in batch.split(size)]) for size in (25, 100)]
+        passes += [timed(lambda size=size: [model(piece) for piece in batch.split(size)]) for size in (25, 100)]
     optimal = reduction and (cr.optimal_error(problem, reduction, 500, seed).value / variance) ** 0.5
     return {
         "problem": name,

@@ -77,3 +77,9 @@ def python(*arguments, check=True, **options):
     result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=600, **options)
     assert not check or result.returncode == 0, result.stderr[-3000:]
     return result
+
+
+def fixture_problem():
+    """The problem of the stored fixtures. It must never change."""
+    prior = cr.Gaussian([1.0, 2.0, 3.0], [[1.0, 0.5, 0.0], [0.5, 2.0, 0.0], [0.0, 0.0, 0.5]], names=["a", "b", "c"])
+    return cr.Problem(lambda x: torch.sin(x).cumsum(1), prior, ["u", "v", "w"])

@@ -35,7 +35,8 @@ def test_a_finished_store_is_reused_and_extended(tmp_path):
 
 @pytest.mark.parametrize(("stage", "after"), [("values", 12), ("adjoint", 150)])
 def test_resume_after_kill(tmp_path, stage, after):
-    code = f"import coupledrom as cr, workloads as w; cr.reduce(cr.sample(w.cumulative(), 20, store={str(tmp_path)!r}), 2, 2, strategy='core')"
+    samples = f"cr.sample(workloads.cumulative(), 20, store={str(tmp_path)!r})"
+    code = f"import coupledrom as cr; cr.reduce({samples}, 2, 2, strategy='core')"
     killed = python("-c", f"import workloads; workloads.kill_after({stage!r}, {after}); {code}", check=False)
     assert killed.returncode == -signal.SIGKILL
     resumed, whole = reduction(cumulative(), store=tmp_path), reduction(cumulative())

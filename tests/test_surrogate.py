@@ -139,7 +139,7 @@ def test_a_failed_save_keeps_the_old_file(trained, tmp_path, monkeypatch):
 
 def test_loading_imports_neither_lightning_nor_matplotlib(trained, tmp_path):
     trained[3].save(tmp_path / "s.safetensors")
-    code = "import sys, coupledrom; coupledrom.load(sys.argv[1])([[0.0] * 6]); print(*{m.split('.')[0] for m in sys.modules})"
+    code = "import sys, coupledrom; coupledrom.load(sys.argv[1])([[0.0] * 6]); print(*sys.modules)"
     modules = set(python("-c", code, tmp_path / "s.safetensors").stdout.split())
     assert "torch" in modules
     assert not modules & {"lightning", "matplotlib", "scipy", "jsonargparse", "sympy"}
@@ -197,7 +197,7 @@ def test_an_export_that_gives_other_numbers_is_not_written(trained, tmp_path):
 
 
 def test_conformal_coverage(trained, tmp_path):
-    problem, samples, _, surrogate = trained
+    problem, _, _, surrogate = trained
     surrogate, test = copy.deepcopy(surrogate), cr.sample(problem, 4000, 1)
     with pytest.raises(ValueError, match="at least 9 calibration samples"):
         surrogate.radius()

@@ -27,9 +27,7 @@ def draw_all(out, quick):
     problem, goals = cr.problems.burgers(), GOALS[1::4] if quick else GOALS
     samples, fresh = cr.sample(problem, 20 if quick else 1000), cr.sample(problem, 400 if quick else 40_000, 1)
     prior_and_solution(samples, out / "burgers_prior.png")
-    designs = [
-        [cr.place_sensors(samples, SENSORS, NOISE, goal, method).indices for method in METHODS] for goal in goals
-    ]
+    designs = [[cr.place_sensors(samples, SENSORS, NOISE, goal, rule).indices for rule in METHODS] for goal in goals]
     positions(samples, goals, designs, out / "burgers_sensors.png")
     stream = np.random.default_rng(0)
     chance = [torch.from_numpy(stream.choice(100, SENSORS, replace=False)) for _ in range(8 if quick else 250)]
@@ -48,9 +46,12 @@ def draw_all(out, quick):
     compare(goals, linear, gains, out / "burgers_gains.png")
 
 
+def goal_basis(prior, goal):
+    return prior.subspace_of(torch.eye(100, dtype=torch.float64)[:, goal])
+
+
 def goal_values(samples, goal):
-    prior = samples.prior
-    return prior.whiten(samples.x) @ prior.subspace_of(torch.eye(100, dtype=torch.float64)[:, goal])
+    return samples.prior.whiten(samples.x) @ goal_basis(samples.prior, goal)
 
 
 @torch.no_grad()
@@ -64,10 +65,7 @@ def screen(samples, fresh, goals, designs, chance):
     jacobians = torch.cat([block for _, block in samples.stream("jacobian", torch.arange(min(200, len(samples))))])
     jacobians, linear, finalists = samples.prior.pull(None, jacobians) / NOISE, [], []
     for goal, placed in zip(goals, designs, strict=True):
-        values, basis = (
-            goal_values(fresh, goal),
-            samples.prior.subspace_of(torch.eye(100, dtype=torch.float64)[:, goal]),
-        )
+        values, basis = goal_values(fresh, goal), goal_basis(samples.prior, goal)
         linear.append(torch.tensor([judge(values, fresh.y[:, design] / NOISE, 0)[0] for design in placed + chance]))
         laplace = torch.stack([running_gains(jacobians[:, design], basis)[:, -1].mean() for design in chance])
         best = linear[-1][len(placed) :].topk(2).indices.tolist()

@@ -13,7 +13,7 @@ _EXPORTS = {
     "_results": ["Counts", "Estimate"],
     "_warnings": ["ReliabilityWarning"],
     "priors": ["Gaussian", "Independent", "Prior", "Uniform", "matern"],
-    "models": ["ODEModel", "ODESolver", "SolverModel", "TorchModel", "UMBridgeModel"],
+    "models": ["Model", "ODEModel", "ODESolver", "SolverModel", "TorchModel", "UMBridgeModel"],
     "sampling": ["Problem", "Samples", "check_model", "sample"],
     "reduction": ["Bounds", "Reduction", "optimal_error", "reduce", "subspace_stability"],
     "surrogate": ["Surrogate", "load"],

@@ -1,0 +1,73 @@
+"""Writes docs/api.md from the docstrings. A test fails when the page is out of date."""
+
+import inspect
+import re
+from pathlib import Path
+
+import coupledrom as cr
+from coupledrom import analysis, models, reduction, sampling, surrogate
+
+PAGE = Path(__file__).parents[1] / "docs/api.md"
+RESULTS = (
+    *(analysis.Gain, analysis.Placement, analysis.Posterior, analysis.SobolBounds, analysis.SobolIndices),
+    *(sampling.ModelReport, reduction.Stability, surrogate.FactoredJacobian, surrogate.FitReport, models.Linearization),
+)
+# The other methods of these classes serve the package itself, or Lightning.
+METHODS = {
+    "Prior": ("sample", "whiten", "unwhiten", "gaussianized"),
+    "Problem": ("evaluate", "linearize"),
+    "Samples": ("load", "counts"),
+    "Reduction": ("r", "s", "encode", "project", "reduced_jacobians", "save", "load"),
+    "Surrogate": ("forward", "jacobian", "relative_error", "calibrate", "radius", "outside_prior", "save", "export"),
+    "SurrogateModule": ("load_from_checkpoint",),
+    **dict.fromkeys(("Estimate", "Independent"), ()),
+}
+
+
+def signature(item):
+    try:
+        parameters = [p for p in inspect.signature(item).parameters.values() if p.name not in ("self", "cls")]
+    except (TypeError, ValueError):
+        return ""
+    return str(inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters]))
+
+
+def markdown(docstring):
+    text = re.sub(r"\n {8}(?=\S)", " ", docstring)
+    text = re.sub(r"^(Args|Attributes|Returns):$", r"\1:\n", text, flags=re.MULTILINE)
+    text = re.sub(r"^ {4}(\*{0,2}\w+):", r"- `\1`:", text, flags=re.MULTILINE)
+    return re.sub(r"^>>>.*", lambda example: f"```pycon\n{example[0]}\n```", text, flags=re.MULTILINE | re.DOTALL)
+
+
+def entry(name, item, built=True):
+    lines = [f"### `{name}{signature(item) if built else ''}`", markdown(inspect.getdoc(item))]
+    if inspect.isclass(item):
+        own = [key for key, value in vars(item).items() if key[0] != "_" and getattr(value, "__doc__", None)]
+        own = [key for key in own if callable(getattr(item, key)) or isinstance(vars(item)[key], property)]
+        for key in METHODS.get(item.__name__, own):
+            member = getattr(item, key)
+            lines += [f"#### `{item.__name__}.{key}{signature(member)}`", markdown(inspect.getdoc(member))]
+    return "\n\n".join(lines)
+
+
+def page():
+    parts = ["# API reference", "Made from the docstrings by `scripts/write_api.py`. `cr` is `coupledrom`."]
+    homes = {}
+    for name in cr.__all__:
+        if not inspect.ismodule(item := getattr(cr, name)):
+            homes.setdefault(item.__module__.split(".")[1], []).append(name)
+    titles = {"priors": "Priors", "models": "Models", "sampling": "Samples", "cli": "Files", "reduction": "Reduction"}
+    titles |= {"training": "Training", "surrogate": "Surrogate", "analysis": "Analyses"}
+    homes["_results"] += homes.pop("_warnings")
+    unbuilt = ("Bounds", "Prior", "Reduction", "Surrogate", "Model", "Counts", "Estimate")
+    for home, title in (titles | {"_results": "Shared types"}).items():
+        parts += [f"## {title}", *(entry(f"cr.{name}", getattr(cr, name), name not in unbuilt) for name in homes[home])]
+    for title, space in (("Reference problems", "problems"), ("Figures", "reporting")):
+        module = getattr(cr, space)
+        parts += [f"## {title}", *(entry(f"cr.{space}.{name}", getattr(module, name)) for name in module.__all__)]
+    parts += ["## Results", *(entry(item.__name__, item, built=False) for item in RESULTS)]
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), "utf-8")

@@ -1,0 +1,50 @@
+"""Writes one small file of each stored format, for tests/test_formats.py.
+
+Run it once when a format gets a new version, into a new folder. Never rewrite the fixtures of a release.
+"""
+
+import sys
+from pathlib import Path
+
+import lightning
+import torch
+from safetensors.torch import save_file
+
+import coupledrom as cr
+from coupledrom.cli.folder import Folder
+from coupledrom.cli.report import save_evidence
+from coupledrom.surrogate.networks import GatedNetwork, PolynomialNetwork
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from support import fixture_problem, smoothing, zeros
+
+
+def main(folder):
+    folder.mkdir(parents=True)
+    samples = cr.sample(fixture_problem(), 10, store=folder / "store")
+    reduction = cr.reduce(samples, 2, 2, "coupled", output_norm=[1.0, 2.0, 3.0])
+    reduction.save(folder / "reduction.safetensors")
+    data = cr.SurrogateData(samples, reduction, steps_per_epoch=10)
+    module = cr.SurrogateModule(cr.build_surrogate(data, PolynomialNetwork(2, 2, 4, 1)))
+    trainer = lightning.Trainer(max_epochs=2, logger=False, enable_checkpointing=False, callbacks=[cr.BoundsCallback()])
+    trainer.fit(module, datamodule=data)
+    trainer.save_checkpoint(folder / "checkpoint.ckpt")
+    surrogates = {"surrogate": module.surrogate.eval().calibrate(cr.sample(fixture_problem(), 9, 1))}
+    save_evidence(Folder(folder), samples, reduction, module.surrogate, cr.subspace_stability(samples, reduction), 0)
+    expected = {"x": samples.x, "y": samples.y, "features": reduction.encode(samples.x)}
+
+    line = cr.sample(cr.Problem(smoothing, cr.Gaussian(zeros(24), 1.0)), 10)
+    for name, network in (("gated", GatedNetwork(2, 2, 4, 1)), ("convolutional", "convolutional")):
+        surrogates[name] = cr.fit(line, cr.reduce(line, 2, 2), network=network, steps=20, derivative_weight=0)
+    mapped = cr.sample(cr.Problem(torch.sin, cr.Uniform(0.0, 1.0, gaussianize=True)), 10)
+    layers = torch.nn.Sequential(torch.nn.Linear(1, 2), torch.nn.Tanh(), torch.nn.Linear(2, 1))
+    surrogates["gaussianized"] = cr.fit(mapped, cr.reduce(mapped, 1, 1), network=layers, steps=20)
+    for (name, surrogate), source in zip(surrogates.items(), (samples, line, line, mapped), strict=True):
+        surrogate.save(folder / f"{name}.safetensors")
+        expected |= {f"{name}.x": source.x.clone(), f"{name}.y": surrogate(source.x).detach()}
+    save_file(expected, folder / "expected.safetensors")
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    main(Path(sys.argv[1]))

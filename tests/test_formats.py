@@ -1,0 +1,57 @@
+"""What any release stored opens, whole, in this one."""
+
+import shutil
+
+import pytest
+import torch
+from safetensors.torch import load_file
+from torch.testing import assert_close
+
+import coupledrom as cr
+from coupledrom.cli import main
+from support import ROOT, fixture_problem
+
+
+@pytest.fixture(params=sorted((ROOT / "tests/fixtures").iterdir()), ids=lambda path: path.name)
+def stored(request, tmp_path):
+    folder = shutil.copytree(request.param, tmp_path / "stored")
+    return folder, load_file(folder / "expected.safetensors")
+
+
+@pytest.mark.parametrize("name", ["surrogate", "gated", "convolutional", "gaussianized"])
+def test_surrogates(stored, name):
+    folder, expected = stored
+    surrogate = cr.load(folder / f"{name}.safetensors")
+    assert_close(surrogate(expected[f"{name}.x"]), expected[f"{name}.y"], atol=1e-5, rtol=0)
+    assert surrogate.report.advice.startswith("The relative error")
+    assert surrogate.bounds.available
+
+
+def test_reduction_checkpoint_and_report(stored):
+    folder, expected = stored
+    reduction, surrogate = (
+        cr.Reduction.load(folder / "reduction.safetensors"),
+        cr.load(folder / "surrogate.safetensors"),
+    )
+    assert_close(reduction.encode(expected["x"]), expected["features"])
+    assert reduction.bounds == surrogate.bounds
+    assert (surrogate.input_names, surrogate.radius() > 0) == (("a", "b", "c"), True)
+    module = cr.SurrogateModule.load_from_checkpoint(folder / "checkpoint.ckpt")
+    assert_close(module(expected["x"]), expected["surrogate.y"], atol=1e-5, rtol=0)
+    assert len(module.history["val/error"]) == 2
+    assert main(["report", str(folder)]) == 0
+
+
+# The fingerprint is of bytecode, which another Python compiles differently.
+@pytest.mark.filterwarnings("ignore:The model's code or constants")
+def test_store(stored):
+    folder, expected = stored
+    alone = cr.Samples.load(folder / "store", fixture_problem().prior)
+    assert torch.equal(alone.y, expected["y"])
+    assert (len(alone.derivative_rows), alone.output_names) == (10, ("u", "v", "w"))
+    extended = cr.sample(fixture_problem(), 12, store=folder / "store")
+    assert_close(extended.x[:10], expected["x"])
+    assert extended.counts.values == 10 + 2  # One stored chunk is run again as a check.
+    again = cr.reduce(extended[:10], 2, 2, "coupled", output_norm=[1.0, 2.0, 3.0])
+    assert again.counts.vjps == 1
+    assert again.bounds.upper == pytest.approx(cr.Reduction.load(folder / "reduction.safetensors").bounds.upper)
