@@ -69,7 +69,7 @@ def sampler():
     truth = problem.evaluate(problem.prior.sample(1, 123)).flatten()[sensors]
     y = truth + noise * torch.randn(16, dtype=truth.dtype, generator=generator)
     samples = cr.sample(problem, 256)
-    surrogate = cr.fit(samples, cr.reduce(samples, 32, 32), progress=False)
+    surrogate = cr.fit(samples, cr.reduce(samples, 64, 64), progress=False)
     posterior = cr.infer(surrogate, problem.prior, y, noise, sensors, problem.model)
 
     def energy(x):
@@ -80,10 +80,13 @@ def sampler():
     steps = (0.05, 0.1, 0.15, 0.2, 0.3)
     jumps = {step: step**2 * pcn(problem, energy, starts, step, 200, generator)[1] for step in steps}
     chains, accepted = pcn(problem, energy, starts, step := max(jumps, key=jumps.get), 8000, generator)
-    theirs, mine = diagnose(chains)[0] / chains[..., 0].numel(), posterior.ess / posterior.counts.values
+    theirs, mine = (
+        diagnose(chains)[0] / chains[..., 0].numel(),
+        posterior.ess / (posterior.counts.values + posterior.counts.vjps),
+    )
     gap = (chains.mean((0, 1)) - posterior.samples.flatten(1).mean(0)).norm() / chains.flatten(0, 1).std(0).norm()
     print(f"  training: {samples.counts}, for a surrogate with error {surrogate.report.error:.3f}")
-    print(f"  ours: {posterior.counts.values:,} solves, acceptance {posterior.acceptance:.0%}")
+    print(f"  ours: {posterior.counts}, acceptance {posterior.acceptance:.0%}")
     print(f"  pCN: {chains[..., 0].numel():,} solves, step {step}, acceptance {accepted:.0%}")
     print(f"  the means differ by {gap:.2f} posterior deviations")
     for name, summary in (("worst", torch.min), ("median", torch.median)):

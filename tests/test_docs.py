@@ -8,10 +8,10 @@ import nbclient
 import nbformat
 import pytest
 import yaml
+from support import ROOT, python
 
 from coupledrom.cli import main
 from coupledrom.cli.app import COMMANDS
-from support import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import torch
 from matplotlib.figure import Figure
+from support import affine, zeros
 
 import coupledrom as cr
 from coupledrom import reporting
 from coupledrom.reporting.canvas import render
-from support import affine, zeros
 
 
 def axes():

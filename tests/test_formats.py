@@ -5,11 +5,11 @@ import shutil
 import pytest
 import torch
 from safetensors.torch import load_file
+from support import ROOT, fixture_problem
 from torch.testing import assert_close
 
 import coupledrom as cr
 from coupledrom.cli import main
-from support import ROOT, fixture_problem
 
 
 @pytest.fixture(params=sorted((ROOT / "tests/fixtures").iterdir()), ids=lambda path: path.name)

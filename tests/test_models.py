@@ -94,6 +94,12 @@ KINDS = {
     "odeint, rk4": lambda: lambda x: odeint(drift, x, TIMES, method="rk4", options={"step_size": 0.02})[-1].sin(),
     "odeint, adaptive": lambda: lambda x: odeint(drift, x, TIMES, **TIGHT)[-1].sin(),
     "odeint_adjoint": lambda: lambda x: odeint_adjoint(drift, x, TIMES, adjoint_params=(), **TIGHT)[-1].sin(),
+    "ODEModel, adjoint with dropout": lambda: cr.ODEModel(
+        lambda t, u, dropout=nn.Dropout(): dropout(u) @ A.T,  # noqa: B008
+        1.0,
+        observe=torch.sin,
+        solver=cr.ODESolver("rk4", step_size=0.02, gradient="adjoint"),
+    ),
     "ODEModel, rk4": lambda: ode(method="rk4", step_size=0.02),
     "ODEModel, dopri5": lambda: ode(**TIGHT),
     "ODEModel, adjoint": lambda: ode(gradient="adjoint", **TIGHT),

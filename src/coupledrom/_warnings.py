@@ -1,13 +1,14 @@
 """Our warning for results that may mislead, and silence from other libraries."""
 
+import contextlib
 import logging
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+# Our decorators put frames of contextlib between the user's call and the warning.
+_OURS = (str(Path(__file__).parent), contextlib.__file__)
 
 
 class ReliabilityWarning(UserWarning):
@@ -17,12 +18,12 @@ class ReliabilityWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `ReliabilityWarning` that points at the caller's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ReliabilityWarning, stacklevel=level)
 
 
-@contextmanager
+@contextlib.contextmanager
 def quiet(*loggers: str) -> Iterator[None]:
     """Hold back other libraries' notes and warnings, which are about our calls and not the user's."""
     levels = {logger: logger.level for logger in map(logging.getLogger, loggers)}
@@ -37,7 +38,7 @@ def quiet(*loggers: str) -> Iterator[None]:
             logger.setLevel(level)
 
 
-@contextmanager
+@contextlib.contextmanager
 def ignoring(message: str) -> Iterator[None]:
     """Hold back the warnings that begin with the pattern `message`."""
     with warnings.catch_warnings():

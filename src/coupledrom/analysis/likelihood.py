@@ -43,10 +43,15 @@ class Coordinates:
             expected = self._origin + probe @ functionals
             if (encoder(self.prior.unwhiten(probe)) - expected).norm() > 1e-3 * expected.norm():
                 functionals = None
-        self.basis = None if functionals is None else column_space(functionals, 1e-7)
-        self.size = prior.dim if self.basis is None else self.basis.shape[1]
-        if functionals is not None and self.basis is not None:
-            self._mixing = self.basis.T @ functionals
+        self._functionals, self.size = functionals, prior.dim
+        self.basis: Tensor | None = None
+        self.include(prior.mean.new_empty(prior.dim, 0))
+
+    def include(self, directions: Tensor) -> None:
+        """Let w cover the whitened `directions`, (d, k), beside those that the surrogate reads."""
+        if self._functionals is not None:
+            self.basis = column_space(torch.cat([self._functionals, directions], 1), 1e-7)
+            self.size, self._mixing = self.basis.shape[1], self.basis.T @ self._functionals
 
     def coefficients(self, w: Tensor) -> Tensor:
         """The surrogate's output coefficients, differentiable in w."""
@@ -60,28 +65,38 @@ class Coordinates:
         return self.prior.unwhiten(z)
 
 
-class Misfit:
-    """The whitened gap between the surrogate and the data, in at most s entries.
+@dataclass(frozen=True)
+class Discrepancy:
+    """The surrogate's error at the t observed outputs, as a Gaussian.
 
-    The surrogate's error is taken as Gaussian, with mean `bias`, (t,), and covariance
-    F^T F + diag(`variances`) for `factor` F, (k, t), and is added to the noise.
+    Its mean is `bias` + `patterns` `slopes` z, with shapes (t,), (t, k) and (k, d), and its covariance is
+    F^T F + diag(`variances`) for `factor` F.
     """
 
-    def __init__(
-        self, coordinates: Coordinates, data: Observations, bias: Tensor, factor: Tensor, variances: Tensor
-    ) -> None:
+    bias: Tensor
+    factor: Tensor
+    variances: Tensor
+    patterns: Tensor
+    slopes: Tensor
+
+
+class Misfit:
+    """The whitened gap between the data and the surrogate, whose error is added to the noise."""
+
+    def __init__(self, coordinates: Coordinates, data: Observations, error: Discrepancy) -> None:
         self._coordinates, surrogate = coordinates, coordinates.surrogate
-        scale = (data.noise.square() + variances).sqrt()
-        mean = surrogate.mean.add_to(torch.zeros_like(surrogate.basis[:, 0]))[data.indices]
-        columns = torch.cat([surrogate.basis[data.indices], (data.values - mean - bias)[:, None]], 1) / scale[:, None]
-        _, singular, axes = torch.linalg.svd(factor / scale, full_matrices=False)
+        self._slopes = error.slopes if coordinates.basis is None else error.slopes @ coordinates.basis
+        scale = (data.noise.square() + error.variances).sqrt()
+        gap = data.values - surrogate.mean.add_to(torch.zeros_like(surrogate.basis[:, 0]))[data.indices] - error.bias
+        columns = torch.cat([surrogate.basis[data.indices], error.patterns, gap[:, None]], 1) / scale[:, None]
+        _, singular, axes = torch.linalg.svd(error.factor / scale, full_matrices=False)
         columns = columns + axes.T @ (((1 + singular.square()).rsqrt() - 1)[:, None] * (axes @ columns))
-        # What lies outside the span of the basis is the same for every input, and drops out.
+        # What lies outside the span of these columns is the same for every input, and drops out.
         span, self._triangle = torch.linalg.qr(columns[:, :-1])
         self._target = columns[:, -1] @ span
 
     def __call__(self, w: Tensor) -> Tensor:
-        return self._coordinates.coefficients(w) @ self._triangle.T - self._target
+        return torch.cat([self._coordinates.coefficients(w), w @ self._slopes.T], 1) @ self._triangle.T - self._target
 
 
 class _Unwhiten(torch.autograd.Function):

@@ -19,6 +19,7 @@ from coupledrom._linalg import identity
 PARTICLES = 512
 COMPONENTS = 24
 MOST_STAGES = 60
+WARM_UP = 30
 MOST_LEAPS = 12
 AIMED_ACCEPTANCE = 0.75
 
@@ -61,6 +62,10 @@ class Sampler:
                 break
         self._fit_curvature(points)
         self.particles = points
+
+    def some_particles(self, count: int) -> Tensor:
+        """Starting points for `count` chains."""
+        return self.particles[torch.from_numpy(self._stream.integers(PARTICLES, size=count))]
 
     def energy(self, points: Tensor) -> Tensor:
         """Minus the log likelihood."""

@@ -17,7 +17,7 @@ from coupledrom.cli import user_code
 from coupledrom.cli.files.rows import read_observation
 from coupledrom.cli.files.salib import read_salib_groups
 from coupledrom.cli.files.writing import format_table, write_csv, write_json, write_npy
-from coupledrom.cli.folder import EVIDENCE, SURROGATE, analysis_files
+from coupledrom.cli.folder import DRAWS, EVIDENCE, SURROGATE, analysis_files
 from coupledrom.cli.job import Job
 from coupledrom.cli.report import write_report
 from coupledrom.cli.sources import read_numbers, select
@@ -25,7 +25,6 @@ from coupledrom.cli.surrogates import open_surrogate
 from coupledrom.surrogate import Surrogate
 
 PRINTED_ROWS = 30
-DRAWS = "posterior_draws.npy"
 
 
 @dataclass(frozen=True)
@@ -103,7 +102,7 @@ def sobol(job: Job) -> None:
     columns = {"input": [bounds.names[index] for index in order.tolist()]} | {
         name: value[order].tolist() for name, value in values.items()
     }
-    summary = "Bounds on the total and closed Sobol' indices, the largest first. The files add 95% bootstrap intervals."
+    summary = "Bounds on the total and closed Sobol' indices. The figure and the files add 95% bootstrap intervals."
     _publish(
         job,
         "sobol",

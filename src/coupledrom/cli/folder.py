@@ -15,7 +15,8 @@ from coupledrom.cli.parsing import dump_config
 
 CONFIG, STORE, METRICS, REPORT = "config.yaml", "store", "metrics.json", "report.html"
 REDUCTION, SURROGATE, EVIDENCE = "reduction.safetensors", "surrogate.safetensors", "report.safetensors"
-LOGS = "logs"
+LOGS, DRAWS = "logs", "posterior_draws.npy"
+ANALYSES = ("sensors", "sobol", "posterior")
 FIT_FILES = (
     SURROGATE,
     EVIDENCE,
@@ -26,7 +27,7 @@ _SIGNATURE = "# The settings of this run, written by coupledrom.\n"
 
 
 def analysis_files(name: str) -> tuple[str, ...]:
-    """The files of "sensors", "sobol" or "posterior"."""
+    """The table, as JSON and CSV, and the figure of one of the `ANALYSES`."""
     return tuple(f"{name}.{suffix}" for suffix in ("json", "csv", "png"))
 
 

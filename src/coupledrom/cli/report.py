@@ -7,7 +7,7 @@ import torch
 from coupledrom._files import read_container, write_container
 from coupledrom._results import Counts
 from coupledrom.cli.files.writing import write_text
-from coupledrom.cli.folder import EVIDENCE, METRICS, REDUCTION, REPORT, SURROGATE, Folder
+from coupledrom.cli.folder import ANALYSES, EVIDENCE, METRICS, REDUCTION, REPORT, SURROGATE, Folder
 from coupledrom.cli.surrogates import load_without_network
 from coupledrom.reduction import Reduction, Stability
 from coupledrom.sampling import Samples
@@ -31,7 +31,7 @@ def write_report(folder: Folder) -> Path:
     reduction, metrics = Reduction.load(folder.require(REDUCTION, "run")), folder.read_json(METRICS)
     costs = {stage: Counts(**counts) for stage, counts in metrics.get("counts", {}).items()}
     sections, notes = [], metrics.get("warnings", [])
-    for name in ("sensors", "sobol", "posterior"):
+    for name in ANALYSES:
         if (result := folder.read_json(f"{name}.json")) and (folder / f"{name}.png").exists():
             shown = result["shown_columns"]
             rows = [list(row.values())[:shown] for row in result["table"]]

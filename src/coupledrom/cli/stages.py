@@ -10,18 +10,30 @@ import torch
 import coupledrom as cr
 from coupledrom._arrays import as_count
 from coupledrom._results import Counts
+from coupledrom.analysis.sobol_goal import require_independent
 from coupledrom.cli import analyses, user_code
 from coupledrom.cli.files.writing import write_json
-from coupledrom.cli.folder import FIT_FILES, LOGS, METRICS, REDUCTION, REPORT, SURROGATE, analysis_files
+from coupledrom.cli.folder import (
+    ANALYSES,
+    DRAWS,
+    FIT_FILES,
+    LOGS,
+    METRICS,
+    REDUCTION,
+    REPORT,
+    SURROGATE,
+    analysis_files,
+)
 from coupledrom.cli.job import Job
 from coupledrom.cli.report import save_evidence, write_report
 from coupledrom.cli.sources import read_numbers, select
 from coupledrom.reduction import Reduction
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.networks import NETWORKS
 
 _SOURCE_SECTIONS = ("seed", "problem", "prior", "data", "sample")
-_ANALYSIS_FILES = tuple(name for analysis in ("sensors", "sobol", "posterior") for name in analysis_files(analysis))
-_NETWORKS = ("auto", "gated", "polynomial", "convolutional")
+_ANALYSIS_FILES = (DRAWS, *(name for analysis in ANALYSES for name in analysis_files(analysis)))
+_NETWORKS = ("auto", *NETWORKS)
 
 
 def run(job: Job) -> None:
@@ -29,19 +41,19 @@ def run(job: Job) -> None:
     # The surrogate is written last, so without it the other files are those of a run that was cut short.
     job.claim(SURROGATE, *[] if job.folder.settings() else [*FIT_FILES, REDUCTION, METRICS])
     _check_before_running(job)
-    settings, wanted = job.folder.settings(), asdict(job.config)
+    settings, current = job.folder.settings(), asdict(job.config)
     if (job.folder / REDUCTION).exists() and any(
-        settings.get(name) != wanted[name] for name in (*_SOURCE_SECTIONS, "reduce")
+        settings.get(name) != current[name] for name in (*_SOURCE_SECTIONS, "reduce")
     ):
         job.claim(REDUCTION)
-    sensors, sobol = job.config.sensors, job.config.sobol
+    asked = {"sensors": job.config.sensors.k is not None or job.config.sensors.budget is not None}
+    further = [name for name, wanted in (asked | {"sobol": job.config.sobol.enabled}).items() if wanted]
+    job.claim(*(file for name in further for file in analysis_files(name)))
     reduction = job.retry_on_new_store(lambda: _reduce(job, *_ANALYSIS_FILES * job.overwrite))
     _fit(job, reduction)
-    job.overwrite = job.reports_later = True
-    if sensors.k is not None or sensors.budget is not None:
-        analyses.sensors(job)
-    if sobol.enabled:
-        analyses.sobol(job)
+    job.reports_later = True
+    for name in further:
+        getattr(analyses, name)(job)
     _conclude(job)
 
 
@@ -81,6 +93,11 @@ def _check_before_running(job: Job) -> None:
     for rank, goal in (("r", "input_goal"), ("s", "output_goal")):
         if reduce.tol is None and getattr(reduce, rank) is None and getattr(reduce, goal) is None:
             raise ValueError(f"Give reduce.{rank}, or reduce.tol to have it chosen, or reduce.{goal}.")
+    sensors = job.config.sensors
+    if (sensors.k is not None or sensors.budget is not None) and sensors.noise_std is None:
+        raise ValueError("Placing sensors needs sensors.noise_std.")
+    if job.config.sobol.enabled:
+        require_independent(job.prior)
     if reduce.r is not None:
         as_count(reduce.r, f"With {job.prior.dim} inputs, reduce.r", most=job.prior.dim)
     for name, value, least in (

@@ -1,5 +1,6 @@
 """Calling a user's torch function safely: in the dtype and batching it expects, on copies, in eval mode."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +17,7 @@ _SOLVER_FAILURES = ("underflow in dt", "non-finite values in state", "max_num_st
 # An adaptive solver that shares one RMS error over b rows lets a single row's error grow by sqrt(b).
 SHARED_STEP_BATCH = 32
 SOLVER_TOLERANCE = 1e-3
+_MODES = threading.Lock()
 
 
 class Caller:
@@ -36,6 +38,7 @@ class Caller:
         self.dtype = self.output_dtype = torch.float64
         self.style: str | None = None
         self.limit: int | None = None
+        self._users, self._switched = 0, list[torch.nn.Module]()
         self._output_shape: tuple[int, ...] | None = None
 
     def connect(self, x: Tensor) -> None:
@@ -70,7 +73,7 @@ class Caller:
 
     def _run(self, x: Tensor, style: str) -> Tensor:
         given = x.to(self._device or x.device, self.dtype)
-        with self._eval_mode():
+        with self.eval_mode():
             # The clones protect the samples from code that works in place.
             if style == "batch":
                 y = _as_output(self.function(given.clone()))
@@ -140,15 +143,20 @@ class Caller:
         return 1e-11 if self.dtype == self.output_dtype == torch.float64 else 1e-5
 
     @contextmanager
-    def _eval_mode(self) -> Iterator[None]:
-        training = [module for module in self.modules if module.training]
-        for module in training:
-            module.training = False
+    def eval_mode(self) -> Iterator[None]:
+        """Keep the function's modules in eval mode, until the last thread that uses them is done."""
+        with _MODES:
+            self._users += 1
+            self._switched += [module for module in self.modules if module.training]
+            for module in self._switched:
+                module.training = False
         try:
             yield
         finally:
-            for module in training:
-                module.training = True
+            with _MODES:
+                self._users -= 1
+                while self._switched and not self._users:
+                    self._switched.pop().training = True
 
 
 class _Unsuitable(Exception):

@@ -1,6 +1,6 @@
 """Jacobian products from one autograd tape. Rows are independent, so one backward pass serves them all."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
@@ -11,6 +11,7 @@ from torch.autograd import forward_ad
 from coupledrom._results import Counts
 from coupledrom._warnings import ignoring
 from coupledrom.models.base import Linearization
+from coupledrom.models.calling import Caller
 
 # Arrays past the allocator's reuse limit cost a page fault for every 4 kB, and small ones stay in cache.
 BLOCK_ENTRIES = 2**22 - 2**16
@@ -50,9 +51,7 @@ class Tape(Linearization):
 
     has_vjp = True
 
-    def __init__(
-        self, function: Callable[[Tensor], Tensor], x: Tensor, vjp: Route, jvp: Route | None, size: Size | None = None
-    ) -> None:
+    def __init__(self, function: Caller, x: Tensor, vjp: Route, jvp: Route | None, size: Size | None = None) -> None:
         self._function, self._vjp_route, self._jvp_route, self.has_jvp = function, vjp, jvp, jvp is not None
         self._transposed: tuple[Tensor, Tensor] | None = None
         self._watched = size is None or vjp.copying
@@ -90,8 +89,9 @@ class Tape(Linearization):
         def pull(seed: Tensor) -> Tensor:
             return torch.autograd.grad(output, leaf, seed, retain_graph=True)[0]
 
-        # An operator that vmap has to loop over is no slower than looping here.
-        with torch.inference_mode(False), ignoring("There is a performance drop"):
+        # An adjoint solve or a checkpoint calls the modules again. An operator that vmap has to loop over is no
+        # slower than looping here.
+        with torch.inference_mode(False), self._function.eval_mode(), ignoring("There is a performance drop"):
             if route.batched and k > 1:
                 parts = [torch.vmap(pull)(block) for block in seeds.tensor_split(-(-k // step))]
             else:
@@ -123,5 +123,5 @@ class Tape(Linearization):
             return packed[0]
 
         hooks = torch.autograd.graph.saved_tensors_hooks(pack, unpack) if self._watched else nullcontext()
-        with torch.inference_mode(False), torch.enable_grad(), hooks:
+        with torch.inference_mode(False), torch.enable_grad(), self._function.eval_mode(), hooks:
             yield sizes

@@ -1,6 +1,5 @@
 """`reduce`: from samples to bases and bounds."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from coupledrom._arrays import as_choice, as_count, as_positive, as_tensor, ordinary_mode
 from coupledrom._linalg import with_fixed_signs
 from coupledrom.reduction.alternation import Pair, Stopping
-from coupledrom.reduction.bounds import Bounds, warn_if_heavy_tailed
+from coupledrom.reduction.bounds import Bounds
 from coupledrom.reduction.eigen import Eigen
 from coupledrom.reduction.gradients import Gradients
 from coupledrom.reduction.judge import Candidate, Judge, held_out_rows
@@ -107,6 +106,8 @@ def _rank(rank: int | None, name: str, size: int, goal: Tensor | None, tol: floa
             raise ValueError(f"{side}_goal fixes {name}={goal.shape[1]}, but {name}={rank} is given. Leave it out.")
         return goal.shape[1]
     if rank is None and tol is None:
+        if size == 1:
+            return 1
         raise ValueError(f"Give the {side} rank {name}, or tol to have it chosen, or an {side}_goal.")
     return None if rank is None else as_count(rank, f"With {size} {side}s, {name}", most=size)
 
@@ -134,7 +135,6 @@ def _result(judge: Judge, candidate: Candidate, bounds: Bounds, whiten: bool) ->
         measured.append(candidate.inside)
         if judge.held_out and search.strategy != "streaming":
             measured.append(measure_inside(search.core_around(pair.V), pair.U, pair.V, False))
-        bounds = replace(bounds, heavy_tailed=warn_if_heavy_tailed(torch.cat([part.energy for part in measured])))
     U, V = with_fixed_signs(pair.U), with_fixed_signs(pair.V)
     flips = (V * pair.V).sum(0).sign()[:, None] * (U * pair.U).sum(0).sign()
     # Outside a core nothing is known, so only its leading values stand for those of the whole matrix.

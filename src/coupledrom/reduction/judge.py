@@ -8,7 +8,7 @@ from torch import Tensor
 from coupledrom._arrays import random_stream
 from coupledrom.reduction.alternation import Pair
 from coupledrom.reduction.baselines import linear_fit_error
-from coupledrom.reduction.bounds import Bounds, bounds_from_values, estimate_bounds
+from coupledrom.reduction.bounds import Bounds, bounds_from_values, estimate_bounds, warn_if_heavy_tailed
 from coupledrom.reduction.core import Core
 from coupledrom.reduction.residuals import Inside, measure_inside, measure_outside, value_residuals
 from coupledrom.reduction.search import Search
@@ -97,7 +97,11 @@ class Judge:
             return bounds_from_values(gradients, candidate.beyond, self.held_out)
         dense = self.search.strategy == "dense"
         outside = measure_outside(gradients, candidate.inside, dense, settings.max_memory, settings.seed)
-        return estimate_bounds(gradients, candidate.inside, outside, candidate.beyond, self.value_rows, self.held_out)
+        bounds = estimate_bounds(gradients, candidate.inside, outside, candidate.beyond, self.value_rows, self.held_out)
+        # The few samples that rule the tail are as likely to be among those that chose the bases.
+        others = [self.search.core.row_energies] if self.held_out and self.search.core is not None else []
+        energies = torch.cat([candidate.inside.energy + outside.terms, *others])
+        return replace(bounds, heavy_tailed=warn_if_heavy_tailed(energies))
 
 
 def _sums_after(values: Tensor) -> Tensor:

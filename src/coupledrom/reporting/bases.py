@@ -40,6 +40,8 @@ def plot_rank_bounds(reduction: Reduction, ax: Axes | None = None) -> Axes:
         raise ValueError("The reduction has no bounds, since its samples had no derivatives.")
     ax = prepared(ax, "input rank r", "output rank s")
     errors = np.sqrt(numbers(reduction.rank_bounds).T / reduction.bounds.variance).clip(1e-8)
+    # At full rank the bound is rounding, which would use up the colour scale.
+    errors = errors.clip(errors[errors > 1e-6].min(initial=errors.max()) / (2 if errors.min() <= 1e-6 else 1))
     extent = (0.5, reduction.r + 0.5, 0.5, reduction.s + 0.5)
     norm = LogNorm(errors.min(), max(errors.max(), 2 * errors.min()))
     image = ax.imshow(errors, "viridis_r", norm, aspect="auto", origin="lower", extent=extent)

@@ -14,7 +14,7 @@ from torch import Tensor
 from coupledrom._warnings import ignoring
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, PINK, SKY, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#6B7280"
+BLUE, ORANGE, GREEN, PINK, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#6B7280"
 COLOURS = (BLUE, ORANGE, GREEN, PINK)
 SIZE = (4.8, 3.2)
 MOST_POINTS, MOST_PIXELS, MOST_NAMES = 2000, 256, 24

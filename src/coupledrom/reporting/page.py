@@ -17,6 +17,7 @@ from coupledrom.reporting import bases, canvas, fits
 from coupledrom.surrogate import Surrogate
 
 MOST_ROWS = 12
+ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +109,6 @@ def _number(value: Any) -> str:
 
 
 def _percent(value: float) -> str:
-    return (
-        f"{100 * value:.0f}%" if value >= 0.995 else f"{100 * value:.1f}%" if value >= 0.01 else f"{100 * value:.2g}%"
-    )
+    if value < ROUNDING or value >= 0.995:
+        return f"{100 * value:.0f}%"
+    return f"{100 * value:.1f}%" if value >= 0.01 else f"{100 * value:.2g}%"

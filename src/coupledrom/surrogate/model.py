@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from coupledrom._arrays import ArrayLike, as_rows, as_tensor, ordinary_mode
 from coupledrom._files import PathLike, read_container, under_prefix, with_prefix, write_container
+from coupledrom._results import Counts
 from coupledrom.priors import Encoder
 from coupledrom.priors.encoder import Offset
 from coupledrom.reduction import Bounds, OutputNorm
@@ -167,7 +168,8 @@ class Surrogate(nn.Module):
         interface = Interface(**{name: value and tuple(value) for name, value in info["interface"].items()})
         surrogate = Surrogate(tensors, network, interface, Bounds(**info["bounds"]))
         if info["report"] is not None:
-            surrogate.report = FitReport(**info["report"] | {"shares": Shares(**info["report"]["shares"])})
+            parts = {"shares": Shares(**info["report"]["shares"]), "counts": Counts(**info["report"]["counts"])}
+            surrogate.report = FitReport(**info["report"] | parts)
         return surrogate.eval().requires_grad_(False)
 
     def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:

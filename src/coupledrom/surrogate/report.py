@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+from coupledrom._results import Counts
 from coupledrom.reduction import Bounds, Reduction
 
 # Validation errors this far above training errors mean that the network has run out of data.
@@ -44,6 +45,7 @@ class FitReport:
         linear_error: The validation error of a linear map between the same bases.
         shares: What the error is due to.
         advice: One sentence on what to do next.
+        counts: The simulator work spent on the samples up to the end of training.
         history: For each logged name, its value at every epoch.
     """
 
@@ -53,6 +55,7 @@ class FitReport:
     linear_error: float
     shares: Shares
     advice: str
+    counts: Counts
     history: dict[str, list[float]] = field(default_factory=dict, repr=False)
 
 

@@ -47,6 +47,7 @@ def assess(
         linear_error=relative(linear, data.validation),
         shares=shares,
         advice=advise(error, shares, math.sqrt(float(within.mean() / seen.mean().clamp(min=1e-300))), reduction),
+        counts=data.counts,
         history={name: list(values) for name, values in history.items()},
     )
 

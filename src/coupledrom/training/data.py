@@ -88,7 +88,7 @@ class SurrogateData(LightningDataModule):
         order = torch.cat([rows, (~held).index_fill(0, rows, False).nonzero().flatten()])
         jacobians = reduction.reduced_jacobians(samples, rows)
         self.training = replace(_reduced(samples, reduction, order), jacobians=jacobians)
-        self._test = self.held_out if test is None else test
+        self._test, self.counts = self.held_out if test is None else test, samples.counts
 
     def train_dataloader(self) -> "_Steps":
         return _Steps(self)

@@ -18,6 +18,7 @@ from coupledrom.reduction import Reduction
 from coupledrom.sampling import Samples
 from coupledrom.sampling.group import Group
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.networks import NETWORKS
 from coupledrom.surrogate.report import NEGLIGIBLE
 from coupledrom.training.build import build_surrogate, fits_a_line
 from coupledrom.training.callback import BoundsCallback
@@ -181,7 +182,7 @@ def _recipes(data: SurrogateData, network: str | nn.Module, derivative_weight: f
         recipes = [
             replace(recipe, network=network, weight_decay=0.05) for recipe in _RECIPES if recipe.network == "gated"
         ]
-    elif as_choice(network, ("auto", "gated", "polynomial", "convolutional"), "network, unless a module,") == "auto":
+    elif as_choice(network, ("auto", *NETWORKS), "network, unless a module,") == "auto":
         recipes = [recipe for recipe in _RECIPES if recipe.network != "convolutional" or fits_a_line(data)]
     else:
         recipes = [recipe for recipe in _RECIPES if recipe.network == network]
