@@ -70,14 +70,14 @@ def sampler():
     y = truth + noise * torch.randn(16, dtype=truth.dtype, generator=generator)
     samples = cr.sample(problem, 256)
     surrogate = cr.fit(samples, cr.reduce(samples, 64, 64), progress=False)
-    posterior = cr.infer(surrogate, problem.prior, y, noise, sensors, problem.model)
+    posterior = cr.infer(surrogate, problem.prior, y, noise, sensors, problem.model, n=8000, chains=8)
 
     def energy(x):
         return ((problem.evaluate(x).flatten(1)[:, sensors] - y) / noise).square().sum(1) / 2
 
     # pCN starts in the posterior, and its step is tuned for the longest mean jump. Neither is charged to it.
     starts = posterior.chains[:4, -1]
-    steps = (0.05, 0.1, 0.15, 0.2, 0.3)
+    steps = (0.03, 0.05, 0.07, 0.1, 0.15)
     jumps = {step: step**2 * pcn(problem, energy, starts, step, 200, generator)[1] for step in steps}
     chains, accepted = pcn(problem, energy, starts, step := max(jumps, key=jumps.get), 8000, generator)
     theirs, mine = (
@@ -86,8 +86,8 @@ def sampler():
     )
     gap = (chains.mean((0, 1)) - posterior.samples.flatten(1).mean(0)).norm() / chains.flatten(0, 1).std(0).norm()
     print(f"  training: {samples.counts}, for a surrogate with error {surrogate.report.error:.3f}")
-    print(f"  ours: {posterior.counts}, acceptance {posterior.acceptance:.0%}")
-    print(f"  pCN: {chains[..., 0].numel():,} solves, step {step}, acceptance {accepted:.0%}")
+    print(f"  ours: {posterior.counts}, acceptance {posterior.acceptance:.0%}, R-hat {posterior.rhat.max():.2f}")
+    print(f"  pCN: {chains[..., 0].numel():,} solves, step {step}, acceptance {accepted:.0%}, R-hat {rhat.max():.2f}")
     print(f"  the means differ by {gap:.2f} posterior deviations")
     for name, summary in (("worst", torch.min), ("median", torch.median)):
         ours, other = summary(mine), summary(theirs)

@@ -11,9 +11,12 @@ import time
 import warnings
 from pathlib import Path
 
+import numpy as np
+import scipy.fft
 import torch
 
 import coupledrom as cr
+from coupledrom.sampling.draw import run_at
 
 
 def timed(action):
@@ -188,12 +191,14 @@ def imports():
 
 
 def mesh():
-    """Darcy's relative bounds under the mass matrix, at r = s = 10 and 400 samples, as the grid is refined."""
+    """Darcy's relative bounds under the mass matrix, at r = s = 10, on the same 200 fields as the grid is refined."""
+    coefficients = np.random.default_rng(0).standard_normal((200, 64, 64))
     for n in (16, 32, 64):
-        samples = cr.sample(cr.problems.darcy(n), 400)
+        problem, z = cr.problems.darcy(n), scipy.fft.idctn(coefficients[:, :n, :n], axes=(1, 2), norm="ortho")
+        samples = run_at(problem, problem.prior.unwhiten(torch.from_numpy(z).flatten(1)))
         bounds = cr.reduce(samples, 10, 10, "coupled", holdout=0, output_norm=cr.problems.darcy_mass_matrix(n)).bounds
         shown = ", ".join(f"{name} {bounds.relative(name):.3f}" for name in ("lower", "sharp", "upper"))
-        print(f"Darcy n = {n}: {shown}; variance {bounds.variance:.2e} +- {bounds.variance_stderr:.0e}.")
+        print(f"Darcy n = {n}: {shown}; variance {bounds.variance:.2e}.")
 
 
 if __name__ == "__main__":

@@ -3,4 +3,5 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/setup.sh dev
-pytest --numprocesses auto --maxprocesses 4 --dist worksteal "$@"
+# A warning of ours that a test does not expect is a failure.
+pytest --numprocesses auto --maxprocesses 4 --dist worksteal -W error::coupledrom.ReliabilityWarning "$@"

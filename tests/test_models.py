@@ -245,6 +245,7 @@ def test_wrong_derivatives_are_refused(model):
         cr.reduce(cr.sample(problem, 10), 1, 1)
 
 
+@pytest.mark.filterwarnings("error::coupledrom.ReliabilityWarning")
 def test_finite_differences_state_their_cost_first():
     runs = []
     samples = cr.sample(cr.Problem(cr.SolverModel(lambda x: runs.append(1) or np.sin(x)), PRIOR), 10)

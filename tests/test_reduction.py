@@ -3,6 +3,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.sparse as sp
 import torch
 from hypothesis import given
@@ -11,6 +12,7 @@ from support import affine, covariance, curved, exact_upper, gaussian, randn, sm
 from torch.testing import assert_close
 
 import coupledrom as cr
+from coupledrom.sampling.draw import run_at
 
 METHODS = ("auto", "coupled", "sharp", "joint", "pca", "cca")
 
@@ -107,6 +109,7 @@ def test_an_input_goal_is_a_quantity_of_the_physical_input():
     red = cr.reduce(samples, s=9, input_goal=goal)
     centred = (samples.x - problem.prior.mean) @ goal
     assert_close(red.encode(samples.x) @ torch.linalg.lstsq(red.encode(samples.x), centred).solution, centred)
+    assert_close(cr.reduce(samples, s=1, input_goal=goal[:, 0]).U, red.U[:, :1])
     given_goal = cov - cov @ goal @ torch.linalg.solve(goal.T @ cov @ goal, goal.T @ cov)
     assert red.bounds.upper == pytest.approx(float((matrix @ given_goal @ matrix.T).trace()))
 
@@ -158,13 +161,14 @@ def test_output_norm(form):
 
 
 def test_darcy_bounds_settle_under_the_mass_matrix():
-    reductions = [
-        cr.reduce(cr.sample(cr.problems.darcy(n), 40), 6, 6, "coupled", 0, output_norm=cr.problems.darcy_mass_matrix(n))
-        for n in (16, 32)
-    ]
-    coarse, fine = (red.bounds.upper / float(red.input_spectrum.sum()) for red in reductions)
-    assert fine == pytest.approx(coarse, rel=0.25)
-    assert 0.5 < reductions[1].bounds.upper / reductions[0].bounds.upper < 2
+    coefficients, relative = randn(24, 32, 32).numpy(), []
+    for n in (8, 16, 32):  # The same fields, on finer grids.
+        problem, z = cr.problems.darcy(n), scipy.fft.idctn(coefficients[:, :n, :n], axes=(1, 2), norm="ortho")
+        samples = run_at(problem, problem.prior.unwhiten(torch.from_numpy(z).flatten(1)))
+        bounds = cr.reduce(samples, 5, 5, "coupled", 0, output_norm=cr.problems.darcy_mass_matrix(n)).bounds
+        relative.append(bounds.relative("upper"))
+    first, second = np.abs(np.diff(relative))
+    assert second < min(0.7 * first, 0.07 * relative[-1])
 
 
 def test_a_swamping_column_is_named_and_can_be_standardised():

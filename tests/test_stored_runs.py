@@ -79,6 +79,7 @@ def test_gradients_that_contradict_the_values(factor, message):
 
 
 @pytest.mark.parametrize("n", [10, 30, 200])
+@pytest.mark.filterwarnings("error::coupledrom.ReliabilityWarning")
 def test_sound_data_gives_no_warning(n):
     for seed in range(10):
         for problem in (cr.problems.diffusion(10), cr.Problem(lambda x: torch.sin(3 * x), cr.Uniform(zeros(4), 3.0))):

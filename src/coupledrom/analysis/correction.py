@@ -23,7 +23,12 @@ from coupledrom.surrogate.errors import error_covariance
 ERROR_RUNS = 96
 SLOPE_POINTS = 8
 MOST_PATTERNS = 24
-LOWEST_ACCEPTANCE = 0.2
+# The exact posterior is not widened by the surrogate's error, so the proposal is widened by only a share of it.
+WIDENING = 0.5
+# Moves on the surrogate are cheap, so several go into each proposal.
+SUBCHAIN = 4
+AIMED_ACCEPTANCE = 0.2
+BOLD_EVERY = 5
 
 
 class DelayedAcceptance:
@@ -44,18 +49,22 @@ class DelayedAcceptance:
         state, boldness, accepted_share = [part[kept] for part in (w, rest, x, gap)], 1.0, 0.0
         x = x.new_empty(chains, draws, x.shape[1])
         for draw in range(-max(WARM_UP, draws // 10), draws):
-            w = sampler.move(state[0], boldness)
+            # Some moves stay bold whatever they cost, since only those jump between modes.
+            reach = 1.0 if draw % BOLD_EVERY == 0 else boldness
+            w = state[0]
+            for _ in range(SUBCHAIN if reach == 1 else 1):
+                w = sampler.move(w, reach)
             fresh = standard_normal(stream, *state[1].shape, like=w)
-            rest = math.sqrt(1 - boldness**2) * state[1] + boldness * fresh
+            rest = math.cos(reach * math.pi / 2) * state[1] + math.sin(reach * math.pi / 2) * fresh
             proposal = [w, rest, *self._judge(sampler, w, rest)]
             accepted = accept(state[3] - proposal[3], stream)
             for old, new in zip(state, proposal, strict=True):
                 old[accepted] = new[accepted]
             share = float(accepted.double().mean())
-            if draw < 0:
-                # Where the surrogate is poor, only short moves pass.
-                boldness = min(1.0, boldness * math.exp(2 * (share - LOWEST_ACCEPTANCE)))
-            else:
+            if draw < 0 and draw % BOLD_EVERY:
+                # Where the surrogate is poor, a chain that makes only long moves gets stuck.
+                boldness = min(1.0, boldness * math.exp(0.5 * (share - AIMED_ACCEPTANCE)))
+            elif draw >= 0:
                 x[:, draw], accepted_share = state[2], accepted_share + share / draws
         return x, accepted_share
 
@@ -74,7 +83,7 @@ class DelayedAcceptance:
         if not rest.var(0).sum() < errors.var(0).sum():
             slopes, patterns, rest = slopes[:0], patterns[:, :0], errors
         coordinates.include(slopes.T)
-        noise, (factor, variances) = data.noise, error_covariance(rest - rest.mean(0))
+        noise, (factor, variances) = data.noise, error_covariance(WIDENING * (rest - rest.mean(0)))
         bias, patterns = rest.mean(0) * noise, patterns * noise[:, None]
         error = Discrepancy(bias, factor * noise, variances * noise**2, patterns, slopes)
         return Sampler(Misfit(coordinates, data, error), coordinates.size, self._stream, x)

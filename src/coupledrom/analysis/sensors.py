@@ -100,7 +100,7 @@ def place_sensors(
         read = (readings.weights > 0)[..., None]
         positions = (grid * read).sum(1) / read.sum(1)
     rules = _constraints(len(readings.outputs), k, allowed, installed, costs, budget, positions, min_spacing)
-    basis, memory = None if goal is None else gradients.input_goal(goal), as_bytes(max_memory)
+    basis, memory = None if goal is None else gradients.input_goal(goal, "goal"), as_bytes(max_memory)
     most = len(rules.installed) + len(rules.fill(lambda chosen: -rules.costs))
     if len(rows) and choose_strategy(samples, rows, 32, 32, memory, "auto") == "dense":
         samples.hold_jacobians(rows)

@@ -69,9 +69,9 @@ class Gradients:
         pulled = self._pulled(self.samples.stream("jacobian", rows))
         return ((chunk, self.norm.euclidean(block.mT).mT) for chunk, block in pulled)
 
-    def input_goal(self, goal: Any) -> Tensor:
+    def input_goal(self, goal: Any, name: str = "input_goal") -> Tensor:
         """The whitened basis of a goal that is a quantity of the physical input."""
-        basis = self.prior.subspace_of(as_functionals(goal, self.d, "input_goal").to(self.x))
+        basis = self.prior.subspace_of(as_functionals(goal, self.d, name).to(self.x))
         if basis.shape[1] == 0:
             raise ValueError("The input goal has no variance under the prior, so there is nothing to learn of it.")
         return basis
@@ -91,6 +91,8 @@ def as_functionals(goal: Any, size: int, name: str) -> Tensor:
     """A goal, given as indices or as a matrix whose columns span it, as a matrix (size, k)."""
     given = as_tensor(sorted(goal) if isinstance(goal, set | frozenset) else goal, name)
     is_mask = str(getattr(goal, "dtype", "")).endswith("bool")
+    if given.shape == (size,) and torch.as_tensor(next(iter(goal))).is_floating_point():
+        given = given[:, None]  # One column of weights.
     if given.ndim < 2 or (is_mask and given.shape[1:] != (1,)):
         indices = as_indices(given.bool() if is_mask else goal, size, name)
         columns = given.new_zeros(size, len(indices))
