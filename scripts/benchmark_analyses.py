@@ -62,9 +62,9 @@ def pcn(problem, energy, starts, step, draws, generator):
     return torch.stack(chains, 1), accepted
 
 
-def sampler():
-    """Darcy n = 32, with 16 sensors on a grid and noise 0.002, about 5% of a typical pressure."""
-    problem, noise, generator = cr.problems.darcy(32), 0.002, torch.Generator().manual_seed(0)
+def sampler(noise=0.005):
+    """Darcy n = 32, with 16 sensors on a grid. Their readings average 0.055, and reach 0.2."""
+    problem, generator = cr.problems.darcy(32), torch.Generator().manual_seed(0)
     sensors = [32 * row + column for row in range(6, 27, 6) for column in range(6, 27, 6)]
     truth = problem.evaluate(problem.prior.sample(1, 123)).flatten()[sensors]
     y = truth + noise * torch.randn(16, dtype=truth.dtype, generator=generator)
@@ -77,17 +77,17 @@ def sampler():
 
     # pCN starts in the posterior, and its step is tuned for the longest mean jump. Neither is charged to it.
     starts = posterior.chains[:4, -1]
-    steps = (0.03, 0.05, 0.07, 0.1, 0.15)
+    steps = [noise * factor for factor in (15, 25, 35, 50, 75)]
     jumps = {step: step**2 * pcn(problem, energy, starts, step, 200, generator)[1] for step in steps}
     chains, accepted = pcn(problem, energy, starts, step := max(jumps, key=jumps.get), 8000, generator)
-    theirs, mine = (
-        diagnose(chains)[0] / chains[..., 0].numel(),
-        posterior.ess / (posterior.counts.values + posterior.counts.vjps),
-    )
+    ess, rhat = diagnose(chains)
+    theirs, mine = ess / chains[..., 0].numel(), posterior.ess / (posterior.counts.values + posterior.counts.vjps)
     gap = (chains.mean((0, 1)) - posterior.samples.flatten(1).mean(0)).norm() / chains.flatten(0, 1).std(0).norm()
     print(f"  training: {samples.counts}, for a surrogate with error {surrogate.report.error:.3f}")
     print(f"  ours: {posterior.counts}, acceptance {posterior.acceptance:.0%}, R-hat {posterior.rhat.max():.2f}")
-    print(f"  pCN: {chains[..., 0].numel():,} solves, step {step}, acceptance {accepted:.0%}, R-hat {rhat.max():.2f}")
+    print(
+        f"  pCN: {chains[..., 0].numel():,} solves, step {step:.2f}, acceptance {accepted:.0%}, R-hat {rhat.max():.2f}"
+    )
     print(f"  the means differ by {gap:.2f} posterior deviations")
     for name, summary in (("worst", torch.min), ("median", torch.median)):
         ours, other = summary(mine), summary(theirs)
@@ -96,4 +96,4 @@ def sampler():
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or ("sobol", "sampler"):
-        {"sobol": sobol, "sampler": sampler}[name]()
+        {"sobol": sobol, "sampler": sampler, "low-noise": lambda: sampler(0.002)}[name]()

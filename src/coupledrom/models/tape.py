@@ -60,8 +60,8 @@ class Tape(Linearization):
             self._output = function(self._input)
         entries = sum(saved) / len(x) + x[0].numel() + self._output[0].numel()
         self.size = size or Size(entries, max(1.0, entries / (len(saved) + 2)))
-        # The second tape of a double backward is about as large as the first.
-        nbytes = int(8 * len(x) * self.size.entries * (2 if self.has_jvp else 1))
+        # A double backward adds a second tape, and the gradients along it.
+        nbytes = int(8 * len(x) * self.size.entries * (4 if self.has_jvp else 1.5))
         super().__init__(self._input.detach(), self._output.detach(), runs=len(x), nbytes=nbytes)
 
     def _adjoints(self, v: Tensor) -> Tensor:

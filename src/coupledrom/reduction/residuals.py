@@ -99,7 +99,7 @@ def measure_outside(gradients: Gradients, inside: Inside, dense: bool, max_memor
         squares, mean_lost = _accumulate(gradients, rows, _cells(gradients, rows), blocks, gradients.m)
         return Outside(squares.sum(1), 0.0, mean_lost)
     k = min(max(PROBE_BUDGET // len(rows), FEWEST_PROBES), MOST_PROBES)
-    room = max(FEWEST_PROBES, max_memory // (8 * 12 * max(gradients.d, gradients.m)))
+    room = max(FEWEST_PROBES, max_memory // (8 * 24 * max(gradients.d, gradients.m)))
     probed = _probe(gradients, rows, known, k, room, seed, 0)
     # Chosen by what is known exactly: a choice by the probes' own noise would bias the sum.
     steep = inside.lost.sum(1) > STEEP * inside.lost.sum(1).mean()
