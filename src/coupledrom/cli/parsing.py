@@ -31,7 +31,8 @@ class Parser(ArgumentParser):
     def __init__(self, *arguments: Any, **settings: Any) -> None:
         # Values on the command line are read by the same rules as those in a file.
         set_loader("coupledrom", _load, (yaml.YAMLError,), json_superset=True)
-        super().__init__(*arguments, **settings | {"parser_mode": "coupledrom"})
+        settings["parser_mode"] = "coupledrom"
+        super().__init__(*arguments, **settings)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(f"{' '.join(message.split())} (see {self.prog} --help)")
