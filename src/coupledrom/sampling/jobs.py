@@ -6,9 +6,10 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from coupledrom._arrays import ordinary_mode
+from coupledrom._arrays import as_tensor, ordinary_mode
 from coupledrom._results import Counts
 from coupledrom.models import Linearization, Model
 
@@ -47,22 +48,35 @@ def run_job(model: Model, kind: str, x: Tensor, y: Tensor | None, directions: Te
     return apply(point, kind, directions)[0], point.counts
 
 
+def _run_remotely(*arguments: Any) -> tuple[np.ndarray, Counts]:
+    # Between processes a tensor travels as shared memory, which is lost if its worker dies before it is read.
+    result, counts = run_job(*arguments)
+    return result.cpu().numpy(), counts
+
+
 def in_order(executor: Executor, jobs: Iterable[Job], window: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield (rows, result) in the order of `jobs`, with at most `window` of them under way."""
-    queue: deque[tuple[Job, Future[Outcome] | None]] = deque()
-    running: dict[Future[Outcome], Job] = {}
+    queue: deque[tuple[Job, Future | None]] = deque()
+    running: dict[Future, Job] = {}
+
+    def outcome(future: Future, job: Job) -> Outcome:
+        result, counts = future.result()
+        return as_tensor(result, "A result", finite=False).to(job.arguments[2]), counts
 
     def next_result() -> tuple[Tensor, Tensor]:
         job, future = queue.popleft()
+        if future is None:
+            assert job.result is not None
+            return job.rows, job.result
         while future in running:
             for done in wait(running, return_when=FIRST_COMPLETED).done:
-                running.pop(done).keep(*done.result())
-        assert future is not None or job.result is not None
-        return job.rows, future.result()[0] if future else job.result  # type: ignore[return-value]
+                finished = running.pop(done)
+                finished.keep(*outcome(done, finished))
+        return job.rows, outcome(future, job)[0]
 
     try:
         for job in jobs:
-            future = None if job.result is not None else executor.submit(run_job, *job.arguments)
+            future = None if job.result is not None else executor.submit(_run_remotely, *job.arguments)
             queue.append((job, future))
             if future is not None:
                 running[future] = job
@@ -77,4 +91,4 @@ def in_order(executor: Executor, jobs: Iterable[Job], window: int) -> Iterator[t
     finally:
         for future, job in running.items():
             if not future.cancel() and future.done() and future.exception() is None:
-                job.keep(*future.result())
+                job.keep(*outcome(future, job))
