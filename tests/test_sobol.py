@@ -16,12 +16,13 @@ def ishigami(x):
 ISHIGAMI = cr.Problem(ishigami, cr.Uniform(zeros(3) - math.pi, math.pi))
 
 
-def assert_brackets(bounds, total, closed, slack):
+def assert_brackets(bounds, total, closed, slack, closed_slack=None):
+    closed_slack = slack if closed_slack is None else closed_slack
     total, closed = torch.as_tensor(total), torch.as_tensor(closed)
     assert (bounds.total_lower - slack <= total).all()
     assert (total <= bounds.total_upper + slack).all()
-    assert (bounds.closed_lower - slack <= closed).all()
-    assert (closed <= bounds.closed_upper + slack).all()
+    assert (bounds.closed_lower - closed_slack <= closed).all()
+    assert (closed <= bounds.closed_upper + closed_slack).all()
 
 
 def test_ishigami():
@@ -53,9 +54,7 @@ def test_diffusion_with_a_goal():
         cr.sobol_bounds(cr.sample(problem, 2000), range(70, 80)),
         cr.sobol_indices(problem, 2048, range(70, 80)),
     )
-    assert_brackets(
-        bounds, indices.total, indices.closed.clamp(bounds.closed_lower, bounds.closed_upper), 3 * indices.total_stderr
-    )
+    assert_brackets(bounds, indices.total, indices.closed, 3 * indices.total_stderr, 3 * indices.closed_stderr)
     assert (bounds.total_upper[80:] == 0).all()
     assert (bounds.total_upper[:80] < 1.15 * bounds.total_lower[:80]).all()
 
