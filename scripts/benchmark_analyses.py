@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import coupledrom as cr
-from coupledrom.analysis.diagnostics import diagnose
+from coupledrom.analysis.posterior.diagnostics import diagnose
 
 GOAL, SEEDS, WITHIN = range(70, 80), range(5), 0.1
 

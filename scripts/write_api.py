@@ -56,7 +56,7 @@ def page():
     for name in cr.__all__:
         if not inspect.ismodule(item := getattr(cr, name)):
             homes.setdefault(item.__module__.split(".")[1], []).append(name)
-    titles = {"priors": "Priors", "models": "Models", "sampling": "Samples", "cli": "Files", "reduction": "Reduction"}
+    titles = {"priors": "Priors", "models": "Models", "sampling": "Samples", "io": "Files", "reduction": "Reduction"}
     titles |= {"training": "Training", "surrogate": "Surrogate", "analysis": "Analyses"}
     homes["_results"] += homes.pop("_warnings")
     unbuilt = ("Bounds", "Prior", "Reduction", "Surrogate", "Model", "Counts", "Estimate")

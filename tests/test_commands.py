@@ -151,7 +151,7 @@ def test_predict_matches_columns_by_name_and_streams(finished, tmp_path, monkeyp
     surrogate, x = cr.load(finished / "surrogate.safetensors"), np.array([[0.1, 0.2, 0.3], [0.5, -0.5, 40], [0, 0, 0]])
     lines = [f"id;{NAMES[2].upper()};{NAMES[0]};{NAMES[1]}", *(f"r;{c};{a};{b}".replace(".", ",") for a, b, c in x)]
     (tmp_path / "x.csv").write_text("\r\n".join(lines), "utf-16")
-    monkeypatch.setattr("coupledrom.cli.files.table.CHUNK_CELLS", 6)
+    monkeypatch.setattr("coupledrom.io.table.CACHE", 6)
     predict = ("predict", finished / "surrogate.safetensors", tmp_path / "x.csv", "--out")
     assert command(*predict, tmp_path / "y.csv", "--coverage=0.9", "--flag_outside") == 0
     header, *values = rows(tmp_path / "y.csv")

@@ -14,8 +14,8 @@ from support import zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
-from coupledrom.cli.files.numbers import NumberReader
-from coupledrom.cli.files.salib import read_salib_groups
+from coupledrom.io.numbers import NumberReader
+from coupledrom.io.salib import read_salib_groups
 
 HEADER = ["run", "x1", "x2", "x10", "Höhe", "d1", "d2", "d10"]
 VALUES = np.array(

@@ -5,7 +5,7 @@ from support import affine, randn, zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
-from coupledrom.analysis.diagnostics import diagnose
+from coupledrom.analysis.posterior.diagnostics import diagnose
 
 
 def surrogate_of(problem, r, s, n=200, steps=1):

@@ -101,7 +101,7 @@ def test_a_sketch_does_nearly_as_well_as_dense_jacobians(goal, monkeypatch):
     samples = cr.sample(cr.Problem(smoothing, cr.Gaussian(zeros(400), 1)), 10)
     sketched = cr.place_sensors(samples, 4, 0.1, goal)
     assert sketched.counts.jvps + sketched.counts.vjps < 10 * 120
-    monkeypatch.setattr("coupledrom.analysis.criterion.EXACT_WIDTH", 400)
+    monkeypatch.setattr("coupledrom.analysis.sensors.criterion.EXACT_WIDTH", 400)
     assert sketched.gains[-1] > 0.95 * cr.place_sensors(samples, 4, 0.1, goal).gains[-1]
 
 

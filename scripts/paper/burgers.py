@@ -13,8 +13,8 @@ import torch
 from paper.figures import figure, shade
 
 import coupledrom as cr
-from coupledrom.analysis.criterion import running_gains
-from coupledrom.analysis.variational import STEPS, variational_terms
+from coupledrom.analysis.sensors.criterion import running_gains
+from coupledrom.analysis.sensors.variational import STEPS, variational_terms
 from coupledrom.problems._burgers import END, velocity
 
 NOISE, SENSORS = 0.1, 10

@@ -18,8 +18,8 @@ _EXPORTS = {
     "reduction": ["Bounds", "Reduction", "optimal_error", "reduce", "subspace_stability"],
     "surrogate": ["Surrogate", "load"],
     "training": ["BoundsCallback", "SurrogateData", "SurrogateModule", "build_surrogate", "fit"],
-    "cli.files.runs": ["read_runs"],
-    "cli.files.salib": ["read_salib"],
+    "io.runs": ["read_runs"],
+    "io.salib": ["read_salib"],
     "analysis": [
         "infer",
         "information_gain",

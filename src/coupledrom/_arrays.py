@@ -1,8 +1,7 @@
-"""Turning what users pass into checked float64 tensors, counts, indices and random streams."""
+"""Turning what users pass into checked float64 tensors, counts and indices."""
 
 import math
 import numbers
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -97,21 +96,6 @@ def as_choice(value: str, choices: Sequence[str], name: str) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
-
-
-def random_stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
-    """A generator of its own for each seed and purpose.
-
-    Two functions that both default to `seed=0` therefore never share draws, and global state is left alone.
-    """
-    key = (zlib.crc32(purpose.encode()), *counters)
-    return np.random.default_rng(np.random.SeedSequence(as_count(seed, "seed", least=0), spawn_key=key))
-
-
-def standard_normal(stream: np.random.Generator, *shape: int, like: Tensor | None = None) -> Tensor:
-    """Float64 normal draws, the same on every device, placed beside `like`."""
-    draws = torch.from_numpy(stream.standard_normal(shape))
-    return draws if like is None else draws.to(like.device)
 
 
 def as_positive(value: Any, name: str) -> float:

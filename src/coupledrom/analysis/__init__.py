@@ -1,10 +1,10 @@
 """Sensors, information gain, Sobol' indices and posteriors."""
 
-from coupledrom.analysis.gain import Gain, information_gain, posterior_error_bound
-from coupledrom.analysis.pick_freeze import SobolIndices, sobol_indices
-from coupledrom.analysis.posterior import Posterior, infer
-from coupledrom.analysis.sensors import Placement, place_sensors
-from coupledrom.analysis.sobol import SobolBounds, sobol_bounds
+from coupledrom.analysis.posterior.inference import Posterior, infer
+from coupledrom.analysis.sensors.gain import Gain, information_gain, posterior_error_bound
+from coupledrom.analysis.sensors.placement import Placement, place_sensors
+from coupledrom.analysis.sobol.bounds import SobolBounds, sobol_bounds
+from coupledrom.analysis.sobol.pick_freeze import SobolIndices, sobol_indices
 
 __all__ = [
     "Gain",

@@ -11,17 +11,17 @@ import numpy as np
 import coupledrom as cr
 from coupledrom._files import atomic_path
 from coupledrom._results import Counts
-from coupledrom.analysis.sobol import NAMES
-from coupledrom.analysis.sobol_goal import require_independent
+from coupledrom.analysis.sobol.bounds import NAMES
+from coupledrom.analysis.sobol.groups import require_independent
 from coupledrom.cli import user_code
-from coupledrom.cli.files.rows import read_observation
-from coupledrom.cli.files.salib import read_salib_groups
-from coupledrom.cli.files.writing import format_table, write_csv, write_json, write_npy
 from coupledrom.cli.folder import DRAWS, EVIDENCE, SURROGATE, analysis_files
 from coupledrom.cli.job import Job
 from coupledrom.cli.report import write_report
 from coupledrom.cli.sources import read_numbers, select
 from coupledrom.cli.surrogates import open_surrogate
+from coupledrom.io.rows import read_observation
+from coupledrom.io.salib import read_salib_groups
+from coupledrom.io.writing import format_table, write_csv, write_json, write_npy
 from coupledrom.surrogate import Surrogate
 
 PRINTED_ROWS = 30

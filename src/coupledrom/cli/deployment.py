@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from coupledrom._blocks import CACHE, block_size
 from coupledrom._warnings import warn
-from coupledrom.cli.files.rows import stream_rows
-from coupledrom.cli.files.table import TextOptions
-from coupledrom.cli.files.writing import write_csv, write_npy
 from coupledrom.cli.surrogates import open_surrogate
-
-CHUNK_ENTRIES = 2**20
+from coupledrom.io.rows import stream_rows
+from coupledrom.io.table import TextOptions
+from coupledrom.io.writing import write_csv, write_npy
 
 
 def predict(
@@ -40,7 +39,7 @@ def predict(
     def chunks() -> Iterator[np.ndarray]:
         nonlocal done, outside
         for chunk in stream_rows(source, model.input_shape, model.input_names, TextOptions(**text), array):  # type: ignore[arg-type]
-            for x in torch.from_numpy(chunk).split(max(1, min(4096, CHUNK_ENTRIES // m))):
+            for x in torch.from_numpy(chunk).split(block_size(m, CACHE, most=4096)):
                 far = model.outside_prior(x)
                 columns = {"radius": torch.full_like(x[:, 0], radius or 0.0), "outside_prior": far.double()}
                 done, outside = done + len(x), outside + int(far.sum())

@@ -10,8 +10,8 @@ from typing import Any
 import yaml
 
 from coupledrom.cli.config import Config
-from coupledrom.cli.files.writing import write_text
 from coupledrom.cli.parsing import dump_config
+from coupledrom.io.writing import write_text
 
 CONFIG, STORE, METRICS, REPORT = "config.yaml", "store", "metrics.json", "report.html"
 REDUCTION, SURROGATE, EVIDENCE = "reduction.safetensors", "surrogate.safetensors", "report.safetensors"

@@ -10,7 +10,8 @@ from typing import Any, Self
 
 import torch
 
-from coupledrom._arrays import as_count, random_stream
+from coupledrom._arrays import as_count
+from coupledrom._random import random_stream
 from coupledrom.cli import sources, user_code
 from coupledrom.cli.config import Config
 from coupledrom.cli.folder import STORE, Folder

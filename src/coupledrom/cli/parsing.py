@@ -10,7 +10,7 @@ import yaml
 from jsonargparse import ArgumentParser, set_loader
 
 from coupledrom.cli.config import Config
-from coupledrom.cli.files.text import read_text
+from coupledrom.io.text import read_text
 
 # The keys whose text may be the path of a file, alone or as "file.py:name".
 _PATH_KEYS = {

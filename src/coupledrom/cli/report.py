@@ -4,18 +4,18 @@ from pathlib import Path
 
 import torch
 
+from coupledrom._blocks import block_size
 from coupledrom._files import read_container, write_container
 from coupledrom._results import Counts
-from coupledrom.cli.files.writing import write_text
 from coupledrom.cli.folder import ANALYSES, EVIDENCE, METRICS, REDUCTION, REPORT, SURROGATE, Folder
 from coupledrom.cli.surrogates import load_without_network
+from coupledrom.io.writing import write_text
 from coupledrom.reduction import Reduction, Stability
 from coupledrom.sampling import Samples
 from coupledrom.surrogate import Surrogate
 
 VERSION = 1
 MOST_ROWS = 300
-MOST_ENTRIES = 2**22
 
 
 def report(folder: str) -> None:
@@ -63,7 +63,7 @@ def save_evidence(
     held = samples[validation_mask(samples, reduction, seed)]
     predicted = surrogate(held.x).detach()
     order = surrogate.norm.squared(predicted - held.y).argsort().cpu()
-    count = max(3, min(len(held), MOST_ROWS, MOST_ENTRIES // (held.input_dim + 2 * held.output_dim)))
+    count = block_size(held.input_dim + 2 * held.output_dim, least=3, most=min(len(held), MOST_ROWS))
     places = torch.linspace(0, len(held) - 1, count).round().long()
     places[count // 2] = len(held) // 2
     rows = order[places]

@@ -11,11 +11,11 @@ from coupledrom import problems
 from coupledrom._arrays import as_tensor, ordinary_mode
 from coupledrom.cli import user_code
 from coupledrom.cli.config import Config, PriorConfig, Selectors
-from coupledrom.cli.files.arrays import is_array_file, open_arrays
-from coupledrom.cli.files.columns import Columns, listed
-from coupledrom.cli.files.runs import load_runs
-from coupledrom.cli.files.salib import read_salib
-from coupledrom.cli.files.table import TextOptions, TextTable
+from coupledrom.io.arrays import is_array_file, open_arrays
+from coupledrom.io.columns import Columns, listed
+from coupledrom.io.runs import load_runs
+from coupledrom.io.salib import read_salib
+from coupledrom.io.table import TextOptions, TextTable
 from coupledrom.models import UMBridgeModel
 from coupledrom.priors import Gaussian, Prior, Uniform
 from coupledrom.sampling import Problem, Samples

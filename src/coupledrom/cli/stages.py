@@ -10,9 +10,8 @@ import torch
 import coupledrom as cr
 from coupledrom._arrays import as_count
 from coupledrom._results import Counts
-from coupledrom.analysis.sobol_goal import require_independent
+from coupledrom.analysis.sobol.groups import require_independent
 from coupledrom.cli import analyses, user_code
-from coupledrom.cli.files.writing import write_json
 from coupledrom.cli.folder import (
     ANALYSES,
     DRAWS,
@@ -27,6 +26,7 @@ from coupledrom.cli.folder import (
 from coupledrom.cli.job import Job
 from coupledrom.cli.report import save_evidence, write_report
 from coupledrom.cli.sources import read_numbers, select
+from coupledrom.io.writing import write_json
 from coupledrom.reduction import Reduction
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.networks import NETWORKS

@@ -10,12 +10,13 @@ from typing import Any
 from torch import Tensor, no_grad
 
 from coupledrom._arrays import as_choice, as_tensor
+from coupledrom._blocks import BLOCK, CACHE, RESIDENT, block_size
 from coupledrom._warnings import warn
 from coupledrom.models.base import Check, Linearization, Model, Traits
 from coupledrom.models.calling import Caller
-from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, Referee
-from coupledrom.models.tape import BLOCK_ENTRIES, CACHE_ENTRIES, Route, Size, Tape
-from coupledrom.models.verdict import require, settle_for_differences
+from coupledrom.models.checks import difference_steps, require
+from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, FiniteDifferenceCheck
+from coupledrom.models.tape import Route, Size, Tape
 
 VJP_ROUTES = tuple(Route("reverse", batched, copying) for copying in (False, True) for batched in (True, False))
 JVP_ROUTES = (Route("double backward", True), Route("double backward", False), Route("forward", False))
@@ -66,40 +67,40 @@ class TorchModel(Model):
         return Tape(self._caller, x, *self._routes)
 
     def inspect(self, x: Tensor, scale: Tensor) -> Traits:
-        referee, checks = Referee(self.values, x, scale), list[Check]()
-        found = self._find_vjp(x, scale, referee, checks) if self._derivatives == "autograd" else None
+        differences, checks = FiniteDifferenceCheck(self.values, x, scale), list[Check]()
+        found = self._find_vjp(x, scale, differences, checks) if self._derivatives == "autograd" else None
         if found is None:
-            self._steps, traits = settle_for_differences(referee, scale, self._caller.limit or 256, checks)
+            self._steps, traits = difference_steps(differences, scale, self._caller.limit or 256, checks)
             return traits
         vjp, adjoints, tape = found
-        jvp = self._find_jvp(x, vjp, tape.size, adjoints, referee, checks)
+        jvp = self._find_jvp(x, vjp, tape.size, adjoints, differences, checks)
         self._routes, self._steps = (vjp, jvp, tape.size), None
         widest = max(x[0].numel(), tape.y[0].numel())
-        batch = (
-            min(CACHE_ENTRIES / tape.size.width, BLOCK_ENTRIES / widest, 2**27 / tape.size.entries) / USUAL_DIRECTIONS
-        )
+        # With the usual number of directions, each tensor on the tape should fit the cache, and all of them the memory.
+        needs = ((2 * tape.size.width, CACHE), (widest, BLOCK), (tape.size.entries / 2, RESIDENT))
+        batch = min(block_size(USUAL_DIRECTIONS * entries, room, most=self._caller.limit) for entries, room in needs)
         return Traits(
             f"autograd: VJPs by {vjp}, " + (f"JVPs by {jvp}" if jvp else "no right route to JVPs"),
             jvp=jvp is not None,
             vjp=True,
-            batch=min(max(1, int(batch)), self._caller.limit or BLOCK_ENTRIES),
+            batch=batch,
             work=tape.size.entries if vjp.batched and self._caller.limit is None else float("inf"),
             checks=tuple(checks),
         )
 
     def _find_vjp(
-        self, x: Tensor, scale: Tensor, referee: Referee, checks: list[Check]
+        self, x: Tensor, scale: Tensor, differences: FiniteDifferenceCheck, checks: list[Check]
     ) -> tuple[Route, Tensor, Tape] | None:
         wrong, reason = None, ""
         for route in VJP_ROUTES:
             try:
                 tape = Tape(self._caller, x, route, None)
-                adjoints = tape.vjp(referee.v)
+                adjoints = tape.vjp(differences.v)
             except _ROUTE_FAILURES as error:
                 checks.append(Check(f"VJP by {route}", None, False))
                 reason = str(error).splitlines()[0] if str(error) else type(error).__name__
                 continue
-            checks.append(referee.check_vjp(f"VJP by {route}", adjoints))
+            checks.append(differences.check_vjp(f"VJP by {route}", adjoints))
             if checks[-1].passed:
                 require(checks[-1], checks, "")
                 return route, adjoints, tape
@@ -118,17 +119,23 @@ class TorchModel(Model):
         return None
 
     def _find_jvp(
-        self, x: Tensor, vjp: Route, size: Size, adjoints: Tensor, referee: Referee, checks: list[Check]
+        self,
+        x: Tensor,
+        vjp: Route,
+        size: Size,
+        adjoints: Tensor,
+        differences: FiniteDifferenceCheck,
+        checks: list[Check],
     ) -> Route | None:
         for route in JVP_ROUTES:
             name = f"JVP by {route} against the VJP"
             try:
                 # Two directions, so that a batched route is tried as one.
-                tangents = Tape(self._caller, x, vjp, route, size).jvp(referee.u.repeat(1, 2, 1))[:, 1:]
+                tangents = Tape(self._caller, x, vjp, route, size).jvp(differences.u.repeat(1, 2, 1))[:, 1:]
             except _ROUTE_FAILURES:
                 checks.append(Check(name, None, False))
                 continue
-            checks.append(referee.check_pair(name, tangents, adjoints, DOUBTFUL / 10))
+            checks.append(differences.check_pair(name, tangents, adjoints, DOUBTFUL / 10))
             if checks[-1].passed:
                 return route
         return None

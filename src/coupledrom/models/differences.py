@@ -1,4 +1,4 @@
-"""Central differences: the referee of every derivative route, and the route of last resort."""
+"""Central differences: the check on every derivative route, and the route of last resort."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import random_stream, standard_normal
+from coupledrom._random import random_stream, standard_normal
 from coupledrom._results import Counts
 from coupledrom.models.base import Check, Linearization
 
@@ -20,14 +20,14 @@ WRONG = 5e-2
 
 
 def relative_gap(first: Tensor, second: Tensor) -> float:
-    """The relative distance of two batches in their middle row, so that one kink or steep row is no verdict."""
+    """The relative distance of two batches in their middle row, so that one kink or steep row cannot decide it."""
     first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
     size = torch.maximum(first.norm(dim=1), second.norm(dim=1))
     gaps = ((first - second).norm(dim=1) / size)[size != 0].nan_to_num(nan=math.inf)
     return float(gaps.median()) if len(gaps) else 0.0
 
 
-class Referee:
+class FiniteDifferenceCheck:
     """Tests derivative products at the inputs `x` against differences of `values`, and against each other.
 
     Attributes:
@@ -37,7 +37,7 @@ class Referee:
 
     def __init__(self, values: Values, x: Tensor, scale: Tensor) -> None:
         self._values, self._x, self._slopes = values, x, dict[float, Tensor]()
-        stream = random_stream(0, "referee")
+        stream = random_stream(0, "derivative check")
         self.u = standard_normal(stream, len(x), 1, len(scale), like=x) * scale
         # Each output counts alike, whatever its unit. The first direction follows J u, so that its
         # product is a sum of squares and cannot vanish by chance.
@@ -58,19 +58,19 @@ class Referee:
     def check_vjp(self, name: str, adjoints: Tensor) -> Check:
         """Compare (J^T v).u, given the products with `v`, to differences."""
         claimed = (adjoints * self.u).sum(-1)
-        return self._best_step(name, lambda slope: relative_gap(claimed, (self.v * slope[:, None]).sum(-1)))
+        return self._least_gap(name, lambda slope: relative_gap(claimed, (self.v * slope[:, None]).sum(-1)))
 
     def check_jvp(self, name: str, tangents: Tensor) -> Check:
         """Compare J u, given the products with `u`, to differences."""
         claimed = tangents[:, 0] * self._weights
-        return self._best_step(name, lambda slope: relative_gap(claimed, slope * self._weights))
+        return self._least_gap(name, lambda slope: relative_gap(claimed, slope * self._weights))
 
     def check_pair(self, name: str, tangents: Tensor, adjoints: Tensor, limit: float) -> Check:
         """The identity v.(J u) = (J^T v).u."""
         gap = relative_gap((self.v * tangents).sum(-1), (adjoints * self.u).sum(-1))
         return Check(name, gap, gap <= limit)
 
-    def steadiest_step(self) -> tuple[float, Check]:
+    def best_step(self) -> tuple[float, Check]:
         """The step for finite-difference Jacobians: the one whose result changes least when it doubles."""
         gaps = {}
         for step in STEPS:
@@ -82,7 +82,7 @@ class Referee:
         step = min(gaps, key=gaps.__getitem__)
         return step, Check("finite differences at two steps", gaps[step], gaps[step] <= WRONG)
 
-    def _best_step(self, name: str, gap_to: Callable[[Tensor], float]) -> Check:
+    def _least_gap(self, name: str, gap_to: Callable[[Tensor], float]) -> Check:
         best = math.inf
         for step in STEPS:
             best = min(best, gap_to(self.slope(step)))

@@ -11,9 +11,9 @@ from torch import Tensor
 from coupledrom._arrays import as_tensor
 from coupledrom._results import Counts
 from coupledrom.models.base import Check, Linearization, Model, Traits
+from coupledrom.models.checks import difference_steps, require
 from coupledrom.models.contents import bytes_in
-from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, Referee
-from coupledrom.models.verdict import require, settle_for_differences
+from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, FiniteDifferenceCheck
 
 _REMEDY = "Check their sign and scale, and that they are taken with respect to the physical input."
 _FAILED = object()
@@ -80,21 +80,21 @@ class SolverModel(Model):
         return _SolverLinearization(self._functions, self._blocks, x, y, list(states), runs=len(x))
 
     def inspect(self, x: Tensor, scale: Tensor) -> Traits:
-        referee = Referee(self.values, x, scale)
+        differences = FiniteDifferenceCheck(self.values, x, scale)
         if not self._offered:
-            self._steps, traits = settle_for_differences(referee, scale, batch=1)
+            self._steps, traits = difference_steps(differences, scale, batch=1)
             return traits
         point, checks = self.linearize(x), list[Check]()
         if point.has_vjp or not point.has_jvp:
-            adjoints = point.vjp(referee.v)
-            checks.append(referee.check_vjp("adjoint" if point.has_vjp else "jacobian", adjoints))
+            adjoints = point.vjp(differences.v)
+            checks.append(differences.check_vjp("adjoint" if point.has_vjp else "jacobian", adjoints))
         if point.has_jvp:
-            tangents = point.jvp(referee.u)
-            checks.append(referee.check_jvp("tangent", tangents))
+            tangents = point.jvp(differences.u)
+            checks.append(differences.check_jvp("tangent", tangents))
         if point.has_jvp and point.has_vjp:
-            checks.append(referee.check_pair("tangent against adjoint", tangents, adjoints, 2 * DOUBTFUL))
+            checks.append(differences.check_pair("tangent against adjoint", tangents, adjoints, 2 * DOUBTFUL))
         if "jacobian" in self._functions and len(self._offered) > 1:
-            checks.append(referee.check_vjp("jacobian", referee.v @ point.jacobian()))
+            checks.append(differences.check_vjp("jacobian", differences.v @ point.jacobian()))
         for check in checks:
             require(check, checks, _REMEDY)
         description = f"the solver's own {' and '.join(self._offered)}"

@@ -8,14 +8,11 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from coupledrom._blocks import CACHE, block_size
 from coupledrom._results import Counts
 from coupledrom._warnings import ignoring
 from coupledrom.models.base import Linearization
 from coupledrom.models.calling import Caller
-
-# Arrays past the allocator's reuse limit cost a page fault for every 4 kB, and small ones stay in cache.
-BLOCK_ENTRIES = 2**22 - 2**16
-CACHE_ENTRIES = 2**17
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,7 @@ class Tape(Linearization):
     def _backward(self, output: Tensor, leaf: Tensor, directions: Tensor, route: Route) -> Tensor:
         n, k, _ = directions.shape
         widest = max(output.numel(), leaf.numel())
-        step = max(1, min(BLOCK_ENTRIES // widest, int(2 * CACHE_ENTRIES / (n * self.size.width))))
+        step = min(block_size(widest), block_size(n * self.size.width, CACHE))
         seeds = directions.transpose(0, 1).reshape(k, *output.shape)
 
         def pull(seed: Tensor) -> Tensor:

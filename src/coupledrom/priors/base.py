@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from coupledrom._arrays import as_count, as_names, ordinary_mode, standard_normal
+from coupledrom._arrays import as_count, as_names, ordinary_mode
 from coupledrom._linalg import column_space
+from coupledrom._random import standard_normal
 from coupledrom.priors.draws import normal_blocks
 from coupledrom.priors.encoder import Encoder
 from coupledrom.priors.factors import DiagonalFactor, Factor

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import as_choice, random_stream, standard_normal
+from coupledrom._arrays import as_choice
+from coupledrom._random import random_stream, standard_normal
 
 METHODS = ("random", "sobol", "sobol-plain")
 SOBOL_DIMENSIONS = 21201

@@ -9,7 +9,8 @@ import torch
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 from torch import Tensor
 
-from coupledrom._arrays import as_tensor, random_stream, standard_normal
+from coupledrom._arrays import as_tensor
+from coupledrom._random import random_stream, standard_normal
 from coupledrom.priors.factors import ROUNDING, Factor
 
 VARIANCE_DRAWS = 256

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import random_stream, standard_normal
 from coupledrom._linalg import completion, descending_eigh, identity, orthonormal, with_fixed_signs
+from coupledrom._random import random_stream, standard_normal
 from coupledrom.reduction.core import Core, HeldCore
 from coupledrom.reduction.eigen import ASSEMBLED, Eigensolver
 from coupledrom.reduction.gradients import Gradients

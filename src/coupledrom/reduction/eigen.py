@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import random_stream, standard_normal
 from coupledrom._linalg import descending_eigh, orthonormal, with_fixed_signs
+from coupledrom._random import random_stream, standard_normal
 from coupledrom.sampling.group import Group
 
 ASSEMBLED = 384

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_indices, as_tensor
+from coupledrom._blocks import block_size, split_rows
 from coupledrom._linalg import column_space
-from coupledrom.models.tape import BLOCK_ENTRIES
 from coupledrom.priors import Prior
 from coupledrom.reduction.norm import OutputNorm
 from coupledrom.sampling import Samples
-from coupledrom.sampling.derivatives import Blocks, split_rows
+from coupledrom.sampling.derivatives import Blocks
 
 
 class Gradients:
@@ -37,7 +37,7 @@ class Gradients:
 
     def deviations(self, rows: Tensor) -> Iterator[Tensor]:
         """The outputs of `rows` less their own mean, in chunks. Every process gets all the rows."""
-        chunks = split_rows(rows, BLOCK_ENTRIES // self.m)
+        chunks = split_rows(rows, block_size(self.m))
         shift = sum((self._y[chunk] - self.mean).sum(0) for chunk in chunks) / len(rows)
         return (self.norm.euclidean(self._y[chunk].sub_(self.mean).sub_(shift)) for chunk in chunks)
 

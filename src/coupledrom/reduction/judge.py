@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import random_stream
+from coupledrom._random import random_stream
 from coupledrom.reduction.alternation import Pair
 from coupledrom.reduction.baselines import linear_fit_error
 from coupledrom.reduction.bounds import Bounds, bounds_from_values, estimate_bounds, warn_if_heavy_tailed

@@ -5,14 +5,14 @@ E||G - G*||^2 = Tr Cov (I - V V^T) G + E||V^T (G(x) - G(x'))||^2 / 2
 
 import torch
 
-from coupledrom._arrays import as_count, ordinary_mode, random_stream, standard_normal
+from coupledrom._arrays import as_count, ordinary_mode
+from coupledrom._blocks import block_size
 from coupledrom._linalg import column_space
+from coupledrom._random import random_stream, standard_normal
 from coupledrom._results import Counts, Estimate
 from coupledrom._warnings import warn
 from coupledrom.reduction.result import Reduction
 from coupledrom.sampling import Problem
-
-CHUNK_ENTRIES = 2**23
 
 
 @ordinary_mode()
@@ -24,7 +24,7 @@ def optimal_error(problem: Problem, reduction: Reduction, n: int = 2000, seed: i
         raise ValueError("The reduction was made under another prior. Use the same one, or reduce again.")
     stream, terms, total = random_stream(seed, "pick-freeze"), [], torch.zeros_like(reduction.mean)
     frozen = column_space(functionals)
-    step = max(1, CHUNK_ENTRIES // max(prior.dim, len(V)))
+    step = block_size(max(prior.dim, len(V)))
     for start in range(0, n, step):
         x = prior.from_normal(standard_normal(stream, min(step, n - start), prior.dim, like=V))
         y = torch.stack([problem.evaluate(x), problem.evaluate(prior.redraw(x, frozen, stream))]).flatten(2)

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import random_stream, standard_normal
 from coupledrom._linalg import completion
+from coupledrom._random import random_stream, standard_normal
 from coupledrom.reduction.core import Core, HeldCore
 from coupledrom.reduction.gradients import Gradients
 from coupledrom.reduction.mean_square import Cells, MeanSquare

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import ordinary_mode, random_stream, standard_normal
+from coupledrom._arrays import ordinary_mode
 from coupledrom._linalg import completion
+from coupledrom._random import random_stream, standard_normal
 from coupledrom.reduction.eigen import nystrom, oversampled
 from coupledrom.reduction.gradients import Gradients
 from coupledrom.reduction.result import Reduction

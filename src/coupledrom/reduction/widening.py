@@ -8,8 +8,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import random_stream, standard_normal
 from coupledrom._linalg import completion, outside
+from coupledrom._random import random_stream, standard_normal
 from coupledrom.reduction.alternation import Pair, Stopping, alternate_coupled
 from coupledrom.reduction.core import Core, HeldCore
 from coupledrom.reduction.eigen import oversampled

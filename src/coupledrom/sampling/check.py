@@ -5,9 +5,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from coupledrom._arrays import ordinary_mode, random_stream, standard_normal
+from coupledrom._arrays import ordinary_mode
+from coupledrom._random import random_stream, standard_normal
 from coupledrom.models import Check
-from coupledrom.models.verdict import DerivativeError
+from coupledrom.models.checks import DerivativeError
 from coupledrom.sampling.problem import PROBE_SEED, Problem
 
 TIMED_ROWS = 64

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from coupledrom._blocks import RESIDENT, block_size
 from coupledrom._warnings import warn
 from coupledrom.priors import Prior
 
@@ -43,7 +44,7 @@ def check_gradients(
     """
     if len(rows) < FEWEST_ROWS:
         return
-    count = min(MOST_ROWS, max(FEWEST_ROWS, 2**24 // jacobians[0].numel()))
+    count = block_size(jacobians[0].numel(), RESIDENT // 4, least=FEWEST_ROWS, most=MOST_ROWS)
     x, y, jacobians = x[rows[:count]], y[rows[:count]], jacobians[:count]
     scaled = (x - x.mean(0)) / x.std(0).clamp(min=1e-300)
     partner = torch.cdist(scaled, scaled).fill_diagonal_(math.inf).argmin(1)

@@ -5,16 +5,14 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from coupledrom._blocks import CACHE, RESIDENT, block_size, split_rows
 from coupledrom._results import Counts
 from coupledrom.models import Traits
-from coupledrom.models.tape import BLOCK_ENTRIES
 from coupledrom.sampling.group import Group
 
 # The directions of a chunk of rows: (1 or rows, k, dimension).
 Directions = Callable[[Tensor], Tensor]
 Blocks = Iterator[tuple[Tensor, Tensor]]
-
-HELD_BYTES = 2**29
 
 
 class Derivatives:
@@ -27,7 +25,7 @@ class Derivatives:
     """
 
     def __init__(self, n: int, rows: Tensor, jacobians: Tensor) -> None:
-        self.counts, self.group, self.budget = Counts(), Group(), HELD_BYTES
+        self.counts, self.group, self.budget = Counts(), Group(), 8 * RESIDENT
         self._slots = torch.full((n,), -1)
         self._slots[rows] = torch.arange(len(rows))
         self._jacobians = jacobians
@@ -57,13 +55,8 @@ class Derivatives:
         return self._from_held(kind, self.local(rows), directions)
 
     def _from_held(self, kind: str, rows: Tensor, directions: Directions | None) -> Blocks:
-        for chunk in split_rows(rows, BLOCK_ENTRIES // 4 // max(1, self._jacobians.shape[1:].numel())):
+        for chunk in split_rows(rows, block_size(self._jacobians.shape[1:].numel(), 4 * CACHE)):
             slots = self._slots[chunk]
             adjacent = bool((slots.diff() == 1).all())
             held = self._jacobians[int(slots[0]) : int(slots[-1]) + 1] if adjacent else self._jacobians[slots]
             yield (chunk, held if directions is None else directions(chunk) @ (held.mT if kind == "jvp" else held))
-
-
-def split_rows(rows: Tensor, most: int) -> tuple[Tensor, ...]:
-    """`rows` in chunks of even size, none longer than `most`, and none empty."""
-    return rows.tensor_split(-(-len(rows) // max(1, most))) if len(rows) else ()

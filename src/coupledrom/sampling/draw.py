@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_count, ordinary_mode
+from coupledrom._blocks import split_rows
 from coupledrom._files import PathLike
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
-from coupledrom.sampling.derivatives import Blocks, split_rows
+from coupledrom.sampling.derivatives import Blocks
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.jobs import Job, in_order, run_job
 from coupledrom.sampling.live import SAFE_BATCH, LiveDerivatives

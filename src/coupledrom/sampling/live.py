@@ -5,12 +5,12 @@ from concurrent.futures import Executor
 import torch
 from torch import Tensor
 
+from coupledrom._blocks import BLOCK, block_size, split_rows
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models import Linearization, Traits
 from coupledrom.models.differences import relative_gap
-from coupledrom.models.tape import BLOCK_ENTRIES
-from coupledrom.sampling.derivatives import Blocks, Derivatives, Directions, split_rows
+from coupledrom.sampling.derivatives import Blocks, Derivatives, Directions
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.jobs import Job, apply, in_order
 from coupledrom.sampling.problem import Problem
@@ -90,7 +90,7 @@ class LiveDerivatives(Derivatives):
                 f"{runs * len(rows):,} in all. An adjoint would cost far less, as would sample(derivatives=...)."
             )
         entries = k * max(self.x[0].numel(), self.y[0].numel())
-        size = min(self.traits.batch, 4 * BLOCK_ENTRIES // max(entries, 1))
+        size = block_size(entries, 4 * BLOCK, most=self.traits.batch)
         chunks = split_rows(rows, min(size, SAFE_BATCH) if self.store or self.executor else size)
         jobs = (self._job(kind, chunk, directions(chunk) if directions else None) for chunk in chunks)
         if self.executor is None:

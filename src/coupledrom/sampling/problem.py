@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_rows, ordinary_mode
+from coupledrom._blocks import CACHE, block_size
 from coupledrom.models import Linearization, Model, TorchModel, Traits
 from coupledrom.priors import Prior
 
 # Probes have a seed of their own, so that no check is made at the very points a user samples.
 PROBE_SEED = 2**31 - 1
 PROBE_ATTEMPTS = 8
-CALL_ENTRIES = 2**18
 
 
 class Problem:
@@ -45,7 +45,7 @@ class Problem:
         """The most rows that one call of the model gets."""
         with ordinary_mode():
             limit = self.simulator.connect(self.prior.sample(self._probe_rows, PROBE_SEED))
-        return min(limit or 4096, max(1, CALL_ENTRIES // self.prior.dim))
+        return block_size(self.prior.dim, CACHE, most=limit or 4096)
 
     @cached_property
     def traits(self) -> Traits:

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
+from coupledrom._blocks import RESIDENT, block_size
+
 MOST_DIRECTIONS = 64
-MOST_ENTRIES = 2**24
 
 
 class ErrorModel(nn.Module):
@@ -61,7 +62,7 @@ def error_covariance(errors: Tensor) -> tuple[Tensor, Tensor]:
     miss is spread over the diagonal, so that no direction is taken to be free of error.
     """
     n, m = errors.shape
-    rank = max(1, min(MOST_DIRECTIONS, MOST_ENTRIES // m))
+    rank = block_size(m, RESIDENT // 4, most=MOST_DIRECTIONS)
     _, singular, axes = torch.linalg.svd(errors / math.sqrt(n), full_matrices=False)
     factor, total = singular[:rank, None] * axes[:rank], errors.square().mean(0)
     missed = 1.0

@@ -1,5 +1,6 @@
 """The surrogate x -> V g(U^T z) + mean, with g a linear path beside a network."""
 
+import copy
 import math
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from coupledrom._arrays import ArrayLike, as_rows, as_tensor, ordinary_mode
+from coupledrom._blocks import block_size
 from coupledrom._files import PathLike, read_container, under_prefix, with_prefix, write_container
 from coupledrom._results import Counts
 from coupledrom.priors import Encoder
@@ -16,6 +18,7 @@ from coupledrom.reduction import Bounds, OutputNorm
 from coupledrom.reduction.result import count_shared, signature_of
 from coupledrom.sampling import Samples
 from coupledrom.surrogate.errors import ErrorModel
+from coupledrom.surrogate.export import export, needs_float64
 from coupledrom.surrogate.layouts import describe, rebuild
 from coupledrom.surrogate.report import FitReport, Shares
 
@@ -137,6 +140,7 @@ class Surrogate(nn.Module):
         """Write one safetensors file, atomically."""
         write_container(path, "surrogate", VERSION, *self.pack())
 
+    @ordinary_mode()
     def export(self, path: PathLike, dtype: torch.dtype | None = None) -> None:
         """Write an ONNX (.onnx) or `torch.export` (.pt2) file for any batch size, and check it by running it.
 
@@ -145,9 +149,16 @@ class Surrogate(nn.Module):
             dtype: That of the file's input and output. By default float32, unless the surrogate is float64 or
                 an offset is so large that float32 would lose the spread.
         """
-        from coupledrom.surrogate.export import export
-
-        export(self, path, dtype)
+        model = copy.deepcopy(self).cpu().eval().requires_grad_(False)
+        x = model.encoder.mean.add_to(model.errors.examples.double()).reshape(-1, *self.input_shape)
+        if dtype is None:
+            dtype = torch.float64 if needs_float64(x) or needs_float64(model(x)) else self.basis.dtype
+        metadata = self.pack()[1]["interface"] | {
+            "bounds": asdict(self.bounds),
+            "validation_error": self.report and self.report.error,
+            "radius_90": self.errors.usual_radius,
+        }
+        export(model, x, metadata, path, dtype)
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """Everything that `unpack` needs, as tensors and plain values."""
@@ -186,7 +197,10 @@ class Surrogate(nn.Module):
 
     def _squared_errors(self, samples: Samples) -> Tensor:
         y = as_rows(samples.y, self.output_shape, "To match the surrogate, y").to(self._seen.device)
-        predicted = [self(chunk.to(self.basis.device)).flatten(1).to(y) for chunk in samples.x.split(4096)]
+        predicted = [
+            self(chunk.to(self.basis.device)).flatten(1).to(y)
+            for chunk in samples.x.split(block_size(y.shape[1], most=4096))
+        ]
         return self.norm.squared(y - torch.cat(predicted))
 
 

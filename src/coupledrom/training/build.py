@@ -6,9 +6,10 @@ import math
 import torch
 from torch import Tensor, nn
 
-from coupledrom._arrays import as_choice, ordinary_mode, random_stream
+from coupledrom._arrays import as_choice, ordinary_mode
 from coupledrom._files import with_prefix
 from coupledrom._linalg import identity
+from coupledrom._random import random_stream
 from coupledrom.priors.encoder import Offset
 from coupledrom.reduction.result import signature_of
 from coupledrom.surrogate import Surrogate

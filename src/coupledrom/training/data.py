@@ -14,7 +14,9 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from coupledrom._arrays import as_count, ordinary_mode, random_stream, standard_normal
+from coupledrom._arrays import as_count, ordinary_mode
+from coupledrom._blocks import block_size
+from coupledrom._random import random_stream, standard_normal
 from coupledrom.reduction import Reduction
 from coupledrom.reduction.judge import held_out_rows
 from coupledrom.sampling import Samples
@@ -168,7 +170,7 @@ class _Steps:
 
 def _reduced(samples: Samples, reduction: Reduction, rows: Tensor | None = None) -> Reduced:
     parts = []
-    for chunk in (torch.arange(len(samples)) if rows is None else rows).split(max(1, 2**22 // len(reduction.V))):
+    for chunk in (torch.arange(len(samples)) if rows is None else rows).split(block_size(len(reduction.V))):
         coefficients = reduction.project(samples.y[chunk])
         beyond = samples.y[chunk].flatten(1).to(coefficients) - reduction.mean - coefficients @ reduction.V.T
         parts.append((reduction.encode(samples.x[chunk]), coefficients, reduction.norm.squared(beyond)))

@@ -11,8 +11,9 @@ import torch
 from lightning import Trainer
 from torch import nn
 
-from coupledrom._arrays import as_choice, as_count, random_stream
+from coupledrom._arrays import as_choice, as_count
 from coupledrom._files import PathLike
+from coupledrom._random import random_stream
 from coupledrom._warnings import quiet
 from coupledrom.reduction import Reduction
 from coupledrom.sampling import Samples
@@ -24,7 +25,7 @@ from coupledrom.training.build import build_surrogate, fits_a_line
 from coupledrom.training.callback import BoundsCallback
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.module import SurrogateModule
-from coupledrom.training.outlets import outlets
+from coupledrom.training.trainer_options import trainer_options
 
 TRIAL_STEPS = 300
 FEWEST_STEPS = 1000
@@ -100,7 +101,7 @@ def fit(
         recipe, settled = session.choose(recipes, planned)
         if trainer is None:
             steps = steps or (TRIAL_STEPS if settled else session.default_steps(recipe))
-            return session.run(recipe, steps, outlets(log_dir, tensorboard, progress))
+            return session.run(recipe, steps, trainer_options(log_dir, tensorboard, progress))
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         if not any(isinstance(callback, BoundsCallback) for callback in callbacks):
             callbacks.insert(0, BoundsCallback(progress and trainer.progress_bar_callback is not None))
@@ -136,7 +137,7 @@ class _Session:
         return _leader(errors), False
 
     def _trial(self, recipe: _Recipe, steps: int) -> float:
-        report = self.run(recipe, steps, outlets()).report
+        report = self.run(recipe, steps, trainer_options()).report
         assert report is not None
         return report.error
 

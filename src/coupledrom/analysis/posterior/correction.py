@@ -11,24 +11,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import standard_normal
+from coupledrom._random import standard_normal
 from coupledrom._results import Counts
 from coupledrom._warnings import ignoring
-from coupledrom.analysis.likelihood import Coordinates, Discrepancy, Misfit, Observations
-from coupledrom.analysis.sampler import WARM_UP, Sampler, accept, resample
-from coupledrom.models.verdict import DerivativeError
+from coupledrom.analysis.posterior.likelihood import Coordinates, Discrepancy, Misfit, Observations
+from coupledrom.analysis.posterior.sampler import WARM_UP, Sampler, accept, resample
+from coupledrom.models.checks import DerivativeError
 from coupledrom.sampling import Problem
 from coupledrom.surrogate.errors import error_covariance
 
 ERROR_RUNS = 96
 SLOPE_POINTS = 8
 MOST_PATTERNS = 24
-# The exact posterior is not widened by the surrogate's error, so the proposal is widened by only a share of it.
+# The share of the surrogate's error that is added to the proposal's noise. All of it would make the proposal
+# wider than the exact posterior, and none would leave gaps in it.
 WIDENING = 0.5
 # Moves on the surrogate are cheap, so several go into each proposal.
 SUBCHAIN = 4
-AIMED_ACCEPTANCE = 0.2
-BOLD_EVERY = 5
+TARGET_ACCEPTANCE = 0.2
+FULL_MOVE_EVERY = 5
 
 
 class DelayedAcceptance:
@@ -44,26 +45,26 @@ class DelayedAcceptance:
         """The chains, (chains, draws, d), and their acceptance rate."""
         stream, sampler = self._stream, self._localised(rough)
         w, rest = self._starts(sampler, max(ERROR_RUNS, chains))
-        x, gap = self._judge(sampler, w, rest)
+        x, gap = self._energy_gap(sampler, w, rest)
         kept = resample((-gap).softmax(0), chains, stream)
-        state, boldness, accepted_share = [part[kept] for part in (w, rest, x, gap)], 1.0, 0.0
+        state, step_scale, accepted_share = [part[kept] for part in (w, rest, x, gap)], 1.0, 0.0
         x = x.new_empty(chains, draws, x.shape[1])
         for draw in range(-max(WARM_UP, draws // 10), draws):
-            # Some moves stay bold whatever they cost, since only those jump between modes.
-            reach = 1.0 if draw % BOLD_EVERY == 0 else boldness
+            # Some moves keep their full length even if few are accepted, since only those jump between modes.
+            scale = 1.0 if draw % FULL_MOVE_EVERY == 0 else step_scale
             w = state[0]
-            for _ in range(SUBCHAIN if reach == 1 else 1):
-                w = sampler.move(w, reach)
+            for _ in range(SUBCHAIN if scale == 1 else 1):
+                w = sampler.move(w, scale)
             fresh = standard_normal(stream, *state[1].shape, like=w)
-            rest = math.cos(reach * math.pi / 2) * state[1] + math.sin(reach * math.pi / 2) * fresh
-            proposal = [w, rest, *self._judge(sampler, w, rest)]
+            rest = math.cos(scale * math.pi / 2) * state[1] + math.sin(scale * math.pi / 2) * fresh
+            proposal = [w, rest, *self._energy_gap(sampler, w, rest)]
             accepted = accept(state[3] - proposal[3], stream)
             for old, new in zip(state, proposal, strict=True):
                 old[accepted] = new[accepted]
             share = float(accepted.double().mean())
-            if draw < 0 and draw % BOLD_EVERY:
+            if draw < 0 and draw % FULL_MOVE_EVERY:
                 # Where the surrogate is poor, a chain that makes only long moves gets stuck.
-                boldness = min(1.0, boldness * math.exp(0.5 * (share - AIMED_ACCEPTANCE)))
+                step_scale = min(1.0, step_scale * math.exp(0.5 * (share - TARGET_ACCEPTANCE)))
             elif draw >= 0:
                 x[:, draw], accepted_share = state[2], accepted_share + share / draws
         return x, accepted_share
@@ -108,7 +109,7 @@ class DelayedAcceptance:
         w = sampler.some_particles(count)
         return w, standard_normal(self._stream, count, self._coordinates.prior.dim, like=w)
 
-    def _judge(self, sampler: Sampler, w: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
+    def _energy_gap(self, sampler: Sampler, w: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
         """The inputs, and the exact energy less the surrogate's."""
         x = self._coordinates.physical(w, rest)
         return x, self._data.energy(self._outputs(x)) - sampler.energy(w)

@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-CHUNK_ENTRIES = 2**22
+from coupledrom._blocks import block_size
 
 
 def diagnose(chains: Tensor) -> tuple[Tensor, Tensor]:
     """The effective sample size and R-hat, each (d,), of `chains`, (chains, draws, d)."""
     half = chains.shape[1] // 2
     sizes, rhats = [], []
-    for part in chains.split(max(1, CHUNK_ENTRIES // chains[..., 0].numel()), 2):
+    for part in chains.split(block_size(chains[..., 0].numel()), 2):
         halves = torch.cat([part[:, :half], part[:, -half:]])
         bulk = _normal_scores(halves)
         tails = _normal_scores((halves - halves.flatten(0, 1).quantile(0.5, 0)).abs())

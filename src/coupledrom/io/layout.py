@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from coupledrom.cli.files.numbers import is_missing, is_number
+from coupledrom.io.numbers import is_missing, is_number
 
 WHITESPACE = " "
 # A semicolon or a tab is seldom there by chance, while a comma may be decimal and a space part of a word.

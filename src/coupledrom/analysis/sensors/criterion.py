@@ -10,15 +10,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import random_stream, standard_normal
+from coupledrom._blocks import block_size
 from coupledrom._linalg import identity
+from coupledrom._random import random_stream, standard_normal
 from coupledrom.reduction.gradients import Gradients
 from coupledrom.sampling.derivatives import Blocks
 
 MOST_SAMPLES = 2000
 EXACT_WIDTH = 256
 SMALLEST_SKETCH = 96
-CHUNK_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Criterion:
         """What each sensor would add to those `chosen`, in nats."""
         total = self._own[0].new_zeros(self._own[0].shape[1])
         for (sign, factor), own in zip(self._terms, self._own, strict=True):
-            step = max(1, CHUNK_ENTRIES // factor[0].numel())
+            step = block_size(factor[0].numel())
             for part, variances in zip(factor.split(step), own.split(step), strict=True):
                 if chosen:
                     picked = part[:, chosen].flatten(1, 2)

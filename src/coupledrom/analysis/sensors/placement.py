@@ -11,10 +11,10 @@ from torch.nn.utils.rnn import pad_sequence
 from coupledrom._arrays import as_choice, as_count, as_indices, as_positive, as_tensor, ordinary_mode
 from coupledrom._linalg import column_space
 from coupledrom._results import Counts
-from coupledrom.analysis import paper_rules
 from coupledrom.analysis.arguments import as_groups, as_noise, plain_gradients
-from coupledrom.analysis.constraints import Constraints
-from coupledrom.analysis.criterion import Criterion, Readings, running_gains
+from coupledrom.analysis.sensors import paper_rules
+from coupledrom.analysis.sensors.constraints import Constraints
+from coupledrom.analysis.sensors.criterion import Criterion, Readings, running_gains
 from coupledrom.reduction.gradients import as_functionals
 from coupledrom.reduction.plan import as_bytes, choose_strategy
 from coupledrom.sampling import Samples

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import standard_normal
 from coupledrom._linalg import identity
+from coupledrom._random import standard_normal
 
 # Maps whitened inputs, (..., d), to the readings over their noise, (..., t).
 Observe = Callable[[Tensor], Tensor]

@@ -11,12 +11,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from coupledrom.cli.files.columns import key
-from coupledrom.cli.files.text import require_file
+from coupledrom._blocks import CACHE, block_size
+from coupledrom.io.columns import key
+from coupledrom.io.text import require_file
 
 SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".mat")
 MOST_ENTRIES = 2**29
-CHUNK_ENTRIES = 2**20
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
@@ -38,7 +38,7 @@ class Variable:
     def chunks(self) -> Iterator[np.ndarray]:
         """Its rows, a chunk at a time."""
         self._require_readable(whole=not self.on_disk)
-        array, step = self.opened(), max(1, CHUNK_ENTRIES // math.prod(self.shape[1:]))
+        array, step = self.opened(), block_size(math.prod(self.shape[1:]), CACHE)
         for start in range(0, self.shape[0], step):
             yield self._real(array[start : start + step])
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from coupledrom._warnings import warn
 from coupledrom.models.base import Check, Traits
-from coupledrom.models.differences import DOUBTFUL, Referee
+from coupledrom.models.differences import DOUBTFUL, FiniteDifferenceCheck
 
 
 class DerivativeError(ValueError):
@@ -26,11 +26,11 @@ def require(check: Check, checks: Sequence[Check], remedy: str) -> None:
         warn(f"{finding}, and the bounds are no more accurate than that. Tighten the solver's tolerances.")
 
 
-def settle_for_differences(
-    referee: Referee, scale: Tensor, batch: int, earlier: Sequence[Check] = ()
+def difference_steps(
+    differences: FiniteDifferenceCheck, scale: Tensor, batch: int, earlier: Sequence[Check] = ()
 ) -> tuple[Tensor, Traits]:
     """The steps, (d,), and the traits of a model whose Jacobians come from finite differences."""
-    step, check = referee.steadiest_step()
+    step, check = differences.best_step()
     checks = (*earlier, check)
     require(check, checks, "Its values are too noisy or too rough for finite differences: supply derivatives.")
     runs = 2 * int((scale > 0).sum())

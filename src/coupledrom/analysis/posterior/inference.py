@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import as_count, as_indices, as_tensor, ordinary_mode, random_stream, standard_normal
+from coupledrom._arrays import as_count, as_indices, as_tensor, ordinary_mode
+from coupledrom._random import random_stream, standard_normal
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.analysis.arguments import as_noise
-from coupledrom.analysis.correction import DelayedAcceptance
-from coupledrom.analysis.diagnostics import diagnose
-from coupledrom.analysis.likelihood import Coordinates, Discrepancy, Misfit, Observations
-from coupledrom.analysis.sampler import WARM_UP, Sampler
-from coupledrom.analysis.sensors import Placement
+from coupledrom.analysis.posterior.correction import DelayedAcceptance
+from coupledrom.analysis.posterior.diagnostics import diagnose
+from coupledrom.analysis.posterior.likelihood import Coordinates, Discrepancy, Misfit, Observations
+from coupledrom.analysis.posterior.sampler import WARM_UP, Sampler
+from coupledrom.analysis.sensors.placement import Placement
 from coupledrom.models import Model
 from coupledrom.priors import Prior
 from coupledrom.sampling import Problem

@@ -12,7 +12,9 @@ from coupledrom._files import PathLike
 from coupledrom.training.callback import BoundsCallback
 
 
-def outlets(log_dir: PathLike | None = None, tensorboard: bool = False, progress: bool = False) -> dict[str, Any]:
+def trainer_options(
+    log_dir: PathLike | None = None, tensorboard: bool = False, progress: bool = False
+) -> dict[str, Any]:
     """The Trainer's arguments for what it shows and writes."""
     loggers: list[Logger] = []
     callbacks = [BoundsCallback(progress), *[_EpochBar()] * progress]

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from coupledrom._arrays import as_indices
-from coupledrom.cli.files.arrays import is_array_file, open_arrays
-from coupledrom.cli.files.columns import Columns, key
-from coupledrom.cli.files.table import TextOptions, TextTable
+from coupledrom.io.arrays import is_array_file, open_arrays
+from coupledrom.io.columns import Columns, key
+from coupledrom.io.table import TextOptions, TextTable
 
 
 def stream_rows(

@@ -8,14 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import as_choice, as_count, as_indices, ordinary_mode, random_stream, standard_normal
+from coupledrom._arrays import as_choice, as_count, as_indices, ordinary_mode
+from coupledrom._blocks import block_size
+from coupledrom._random import random_stream, standard_normal
 from coupledrom._results import Counts, Estimate
 from coupledrom._warnings import warn
 from coupledrom.analysis.arguments import as_noise
-from coupledrom.analysis.criterion import Readings, running_gains
-from coupledrom.analysis.nested import nested_terms
-from coupledrom.analysis.sensors import Placement
-from coupledrom.analysis.variational import variational_terms
+from coupledrom.analysis.sensors.criterion import Readings, running_gains
+from coupledrom.analysis.sensors.nested import nested_terms
+from coupledrom.analysis.sensors.placement import Placement
+from coupledrom.analysis.sensors.variational import variational_terms
 from coupledrom.reduction import OutputNorm, Reduction, reduce
 from coupledrom.reduction.gradients import Gradients, as_functionals
 from coupledrom.sampling import Problem
@@ -26,7 +28,6 @@ POOL = 2000
 PILOT = 48
 POOR_SAMPLE_SIZE = 3.0
 POOR_SHARE = 0.15
-CHUNK_ENTRIES = 2**22
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ class _Design:
 
     def draws(self, n: int, each: int = 1) -> Iterator[Tensor]:
         """Prior draws, in chunks that leave room for `each` vectors a draw."""
-        step = max(1, CHUNK_ENTRIES // (each * max(self.prior.dim, self.m)))
+        step = block_size(each * max(self.prior.dim, self.m))
         for start in range(0, n, step):
             yield standard_normal(self.stream, min(step, n - start), self.prior.dim, like=self.noise)
 

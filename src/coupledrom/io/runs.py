@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from coupledrom._files import PathLike
-from coupledrom.cli.files.arrays import MOST_ENTRIES, ArrayFile, is_array_file, open_arrays
-from coupledrom.cli.files.columns import Columns, Selector, Selectors, is_pattern, key, listed
-from coupledrom.cli.files.gradients import gradient_columns
-from coupledrom.cli.files.table import TextOptions, TextTable
-from coupledrom.cli.files.text import require_file
+from coupledrom.io.arrays import MOST_ENTRIES, ArrayFile, is_array_file, open_arrays
+from coupledrom.io.columns import Columns, Selector, Selectors, is_pattern, key, listed
+from coupledrom.io.gradients import gradient_columns
+from coupledrom.io.table import TextOptions, TextTable
+from coupledrom.io.text import require_file
 from coupledrom.priors import Prior
 from coupledrom.sampling import Samples
 

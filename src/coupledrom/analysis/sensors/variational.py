@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import standard_normal
 from coupledrom._linalg import identity
+from coupledrom._random import standard_normal
 
 LARGEST_GOAL = 16
 WIDTH = 96

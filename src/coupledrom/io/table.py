@@ -10,15 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from coupledrom.cli.files.columns import Columns, Selector, as_regex, is_pattern, key
-from coupledrom.cli.files.layout import SHOWN_CELLS, find_layout, is_comment, is_summary, split
-from coupledrom.cli.files.numbers import NumberReader, is_missing
-from coupledrom.cli.files.text import detect_encoding, require_file
+from coupledrom._blocks import CACHE, block_size
+from coupledrom.io.columns import Columns, Selector, as_regex, is_pattern, key
+from coupledrom.io.layout import SHOWN_CELLS, find_layout, is_comment, is_summary, split
+from coupledrom.io.numbers import NumberReader, is_missing
+from coupledrom.io.text import detect_encoding, require_file
 
 LONGEST_LINE = 2**26
 MOST_COLUMNS = 2**21
 FIRST_LINES, FIRST_CHARACTERS = 300, 2**22
-CHUNK_CELLS = 2**18
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class TextTable:
             cells += [""] * (layout.width - len(cells))
             values = _plain_values(cells, chosen) if reader.mark == "." and "_" not in line else None
             rows.append(values or self._careful_values(cells, chosen, number, reader, optional, partly))
-            if len(rows) * len(chosen) >= CHUNK_CELLS:
+            if len(rows) >= block_size(len(chosen), CACHE):
                 yield np.array(rows)
                 rows = []
         if rows:

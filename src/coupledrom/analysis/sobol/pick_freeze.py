@@ -11,7 +11,7 @@ from torch import Tensor
 
 from coupledrom._arrays import as_count, ordinary_mode
 from coupledrom._results import Counts
-from coupledrom.analysis.sobol_goal import Groups, OutputGoal, require_independent
+from coupledrom.analysis.sobol.groups import Groups, OutputGoal, require_independent
 from coupledrom.priors.draws import SOBOL_DIMENSIONS, normal_blocks
 from coupledrom.sampling import Problem
 

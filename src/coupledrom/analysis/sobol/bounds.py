@@ -13,11 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import as_count, ordinary_mode, random_stream, standard_normal
+from coupledrom._arrays import as_count, ordinary_mode
 from coupledrom._linalg import identity
+from coupledrom._random import random_stream, standard_normal
 from coupledrom._results import Counts
 from coupledrom.analysis.arguments import plain_gradients
-from coupledrom.analysis.sobol_goal import Groups, OutputGoal, require_independent
+from coupledrom.analysis.sobol.groups import Groups, OutputGoal, require_independent
 from coupledrom.reduction.baselines import output_pca
 from coupledrom.reduction.bounds import warn_if_heavy_tailed
 from coupledrom.reduction.eigen import Eigensolver

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from coupledrom.cli.files.columns import Columns, is_pattern, key, listed
+from coupledrom.io.columns import Columns, is_pattern, key, listed
 
 
 def gradient_columns(columns: Columns, gradients: Any, x: list[int], y: list[int]) -> list[list[int]]:

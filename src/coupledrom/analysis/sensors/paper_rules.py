@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import random_stream, standard_normal
-from coupledrom.analysis.constraints import Score
-from coupledrom.analysis.criterion import EXACT_WIDTH, Readings
+from coupledrom._random import random_stream, standard_normal
+from coupledrom.analysis.sensors.constraints import Score
+from coupledrom.analysis.sensors.criterion import EXACT_WIDTH, Readings
 from coupledrom.reduction.baselines import principal_axes
 from coupledrom.reduction.eigen import Eigensolver
 from coupledrom.sampling import Samples

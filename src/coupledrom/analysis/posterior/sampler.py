@@ -13,15 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import standard_normal
 from coupledrom._linalg import identity
+from coupledrom._random import standard_normal
 
 PARTICLES = 512
 COMPONENTS = 24
 MOST_STAGES = 60
 WARM_UP = 30
-MOST_LEAPS = 12
-AIMED_ACCEPTANCE = 0.75
+MOST_LEAPFROG_STEPS = 12
+TARGET_ACCEPTANCE = 0.75
 
 
 @dataclass(frozen=True)
@@ -48,17 +48,18 @@ class Sampler:
     def __init__(
         self, misfit: Callable[[Tensor], Tensor], size: int, stream: np.random.Generator, like: Tensor
     ) -> None:
-        self._misfit, self._stream, self._step, self._heat = misfit, stream, 0.5, 0.0
+        self._misfit, self._stream, self._step, self._inverse_temperature = misfit, stream, 0.5, 0.0
         points = standard_normal(stream, PARTICLES, size, like=like)
         for stage in range(1, MOST_STAGES + 1):
             energies = self.energy(points)
-            rise = 1 - self._heat if stage == MOST_STAGES else _largest_rise(energies, 1 - self._heat)
-            self._heat += rise
-            points = points[resample((-rise * energies).softmax(0), PARTICLES, stream)]
+            rest = 1 - self._inverse_temperature
+            increment = rest if stage == MOST_STAGES else _next_increment(energies, rest)
+            self._inverse_temperature += increment
+            points = points[resample((-increment * energies).softmax(0), PARTICLES, stream)]
             self._fit_curvature(points)
             for _ in range(3):
-                points = self._glide(self._jump(points), 1.0, tune=True)
-            if self._heat >= 1 - 1e-12:
+                points = self._leapfrog(self._mode_jump(points), 1.0, tune=True)
+            if self._inverse_temperature >= 1 - 1e-12:
                 break
         self._fit_curvature(points)
         self.particles = points
@@ -71,43 +72,44 @@ class Sampler:
         """Minus the log likelihood."""
         return self._misfit(points).square().sum(1).nan_to_num(nan=math.inf) / 2
 
-    def move(self, points: Tensor, boldness: float = 1.0, tune: bool = False) -> Tensor:
-        """One reversible transition. With `boldness` below 1 it stays near, and with `tune` it adapts."""
-        if boldness < 1:
-            return self._glide(points, boldness, tune=False)
-        return self._jump(self._glide(self._jump(points), 1.0, tune))
+    def move(self, points: Tensor, step_scale: float = 1.0, tune: bool = False) -> Tensor:
+        """One reversible transition. A `step_scale` below 1 shortens it, and `tune` adapts the step size."""
+        if step_scale < 1:
+            return self._leapfrog(points, step_scale, tune=False)
+        return self._mode_jump(self._leapfrog(self._mode_jump(points), 1.0, tune))
 
     def _potential(self, points: Tensor) -> Tensor:
-        return self._heat * self.energy(points) + points.square().sum(1) / 2
+        return self._inverse_temperature * self.energy(points) + points.square().sum(1) / 2
 
-    def _force(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def _log_density_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             leaf = points.detach().requires_grad_()
             potential = self._potential(leaf)
             return potential.detach(), -torch.autograd.grad(potential.sum(), leaf)[0]
 
-    def _glide(self, points: Tensor, boldness: float, tune: bool) -> Tensor:
+    def _leapfrog(self, points: Tensor, step_scale: float, tune: bool) -> Tensor:
         def root(vectors: Tensor) -> Tensor:
             return self._metric.power(vectors[None], -0.5)[0]
 
-        # A quarter turn decorrelates a Gaussian. Steps vary by chain, so that a stiff spot traps none.
-        leaps = min(MOST_LEAPS, math.ceil(boldness * math.pi / 2 / self._step))
+        # On a Gaussian, a path of length pi / 2 gives an independent draw. Step sizes are random, so that a chain
+        # in a region of high curvature sometimes gets one small enough to leave it.
+        steps = min(MOST_LEAPFROG_STEPS, math.ceil(step_scale * math.pi / 2 / self._step))
         spread = torch.from_numpy(self._stream.uniform(0.3, 1.3, (len(points), 1))).to(points)
-        step = min(self._step, boldness * math.pi / 2) * spread
+        step = min(self._step, step_scale * math.pi / 2) * spread
         start = standard_normal(self._stream, *points.shape, like=points)
-        before, force = self._force(points)
+        before, gradient = self._log_density_gradient(points)
         position, momentum = points, start
-        for leap in range(leaps):
-            momentum = momentum + step * root(force) / (1 if leap else 2)
+        for index in range(steps):
+            momentum = momentum + step * root(gradient) / (1 if index else 2)
             position = position + step * root(momentum)
-            after, force = self._force(position)
-        momentum = momentum + step * root(force) / 2
+            after, gradient = self._log_density_gradient(position)
+        momentum = momentum + step * root(gradient) / 2
         accepted = accept(before - after + (start.square() - momentum.square()).sum(1) / 2, self._stream)
         if tune:
-            self._step = min(1.2, self._step * math.exp(float(accepted.double().mean()) - AIMED_ACCEPTANCE))
+            self._step = min(1.2, self._step * math.exp(float(accepted.double().mean()) - TARGET_ACCEPTANCE))
         return torch.where(accepted[:, None], position, points)
 
-    def _jump(self, points: Tensor) -> Tensor:
+    def _mode_jump(self, points: Tensor) -> Tensor:
         chosen = torch.from_numpy(self._stream.choice(COMPONENTS, len(points), p=self._weights.cpu().numpy()))
         picked = _Laplace(self._modes.means[chosen], self._modes.axes[chosen], self._modes.curvatures[chosen])
         noise = standard_normal(self._stream, len(points), 1, points.shape[1], like=points)
@@ -116,11 +118,11 @@ class Sampler:
         return torch.where(accept(old - new, self._stream)[:, None], both[len(points) :], points)
 
     def _fit_curvature(self, points: Tensor) -> None:
-        chosen, shares = _cover(points)
+        chosen, shares = _representatives(points)
         self._weights = 0.75 * shares + 0.25 / COMPONENTS
         with torch.enable_grad():
             leaf = points[chosen].requires_grad_()
-            misfit = math.sqrt(self._heat) * self._misfit(leaf)
+            misfit = math.sqrt(self._inverse_temperature) * self._misfit(leaf)
             seeds = identity(misfit.shape[1], misfit)[:, None].expand(-1, COMPONENTS, -1)
             jacobians = torch.autograd.grad(misfit, leaf, seeds, is_grads_batched=True)[0].transpose(0, 1)
         centres, jacobians = leaf.detach(), jacobians.nan_to_num(0.0, 0.0, 0.0)
@@ -145,8 +147,11 @@ def resample(weights: Tensor, count: int, stream: np.random.Generator) -> Tensor
     return torch.searchsorted(weights.cumsum(0), levels).clamp(max=len(weights) - 1)
 
 
-def _cover(points: Tensor) -> tuple[list[int], Tensor]:
-    """Points among `points`, and the share of them nearest to each. Half are far apart, so no small mode is missed."""
+def _representatives(points: Tensor) -> tuple[list[int], Tensor]:
+    """Centres for the mixture among `points`, and the share of the points nearest to each.
+
+    Half are chosen as far as possible from the others, so that a small mode gets a centre too.
+    """
     chosen = list(range(0, len(points), -(-2 * len(points) // COMPONENTS)))
     distances = torch.cdist(points, points)
     while len(chosen) < COMPONENTS:
@@ -154,9 +159,9 @@ def _cover(points: Tensor) -> tuple[list[int], Tensor]:
     return chosen, torch.bincount(distances[chosen].argmin(0), minlength=COMPONENTS).to(points) / len(points)
 
 
-def _largest_rise(energies: Tensor, most: float) -> float:
-    """The rise in heat, up to `most`, that keeps half the particles effective."""
-    rise = most
-    while rise > 1e-300 and (-rise * energies).softmax(0).square().sum() > 2 / len(energies):
-        rise /= 1.5
-    return rise
+def _next_increment(energies: Tensor, most: float) -> float:
+    """The largest increment of the inverse temperature, up to `most`, that keeps half the particles effective."""
+    increment = most
+    while increment > 1e-300 and (-increment * energies).softmax(0).square().sum() > 2 / len(energies):
+        increment /= 1.5
+    return increment

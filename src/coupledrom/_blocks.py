@@ -1,0 +1,25 @@
+"""How many rows to work on at once. Sizes are in array entries, of 8 bytes each."""
+
+from torch import Tensor
+
+# An array that is read many times in a row should stay in the processor's cache.
+CACHE = 2**18
+# A temporary array. Past 32 MB the allocator stops reusing memory, and every 4 kB costs a page fault.
+BLOCK = 2**22 - 2**16
+# An array that is kept for a whole computation.
+RESIDENT = 2**26
+
+
+def block_size(entries_each: float, room: float = BLOCK, *, least: int = 1, most: int | None = None) -> int:
+    """How many items of `entries_each` entries fit in `room`, kept between `least` and `most`.
+
+    >>> block_size(1000, CACHE, most=500)
+    262
+    """
+    fitting = int(room // max(entries_each, 1))
+    return max(least, fitting if most is None else min(fitting, most))
+
+
+def split_rows(rows: Tensor, most: int) -> tuple[Tensor, ...]:
+    """`rows` in chunks of even size, none longer than `most`, and none empty."""
+    return rows.tensor_split(-(-len(rows) // most)) if len(rows) else ()

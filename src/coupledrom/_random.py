@@ -1,0 +1,33 @@
+"""Seeded random numbers that leave global state alone."""
+
+import zlib
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from coupledrom._arrays import as_count
+
+
+def random_stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
+    """A generator of its own for each seed and purpose.
+
+    Two functions that both default to `seed=0` therefore never share draws.
+    """
+    key = (zlib.crc32(purpose.encode()), *counters)
+    return np.random.default_rng(np.random.SeedSequence(as_count(seed, "seed", least=0), spawn_key=key))
+
+
+def standard_normal(stream: np.random.Generator, *shape: int, like: Tensor | None = None) -> Tensor:
+    """Float64 normal draws, the same on every device, placed beside `like`."""
+    draws = torch.from_numpy(stream.standard_normal(shape))
+    return draws if like is None else draws.to(like.device)
+
+
+def row_probes(seed: int, purpose: str, rows: Tensor, count: int, size: int, like: Tensor) -> Tensor:
+    """`count` Gaussian directions p for each of the rows, (rows, count, size), with E[sum of p p^T] = I.
+
+    Each row has its own stream, so its probes do not depend on the chunk or the process that it is in.
+    """
+    streams = (random_stream(seed, purpose, row) for row in rows.tolist())
+    return torch.stack([standard_normal(stream, count, size, like=like) for stream in streams]) / count**0.5

@@ -1,0 +1,1 @@
+"""Where to put sensors, and the information that they gain."""

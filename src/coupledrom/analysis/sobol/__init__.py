@@ -1,0 +1,1 @@
+"""Sobol' indices: bounds from gradients, and estimates by pick-freeze."""
