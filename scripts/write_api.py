@@ -5,22 +5,29 @@ import re
 from pathlib import Path
 
 import coupledrom as cr
-from coupledrom import analysis, models, reduction, sampling, surrogate
 
 PAGE = Path(__file__).parents[1] / "docs/api.md"
-RESULTS = (
-    *(analysis.Gain, analysis.Placement, analysis.Posterior, analysis.SobolBounds, analysis.SobolIndices),
-    *(sampling.ModelReport, reduction.Stability, surrogate.FactoredJacobian, surrogate.FitReport, models.Linearization),
+ALIASES = {
+    "GoalLike": "indices, a Boolean mask, a matrix whose columns span the goal, or a `Goal`.",
+    "SensorsLike": "output indices, a Boolean mask, or a `Placement`.",
+    "NoiseLike": "one deviation, one for each sensor, or one for each output.",
+}
+# Users receive or catch these, and do not build them, so their constructors are not shown.
+RECEIVED = re.findall(
+    r"\w+",
+    """Bounds Counts DerivativeError Estimate FactoredJacobian FitReport Gain Goal Model ModelReport OutputNorm
+    Placement Posterior Prior Reduction Shares SobolBounds SobolIndices Stability StoreMismatch Surrogate""",
 )
 # The other methods of these classes serve the package itself, or Lightning.
 METHODS = {
     "Prior": ("sample", "whiten", "unwhiten", "gaussianized"),
+    "Bounds": ("available", "relative"),
     "Problem": ("evaluate", "linearize"),
     "Samples": ("load", "counts"),
     "Reduction": ("r", "s", "encode", "project", "reduced_jacobians", "save", "load"),
     "Surrogate": ("forward", "jacobian", "relative_error", "calibrate", "radius", "outside_prior", "save", "export"),
     "SurrogateModule": ("load_from_checkpoint",),
-    **dict.fromkeys(("Estimate", "Independent"), ()),
+    **dict.fromkeys(("Estimate", "Independent", "Goal", "OutputNorm", "Shares"), ()),
 }
 
 
@@ -54,18 +61,20 @@ def page():
     parts = ["# API reference", "Made from the docstrings by `scripts/write_api.py`. `cr` is `coupledrom`."]
     homes = {}
     for name in cr.__all__:
-        if not inspect.ismodule(item := getattr(cr, name)):
+        if name not in ALIASES and not inspect.ismodule(item := getattr(cr, name)):
             homes.setdefault(item.__module__.split(".")[1], []).append(name)
     titles = {"priors": "Priors", "models": "Models", "sampling": "Samples", "io": "Files", "reduction": "Reduction"}
     titles |= {"training": "Training", "surrogate": "Surrogate", "analysis": "Analyses"}
     homes["_results"] += homes.pop("_warnings")
-    unbuilt = ("Bounds", "Prior", "Reduction", "Surrogate", "Model", "Counts", "Estimate")
     for home, title in (titles | {"_results": "Shared types"}).items():
-        parts += [f"## {title}", *(entry(f"cr.{name}", getattr(cr, name), name not in unbuilt) for name in homes[home])]
+        parts += [
+            f"## {title}",
+            *(entry(f"cr.{name}", getattr(cr, name), name not in RECEIVED) for name in homes[home]),
+        ]
     for title, space in (("Reference problems", "problems"), ("Figures", "reporting")):
         module = getattr(cr, space)
         parts += [f"## {title}", *(entry(f"cr.{space}.{name}", getattr(module, name)) for name in module.__all__)]
-    parts += ["## Results", *(entry(item.__name__, item, built=False) for item in RESULTS)]
+    parts += ["## Types of arguments", "\n".join(f"- `cr.{name}`: {text}" for name, text in ALIASES.items())]
     return "\n\n".join(parts) + "\n"
 
 

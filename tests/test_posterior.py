@@ -1,6 +1,9 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from support import affine, randn, zeros
 from torch.testing import assert_close
 
@@ -111,3 +114,13 @@ def test_arviz_takes_the_chains_and_seeds_repeat(trained):
 def test_bad_arguments(trained, y, options, message):
     with pytest.raises(ValueError, match=message):
         cr.infer(trained[3], trained[0].prior, y, 0.1, **options)
+
+
+def test_a_prior_with_another_marginal_gives_its_own_posterior():
+    trained_on = cr.Independent([stats.lognorm(1.0), stats.lognorm(1.0)], gaussianize=True)
+    narrower = cr.Independent([stats.lognorm(1.0), stats.lognorm(0.5)], gaussianize=True)
+    surrogate = surrogate_of(cr.Problem(lambda x: x.log() * torch.tensor([3.0, 1.0]), trained_on), 2, 2, 100)
+    posterior = cr.infer(surrogate, narrower, [0.5, 0.6], 0.5, n=1600, chains=64)
+    variances = 1 / torch.tensor([1 + 9 / 0.25, 4 + 1 / 0.25]).double()
+    mean = variances * torch.tensor([3 * 0.5, 0.6]) / 0.25
+    assert_moments(dataclasses.replace(posterior, samples=posterior.samples.log()), mean, variances.diag())

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import affine, covariance, curved, exact_upper, gaussian, randn, smoothing, whitened_jacobians, zeros
 from torch.testing import assert_close
+from workloads import cumulative
 
 import coupledrom as cr
 from coupledrom.sampling.draw import run_at
@@ -48,8 +49,17 @@ def test_bounds_match_brute_force_and_hold(method):
     beyond = float(held.y.var(0).sum() - (held.y @ V).var(0).sum())
     assert bounds.output_part == pytest.approx(beyond)
     assert bounds.input_part == pytest.approx(float((V.T @ J - V.T @ J @ U @ U.T).square().sum() / len(J)))
+    assert bounds.raw_sharp == pytest.approx(bounds.input_part + bounds.output_part)
+    assert bounds.sharp == pytest.approx(bounds.raw_sharp, abs=3 * bounds.sharp_stderr)
+    lost = (J - V @ V.T @ J @ U @ U.T).flatten(1)
+    assert bounds.raw_lower == pytest.approx(float((lost @ lost.T).fill_diagonal_(0).sum()) / (len(J) * (len(J) - 1)))
     assert bounds.lower == pytest.approx(exact_upper(J.mean(0)[None], red), rel=0.02)
-    assert bounds.lower <= bounds.sharp <= bounds.upper
+    for r, s in ((1, 1), (1, 3), (2, 2)):
+        inside = V[:, :s].T @ J
+        part = float((inside - inside @ U[:, :r] @ U[:, :r].T).square().sum() / len(J))
+        assert red.rank_bounds[r - 1, s - 1] == pytest.approx(
+            part + held.y.var(0).sum() - (held.y @ V[:, :s]).var(0).sum()
+        )
     error = cr.optimal_error(problem, red, 4000)
     assert bounds.lower - 3 * bounds.lower_stderr <= error.value + 3 * error.stderr
     assert error.value - 3 * error.stderr <= bounds.sharp + 3 * bounds.sharp_stderr
@@ -259,3 +269,36 @@ def test_save_and_load(tmp_path):
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         cr.reduce(cr.sample(affine()[0], 20), **arguments)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_held_out_rows_choose_nothing(method):
+    prior = gaussian(6)
+    x = prior.sample(200)
+    y, J = curved(x), whitened_jacobians(cr.Problem(curved, cr.Gaussian(zeros(6), 1)), x)
+    first = cr.reduce(cr.Samples(x, y, J, prior), 2, 3, method)
+    x[first.holdout] = prior.sample(40, 1)
+    y, J = curved(x), whitened_jacobians(cr.Problem(curved, cr.Gaussian(zeros(6), 1)), x)
+    second = cr.reduce(cr.Samples(x, y, J, prior), 2, 3, method)
+    assert second.method == first.method
+    assert_close(second.V, first.V)
+
+
+def test_auto_takes_coupled_bases_where_few_values_mislead():
+    problem = cr.Problem(smoothing, cr.Gaussian(zeros(60), 1))
+    assert [cr.reduce(cr.sample(problem, 25, seed), 12, 12).method for seed in range(4)] == ["coupled"] * 4
+
+
+def test_no_result_depends_on_earlier_calls():
+    def results(samples):
+        red = cr.reduce(samples, 3, 3)
+        return red, cr.sobol_bounds(samples).total_upper, cr.place_sensors(samples, 2, 0.1, method="diagonal").indices
+
+    problem = cumulative(300)
+    fresh, used = cr.sample(problem, 12), cr.sample(problem, 12)
+    cr.place_sensors(used, 2, 0.1)
+    cr.reduce(used, 5, 2, strategy="dense")
+    (first, *expected), (second, *found) = results(fresh), results(used)
+    assert (first.strategy, second.strategy) == ("core", "core")
+    assert (second.bounds.lower, second.bounds.upper) == pytest.approx((first.bounds.lower, first.bounds.upper))
+    assert_close(found, expected)

@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+from sines import Sines
 from support import affine, randn, zeros
 from torch import distributions as D
 from torch.testing import assert_close
@@ -101,4 +102,61 @@ def test_correlated_inputs_are_refused():
     problem = affine()[0]
     for call in (lambda: cr.sobol_bounds(cr.sample(problem, 5)), lambda: cr.sobol_indices(problem)):
         with pytest.raises(ValueError, match="need independent inputs"):
+            call()
+
+
+def test_bounds_and_indices_match_their_closed_forms():
+    sines = Sines(d=5, m=7, ridges=6)
+    exact, indices = sines.sobol(), cr.sobol_indices(sines.problem, 8192)
+    bounds = cr.sobol_bounds(cr.sample(sines.problem, 8192, method="sobol"))
+    lower, upper = exact["total_lower"], exact["total_upper"]
+    expected = {
+        "total_lower": lower,
+        "total_upper": upper,
+        "closed_lower": lower.maximum(1 - upper.sum() + upper),
+        "closed_upper": upper.minimum(1 - lower.sum() + lower),
+    }
+    assert_close({name: getattr(bounds, name) for name in expected}, expected, atol=0.004, rtol=0)
+    assert_close((indices.total, indices.closed), (exact["total"], exact["closed"]), atol=0.004, rtol=0)
+    assert (bounds.variance, bounds.certified) == (pytest.approx(sines.variance, rel=0.005), True)
+    # For a large set, the other inputs' upper bounds give the tighter lower one.
+    weakest = int(upper.argmin())
+    most = cr.sobol_bounds(cr.sample(sines.problem, 8192, method="sobol"), groups=[set(range(5)) - {weakest}])
+    assert float(most.closed_lower) == pytest.approx(float(1 - upper[weakest]), abs=0.004)
+
+
+def test_the_lower_bound_is_unbiased_on_few_samples():
+    sines = Sines(d=5, m=7, ridges=6)
+    runs = [cr.sobol_bounds(cr.sample(sines.problem, 2000, seed, derivatives=6)) for seed in range(150)]
+    found = torch.stack([bounds.total_lower.sum() for bounds in runs])
+    expected = float(sines.sobol()["total_lower"].sum())
+    assert float(found.mean()) == pytest.approx(expected, abs=3 * float(found.std()) / 150**0.5)
+
+
+def test_upper_bounds_that_sum_to_less_than_one_are_reported():
+    problem = cr.Problem(lambda x: x[:, 0] + x[:, 1] + 2 * x[:, 1].sign(), cr.Gaussian(zeros(2), 1.0))
+    with pytest.warns(cr.ReliabilityWarning, match="sum to 0.2.*below 1"):
+        bounds = cr.sobol_bounds(cr.sample(problem, 500))
+    assert not bounds.certified
+    assert (bounds.closed_lower > bounds.closed_upper + 0.5).all()
+
+
+def test_lower_bounds_that_sum_to_more_than_one_are_reported():
+    problem = cr.Problem(lambda x: x[:, 0] + x[:, 1] - 0.8 * x[:, 1].sign(), cr.Gaussian(zeros(2), 1.0))
+    with pytest.warns(cr.ReliabilityWarning, match="above 1"):
+        assert not cr.sobol_bounds(cr.sample(problem, 2000)).certified
+
+
+def test_an_input_that_only_the_values_see_is_named_whatever_the_units():
+    prior = cr.Gaussian([0.0, 0.0, 0.0, 0.0], [1e20, 1e-6, 1.0, 1.0], names=["modulus", "gap", "switch", "idle"])
+    problem = cr.Problem(lambda x: torch.sin(2e-10 * x[:, 0]) + 1e3 * x[:, 1] + 0.3 * x[:, 2].sign(), prior)
+    with pytest.warns(cr.ReliabilityWarning, match="depend on input 'switch', but"):
+        assert cr.sobol_bounds(cr.sample(problem, 1000)).doubts == ("the gradients miss input 'switch'",)
+
+
+def test_a_conserved_sum_has_no_indices():
+    problem = cr.Problem(lambda x: x - x.mean(1, keepdim=True), cr.Gaussian(zeros(5), 1.0))
+    total = torch.ones(5, dtype=torch.float64)
+    for call in (lambda: cr.sobol_bounds(cr.sample(problem, 50), total), lambda: cr.sobol_indices(problem, 64, total)):
+        with pytest.raises(ValueError, match="more than rounding"):
             call()

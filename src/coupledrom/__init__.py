@@ -5,43 +5,103 @@ pulls in Lightning or matplotlib.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-_EXPORTS = {
-    "_results": ["Counts", "Estimate"],
-    "_warnings": ["ReliabilityWarning"],
-    "priors": ["Gaussian", "Independent", "Prior", "Uniform", "matern"],
-    "models": ["Model", "ODEModel", "ODESolver", "SolverModel", "TorchModel", "UMBridgeModel"],
-    "sampling": ["Problem", "Samples", "check_model", "sample"],
-    "reduction": ["Bounds", "Reduction", "optimal_error", "reduce", "subspace_stability"],
-    "surrogate": ["Surrogate", "load"],
-    "training": ["BoundsCallback", "SurrogateData", "SurrogateModule", "build_surrogate", "fit"],
-    "io.runs": ["read_runs"],
-    "io.salib": ["read_salib"],
-    "analysis": [
-        "infer",
-        "information_gain",
-        "place_sensors",
-        "posterior_error_bound",
-        "sobol_bounds",
-        "sobol_indices",
-    ],
-}
-_HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
-_NAMESPACES = ("problems", "reporting")
+# Editors and type checkers read these imports, and Python the table below. A test keeps the two alike.
+if TYPE_CHECKING:
+    from coupledrom import problems as problems
+    from coupledrom import reporting as reporting
+    from coupledrom._results import Counts as Counts
+    from coupledrom._results import Estimate as Estimate
+    from coupledrom._warnings import ReliabilityWarning as ReliabilityWarning
+    from coupledrom.analysis import Gain as Gain
+    from coupledrom.analysis import NoiseLike as NoiseLike
+    from coupledrom.analysis import Placement as Placement
+    from coupledrom.analysis import Posterior as Posterior
+    from coupledrom.analysis import SensorsLike as SensorsLike
+    from coupledrom.analysis import SobolBounds as SobolBounds
+    from coupledrom.analysis import SobolIndices as SobolIndices
+    from coupledrom.analysis import infer as infer
+    from coupledrom.analysis import information_gain as information_gain
+    from coupledrom.analysis import place_sensors as place_sensors
+    from coupledrom.analysis import posterior_error_bound as posterior_error_bound
+    from coupledrom.analysis import sobol_bounds as sobol_bounds
+    from coupledrom.analysis import sobol_indices as sobol_indices
+    from coupledrom.io.runs import read_runs as read_runs
+    from coupledrom.io.salib import read_salib as read_salib
+    from coupledrom.io.salib import read_salib_groups as read_salib_groups
+    from coupledrom.models import Check as Check
+    from coupledrom.models import DerivativeError as DerivativeError
+    from coupledrom.models import Linearization as Linearization
+    from coupledrom.models import Model as Model
+    from coupledrom.models import ODEModel as ODEModel
+    from coupledrom.models import ODESolver as ODESolver
+    from coupledrom.models import SolverModel as SolverModel
+    from coupledrom.models import TorchModel as TorchModel
+    from coupledrom.models import Traits as Traits
+    from coupledrom.models import UMBridgeModel as UMBridgeModel
+    from coupledrom.priors import Gaussian as Gaussian
+    from coupledrom.priors import Independent as Independent
+    from coupledrom.priors import Prior as Prior
+    from coupledrom.priors import Uniform as Uniform
+    from coupledrom.priors import matern as matern
+    from coupledrom.reduction import Bounds as Bounds
+    from coupledrom.reduction import Goal as Goal
+    from coupledrom.reduction import GoalLike as GoalLike
+    from coupledrom.reduction import OutputNorm as OutputNorm
+    from coupledrom.reduction import Reduction as Reduction
+    from coupledrom.reduction import Stability as Stability
+    from coupledrom.reduction import optimal_error as optimal_error
+    from coupledrom.reduction import reduce as reduce
+    from coupledrom.reduction import subspace_stability as subspace_stability
+    from coupledrom.sampling import ModelReport as ModelReport
+    from coupledrom.sampling import Problem as Problem
+    from coupledrom.sampling import Samples as Samples
+    from coupledrom.sampling import StoreMismatch as StoreMismatch
+    from coupledrom.sampling import check_model as check_model
+    from coupledrom.sampling import sample as sample
+    from coupledrom.surrogate import FactoredJacobian as FactoredJacobian
+    from coupledrom.surrogate import FitReport as FitReport
+    from coupledrom.surrogate import Shares as Shares
+    from coupledrom.surrogate import Surrogate as Surrogate
+    from coupledrom.surrogate import load as load
+    from coupledrom.training import BoundsCallback as BoundsCallback
+    from coupledrom.training import SurrogateData as SurrogateData
+    from coupledrom.training import SurrogateModule as SurrogateModule
+    from coupledrom.training import build_surrogate as build_surrogate
+    from coupledrom.training import fit as fit
+else:
+    _EXPORTS = {
+        "_results": "Counts Estimate",
+        "_warnings": "ReliabilityWarning",
+        "analysis": (
+            "Gain NoiseLike Placement Posterior SensorsLike SobolBounds SobolIndices "
+            "infer information_gain place_sensors posterior_error_bound sobol_bounds sobol_indices"
+        ),
+        "io.runs": "read_runs",
+        "io.salib": "read_salib read_salib_groups",
+        "models": (
+            "Check DerivativeError Linearization Model ODEModel ODESolver SolverModel TorchModel Traits UMBridgeModel"
+        ),
+        "priors": "Gaussian Independent Prior Uniform matern",
+        "reduction": "Bounds Goal GoalLike OutputNorm Reduction Stability optimal_error reduce subspace_stability",
+        "sampling": "ModelReport Problem Samples StoreMismatch check_model sample",
+        "surrogate": "FactoredJacobian FitReport Shares Surrogate load",
+        "training": "BoundsCallback SurrogateData SurrogateModule build_surrogate fit",
+    }
+    _HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}
+    _NAMESPACES = ("problems", "reporting")
 
-__all__ = sorted([*_HOMES, *_NAMESPACES])
+    __all__ = sorted([*_HOMES, *_NAMESPACES])
 
+    def __getattr__(name: str) -> Any:
+        if name in _NAMESPACES:
+            return import_module(f"{__name__}.{name}")
+        if name in _HOMES:
+            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
-def __getattr__(name: str) -> Any:
-    if name in _NAMESPACES:
-        return import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return list(__all__)
+    def __dir__() -> list[str]:
+        return list(__all__)

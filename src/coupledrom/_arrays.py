@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
+# An index, several of them, or a Boolean mask.
+IndicesLike: TypeAlias = int | Sequence[int] | Set[int] | Tensor | np.ndarray
 
 
 def as_tensor(value: Any, name: str, *, finite: bool = True) -> Tensor:

@@ -29,7 +29,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         scratch.touch()
         mode = scratch.stat().st_mode
         yield scratch
-        # Some writers swap in a private file of their own.
+        # Some writers replace the file by one that only its owner can read.
         scratch.chmod(mode)
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())

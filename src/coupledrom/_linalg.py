@@ -11,14 +11,18 @@ def orthonormal(columns: Tensor) -> Tensor:
     return torch.linalg.qr(columns).Q
 
 
-def column_space(columns: Tensor, cutoff: float = 1e-10) -> Tensor:
-    """An orthonormal basis of the span of `columns`, without the directions that only rounding adds."""
+def column_space(columns: Tensor, cutoff: float = 1e-10, sizes: Tensor | None = None) -> Tensor:
+    """An orthonormal basis of the span of `columns`, without the directions that only rounding adds.
+
+    `sizes` are those of the numbers that each column was computed from. By default, they are its own length.
+    """
     lengths = columns.norm(dim=0)
-    kept = columns[:, lengths > 0] / lengths[lengths > 0]
+    sizes = lengths if sizes is None else torch.maximum(sizes, lengths)
+    kept = columns[:, lengths > cutoff * sizes] / sizes[lengths > cutoff * sizes]
     if kept.shape[1] == 0:
         return kept
     left, singular, _ = torch.linalg.svd(kept, full_matrices=False)
-    rank = int((singular > cutoff * singular[0]).sum())
+    rank = int((singular > cutoff * singular[0].clamp(min=1)).sum())
     # Gram-Schmidt keeps the order of the columns, and leaves unit vectors as they are.
     return with_fixed_signs(orthonormal(kept) if rank == kept.shape[1] else left[:, :rank])
 
@@ -43,6 +47,11 @@ def descending_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors of a symmetric matrix, the algebraically largest first."""
     values, vectors = torch.linalg.eigh(matrix)
     return values.flip(0), with_fixed_signs(vectors.flip(1))
+
+
+def sums_after(values: Tensor) -> Tensor:
+    """At each place along the first axis, the sum of the entries after it."""
+    return torch.cat([values[1:].flip(0).cumsum(0).flip(0), torch.zeros_like(values[:1])])
 
 
 def identity(size: int, like: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Sensors, information gain, Sobol' indices and posteriors."""
 
+from coupledrom.analysis.arguments import NoiseLike, SensorsLike
 from coupledrom.analysis.posterior.inference import Posterior, infer
 from coupledrom.analysis.sensors.gain import Gain, information_gain, posterior_error_bound
 from coupledrom.analysis.sensors.placement import Placement, place_sensors
@@ -8,8 +9,10 @@ from coupledrom.analysis.sobol.pick_freeze import SobolIndices, sobol_indices
 
 __all__ = [
     "Gain",
+    "NoiseLike",
     "Placement",
     "Posterior",
+    "SensorsLike",
     "SobolBounds",
     "SobolIndices",
     "infer",

@@ -120,7 +120,7 @@ def _reduce(job: Job, *stale: str) -> Reduction:
     if settings["output_norm"] != "standardize":
         settings["output_norm"] = read_numbers(settings["output_norm"])
     reduction = cr.reduce(samples, seed=job.config.seed, **settings)
-    derivatives = samples.derivatives.traits.description if reduction.bounds.available else "none"
+    derivatives = samples.traits.description if reduction.bounds.available else "none"
     metrics = {
         "n": len(samples),
         "failed": samples.failed,
@@ -192,7 +192,7 @@ def _fit(job: Job, reduction: Reduction) -> None:
 
 
 def _train(*arguments: Any, **settings: Any) -> Surrogate:
-    # Its advice goes to standard output, and is wanted as the command's last line and not here.
+    # fit prints its advice, which the command prints later, as its last line.
     with contextlib.redirect_stdout(io.StringIO()):
         return cr.fit(*arguments, **settings)
 

@@ -119,7 +119,7 @@ def _with_delimiter(lines: list[str], delimiter: str, is_wanted: Callable[[str],
             candidates.append((wanted, not comments[index], index))
     first = min(first, max(index for index, count in enumerate(counts) if count))
     if candidates and header is not False:
-        # In one column a title, a header and a bad first cell look alike, so the earliest is the safe choice.
+        # With one column, a title, a header and a bad first cell look alike. Starting at the earliest loses no data.
         place = max(candidates, key=lambda one: (*one[:2], one[2] if width > 1 else -one[2]))[2]
     elif header:
         place = first

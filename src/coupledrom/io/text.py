@@ -35,7 +35,7 @@ def detect_encoding(path: Path, score: Callable[[str], int] = lambda text: 0) ->
         return "utf-16-le" if odd > even else "utf-16-be"
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")) or b"\0" in head.rstrip(b"\0"):
         raise ValueError(f"{path} is not a text file. Unpack it, or save the workbook as CSV.")
-    # A code page all but never makes valid UTF-8, so a few stray bytes do not outweigh sound characters.
+    # Text in a code page is almost never valid UTF-8 by chance, so mostly valid text is taken as UTF-8.
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head, final=len(head) < SNIFFED_BYTES)
     broken = text.count("\ufffd")
     sound = len(text) - len(text.encode("ascii", "ignore")) - broken

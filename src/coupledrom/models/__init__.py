@@ -2,12 +2,14 @@
 
 from coupledrom.models.autograd import TorchModel
 from coupledrom.models.base import Check, Linearization, Model, Traits
+from coupledrom.models.checks import DerivativeError
 from coupledrom.models.ode import ODEModel, ODESolver
 from coupledrom.models.solver import SolverModel
 from coupledrom.models.umbridge import UMBridgeModel
 
 __all__ = [
     "Check",
+    "DerivativeError",
     "Linearization",
     "Model",
     "ODEModel",

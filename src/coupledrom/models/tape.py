@@ -86,8 +86,8 @@ class Tape(Linearization):
         def pull(seed: Tensor) -> Tensor:
             return torch.autograd.grad(output, leaf, seed, retain_graph=True)[0]
 
-        # An adjoint solve or a checkpoint calls the modules again. An operator that vmap has to loop over is no
-        # slower than looping here.
+        # An adjoint solve or a checkpoint calls the user's modules again, so they stay in eval mode. vmap warns when
+        # it falls back to a loop, which is no slower than a loop here.
         with torch.inference_mode(False), self._function.eval_mode(), ignoring("There is a performance drop"):
             if route.batched and k > 1:
                 parts = [torch.vmap(pull)(block) for block in seeds.tensor_split(-(-k // step))]

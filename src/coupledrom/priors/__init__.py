@@ -5,5 +5,6 @@ from coupledrom.priors.encoder import Encoder
 from coupledrom.priors.gaussian import Gaussian
 from coupledrom.priors.independent import Independent, Uniform
 from coupledrom.priors.matern import matern
+from coupledrom.priors.signature import PriorSignature
 
-__all__ = ["Encoder", "Gaussian", "Independent", "Prior", "Uniform", "matern"]
+__all__ = ["Encoder", "Gaussian", "Independent", "Prior", "PriorSignature", "Uniform", "matern"]

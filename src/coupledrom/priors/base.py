@@ -1,5 +1,6 @@
 """What a prior is: a way to draw inputs, and whitened coordinates z with known constants."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from coupledrom._arrays import as_count, as_names, ordinary_mode
-from coupledrom._linalg import column_space
+from coupledrom._linalg import EPS, column_space
 from coupledrom._random import standard_normal
 from coupledrom.priors.draws import normal_blocks
 from coupledrom.priors.encoder import Encoder
@@ -103,15 +104,19 @@ class Prior:
         return Encoder(self.mean.flatten(), self.factor.solve_transpose(basis.T).T)
 
     def subspace_of(self, functionals: Tensor) -> Tensor:
-        """An orthonormal basis U such that U^T z says just what `functionals`^T x says."""
-        return column_space(self.factor.apply_transpose(functionals.T).T)
+        """An orthonormal basis U such that U^T z says just what `functionals`^T x says. Constants are left out."""
+        # Each is judged against its deviation under independent inputs, so that units do not matter.
+        sizes = (self.std[:, None] * functionals).norm(dim=0)
+        return column_space(self.factor.apply_transpose(functionals.T).T, math.sqrt(EPS), sizes)
 
-    def functionals_of(self, encoder: Encoder) -> Tensor | None:
-        """The matrix F with encoder(x) = F^T z + a constant, or None if `encoder` whitens in another way."""
-        if self.affine != (encoder.knots is None):
-            return None
+    def functionals_of(self, encoder: Encoder) -> Tensor:
+        """The matrix F with encoder(x) = F^T z + a constant. Both must be affine, or `encoder` this prior's own."""
         matrix = encoder.matrix.to(self.mean)
         return self.factor.apply_transpose(matrix.T).T if self.affine else matrix
+
+    def innovations(self, x: Tensor) -> Tensor:
+        """For each input, a multiple of the part of it that the other inputs do not explain."""
+        return self.factor.solve_transpose(self.whiten(x))
 
     def redraw(self, x: Tensor, basis: Tensor, stream: np.random.Generator) -> Tensor:
         """Fresh draws from the prior, given that basis^T z stays as it is at each row of `x`."""
@@ -127,6 +132,10 @@ class Prior:
         """The same distribution, in whitened coordinates that are standard normal."""
         return self
 
+    def whitened_like(self, encoder: Encoder) -> "Prior":
+        """The same distribution, gaussianized if the prior of `encoder` was, and otherwise whitened affinely."""
+        return self
+
     def unwhitened(self) -> "Prior":
         """The same distribution in the coordinates z = x - mean, with the constants that hold there."""
         return _RawCoordinates(self)
@@ -137,9 +146,27 @@ class _RawCoordinates(Prior):
 
     def __init__(self, source: Prior) -> None:
         super().__init__(source.mean, DiagonalFactor(source.mean.new_ones(source.dim)), source.names)
-        smallest, largest = source.factor.extreme_eigenvalues()
         self.source, self.certified, self.normal = source, source.certified, False
-        self.poincare, self.cramer_rao = source.poincare * largest, source.cramer_rao * smallest
+        self.std = source.std
+
+    @cached_property
+    def poincare(self) -> float:  # type: ignore[override]
+        return self.source.poincare * self._extremes[1]
+
+    @cached_property
+    def cramer_rao(self) -> float:  # type: ignore[override]
+        return self.source.cramer_rao * self._extremes[0]
+
+    @cached_property
+    def _extremes(self) -> tuple[float, float]:
+        return self.source.factor.extreme_eigenvalues()
 
     def from_normal(self, draws: Tensor) -> Tensor:
         return self.source.from_normal(draws)
+
+    def subspace_of(self, functionals: Tensor) -> Tensor:
+        varies = self.source.subspace_of(functionals).shape[1] > 0
+        return column_space(functionals) if varies else functionals[:, :0]
+
+    def innovations(self, x: Tensor) -> Tensor:
+        return self.source.innovations(x)

@@ -24,7 +24,8 @@ def walk_within_slice(
     steps, taken, previous = 16 * d, 0, 0.0
     while taken < max(MOST_STEPS, 128 * d):
         for _ in range(steps):
-            # A projected axis moves mostly one input, so it seldom leaves a box.
+            # Steps follow one coordinate axis, less its part along the basis. A random direction would move every
+            # input at once, and nearly always leave a bounded support.
             axes = torch.from_numpy(stream.integers(d, size=n)).to(z.device)
             direction = -basis[axes] @ basis.T
             direction[rows, axes] += 1

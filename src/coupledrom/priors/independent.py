@@ -123,6 +123,9 @@ class Independent(Prior):
     def gaussianized(self) -> "Independent":
         return self._in_coordinates(gaussianize=True)
 
+    def whitened_like(self, encoder: Encoder) -> "Independent":
+        return self._in_coordinates(gaussianize=encoder.knots is not None)
+
     def unwhitened(self) -> Prior:
         return Prior.unwhitened(self._in_coordinates(gaussianize=False))
 

@@ -1,24 +1,26 @@
 """`reduce`: from samples to bases and bounds."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_choice, as_count, as_positive, as_tensor, ordinary_mode
 from coupledrom._linalg import with_fixed_signs
+from coupledrom.priors import PriorSignature
 from coupledrom.reduction.alternation import Pair, Stopping
 from coupledrom.reduction.bounds import Bounds
+from coupledrom.reduction.candidates import Candidate, bounds_of, find_candidate
+from coupledrom.reduction.core import HeldCore
 from coupledrom.reduction.eigen import Eigen
-from coupledrom.reduction.gradients import Gradients
-from coupledrom.reduction.judge import Candidate, Judge, held_out_rows
-from coupledrom.reduction.norm import OutputNorm, warn_if_swamped
-from coupledrom.reduction.plan import STRATEGIES, as_bytes
+from coupledrom.reduction.goal import GoalLike, read_goal, varying_values
+from coupledrom.reduction.jacobian import JacobianOperator
+from coupledrom.reduction.norm import NormLike, OutputNorm, warn_if_swamped
+from coupledrom.reduction.plan import STRATEGIES, Settings, as_bytes
 from coupledrom.reduction.ranks import meet_tolerance
-from coupledrom.reduction.residuals import Inside, measure_inside
 from coupledrom.reduction.result import Reduction, signature_of
-from coupledrom.reduction.search import Search, Settings
+from coupledrom.reduction.search import core_around, with_spectra
+from coupledrom.reduction.split import Split, held_out_rows
 from coupledrom.sampling import Samples
+from coupledrom.sampling.samples import require_samples
 
 METHODS = ("auto", "coupled", "sharp", "joint", "pca", "cca")
 
@@ -33,9 +35,9 @@ def reduce(
     seed: int = 0,
     *,
     tol: float | None = None,
-    input_goal: Any = None,
-    output_goal: Any = None,
-    output_norm: Any = None,
+    input_goal: GoalLike | None = None,
+    output_goal: GoalLike | None = None,
+    output_norm: NormLike | None = None,
     whiten: bool = True,
     max_memory: float | str = "1GB",
     strategy: str = "auto",
@@ -48,12 +50,13 @@ def reduce(
         samples: Runs of the simulator.
         r: The input rank.
         s: The output rank.
-        method: "coupled" minimises the paper's bound, and "sharp" the sharp one. "auto" finds both pairs and
-            keeps the one with the lower sharp bound. "joint", "pca" and "cca" are baselines, and the last
-            two need no derivatives.
+        method: "coupled" minimises the bound from gradients alone, and "sharp" the sharp one. "auto" finds both
+            pairs and keeps the one with the lower cross-validated sharp bound. "joint", "pca" and "cca" are
+            baselines, and the last two need no derivatives.
         holdout: The share of the samples kept back for the bounds. With 0 they are in sample, and too low.
         seed: Picks the held-out share and the probes.
-        tol: In place of r or s or both: the relative error that the sharp bound should meet.
+        tol: In place of r or s or both: the relative error that the sharp bound should meet on the held-out
+            share. With a goal, it is relative to the goal.
         input_goal: In place of r: indices of the physical input, or a matrix whose columns span the goal.
         output_goal: In place of s: the same for the output.
         output_norm: Weights, a dense or sparse mass matrix, or "standardize" to weigh all outputs alike.
@@ -63,40 +66,48 @@ def reduce(
         max_sweeps: The most sweeps of one alternation.
         sweep_tol: Stop once a sweep lowers the bound by less than this share of it.
     """
-    if not isinstance(samples, Samples):
-        raise ValueError(f"reduce takes Samples, not a {type(samples).__name__}. Call sample(problem) first.")
+    require_samples(samples, "reduce")
     share = float(as_tensor(holdout, "holdout"))
     if not 0 <= share < 1:
         raise ValueError(f"holdout is a share, from 0 to below 1, not {holdout!r}.")
-    held = held_out_rows(samples, share, seed)
-    prior = samples.prior if whiten else samples.prior.unwhitened()
-    gradients = Gradients(samples, prior, OutputNorm.of(output_norm, samples))
+    held_rows = held_out_rows(samples, share, seed)
     if not (samples.y != samples.y[0]).any():
         raise ValueError("The outputs are the same in every sample, so there is nothing to reduce.")
+    operator = JacobianOperator.of(
+        samples,
+        samples.prior if whiten else samples.prior.unwhitened(),
+        OutputNorm.of(output_norm, samples),
+        input_goal=read_goal(input_goal, "input", samples.x, "input_goal"),
+        output_goal=read_goal(output_goal, "output", samples.y, "output_goal"),
+        seed=seed,
+    )
     settings = Settings(
-        seed,
+        _methods(as_choice(method, METHODS, "method"), operator),
         Stopping(as_count(max_sweeps, "max_sweeps"), as_positive(sweep_tol, "sweep_tol")),
         as_bytes(max_memory),
         as_choice(strategy, STRATEGIES, "strategy"),
-        None if input_goal is None else gradients.input_goal(input_goal),
-        None if output_goal is None else gradients.output_goal(output_goal),
     )
-    r = _rank(r, "r", gradients.d, settings.input_goal, tol)
-    s = _rank(s, "s", gradients.m, settings.output_goal, tol)
-    methods = _methods(as_choice(method, METHODS, "method"), samples, settings)
-    if tol is not None and r and s:
-        raise ValueError("tol chooses the ranks, but both are fixed. Leave out tol, r or s.")
+    r, s = _rank(r, "r", operator.d, operator.fixed_U, tol), _rank(s, "s", operator.m, operator.fixed_V, tol)
+    if tol is not None:
+        tol = as_positive(tol, "tol")
+        if r and s:
+            raise ValueError("tol chooses the ranks, but both are fixed. Leave out tol, r or s.")
+        samples.require_derivatives("Choosing the ranks by tol")
+        if operator.output_goal is not None:
+            varying_values(operator.output_goal, samples.y)
     if output_norm is None and output_goal is None:
         warn_if_swamped(samples)
 
-    samples.derivatives.limit_memory(settings.max_memory // 2)
-    search = Search(gradients, *_rows(samples, ~held), settings)
-    judge = Judge(search, *_rows(samples, held if share else ~held), held_out=share > 0)
-    if r and s:
-        candidate = judge.best(methods, r, s)
-        return _result(judge, candidate, judge.bounds(candidate), whiten)
-    samples.require_derivatives("Choosing the ranks by tol")
-    return _result(judge, *meet_tolerance(judge, methods, as_positive(tol, "tol"), r, s), whiten)
+    samples.limit_memory(settings.max_memory // 2)
+    split = Split.of(operator, held_rows)
+    held = HeldCore(split.training)
+    if tol is None:
+        assert r and s
+        candidate = find_candidate(split, held, settings, r, s)
+        bounds = bounds_of(split, held, candidate)
+    else:
+        candidate, bounds = meet_tolerance(split, held, settings, tol, r, s)
+    return _result(samples, split, held, candidate, bounds, whiten, tol)
 
 
 def _rank(rank: int | None, name: str, size: int, goal: Tensor | None, tol: float | None) -> int | None:
@@ -112,55 +123,65 @@ def _rank(rank: int | None, name: str, size: int, goal: Tensor | None, tol: floa
     return None if rank is None else as_count(rank, f"With {size} {side}s, {name}", most=size)
 
 
-def _methods(method: str, samples: Samples, settings: Settings) -> tuple[str, ...]:
-    if method not in ("auto", "pca", "cca") and len(samples.derivative_rows) == 0:
+def _methods(method: str, operator: JacobianOperator) -> tuple[str, ...]:
+    if method not in ("auto", "pca", "cca") and len(operator.rows) == 0:
         raise ValueError(f"method={method!r} needs Jacobians, but the samples have none. Use 'pca' or 'cca'.")
     if method != "auto":
         return (method,)
-    if len(samples.derivative_rows) == 0:
-        return "pca", "cca"
-    # With a goal, the paper's answer is in closed form, and it alone respects causality exactly.
-    return ("coupled",) if settings.input_goal is not None or settings.output_goal is not None else ("sharp", "coupled")
+    if len(operator.rows) == 0:
+        return "cca", "pca"
+    # With a goal, the coupled answer is in closed form, and it alone respects causality exactly.
+    return ("coupled",) if operator.input_goal or operator.output_goal else ("sharp", "coupled")
 
 
-def _rows(samples: Samples, mask: Tensor) -> tuple[Tensor, Tensor]:
-    return mask.nonzero().flatten(), samples.derivative_rows[mask[samples.derivative_rows]]
-
-
-def _result(judge: Judge, candidate: Candidate, bounds: Bounds, whiten: bool) -> Reduction:
-    search, pair, measured = judge.search, candidate.pair, list[Inside]()
-    gradients, samples = search.gradients, search.gradients.samples
-    if candidate.inside is not None:
-        pair = search.with_spectra(pair)
-        measured.append(candidate.inside)
-        if judge.held_out and search.strategy != "streaming":
-            measured.append(measure_inside(search.core_around(pair.V), pair.U, pair.V, False))
+def _result(
+    samples: Samples,
+    split: Split,
+    held: HeldCore,
+    candidate: Candidate,
+    bounds: Bounds,
+    whiten: bool,
+    tol: float | None,
+) -> Reduction:
+    operator, plan, pair = split.whole, candidate.plan, candidate.pair
+    rows, jacobians = operator.rows[:0], pair.U.new_empty(0, plan.s, plan.r)
+    if candidate.projection is not None:
+        pair = with_spectra(held, plan, pair)
+        rows, jacobians = split.validation.rows, candidate.projection.reduced
+        if split.held_out and plan.strategy != "streaming":
+            blocks = ((chunk, block @ pair.U) for chunk, block in core_around(held, plan, pair.V).adjoints(pair.V))
+            rows = torch.cat([rows, split.training.rows])
+            jacobians = torch.cat([jacobians, split.training.per_row(blocks, plan.s, plan.r)])
     U, V = with_fixed_signs(pair.U), with_fixed_signs(pair.V)
     flips = (V * pair.V).sum(0).sign()[:, None] * (U * pair.U).sum(0).sign()
     # Outside a core nothing is known, so only its leading values stand for those of the whole matrix.
-    partial = search.strategy != "dense" or search.core is None or not search.core.complete
+    exact = plan.strategy == "dense" and held.complete
     return Reduction(
         U=U,
-        V=gradients.norm.factor.solve_transpose(V.T).T.contiguous(),
+        V=operator.norm.factor.solve_transpose(V.T).T.contiguous(),
         input_spectrum=_spectrum(pair.inputs, U),
-        output_spectrum=_spectrum(pair.outputs, V)[: V.shape[1] if partial else None],
+        output_spectrum=_spectrum(pair.outputs, V)[: None if exact else plan.s],
         bounds=bounds,
-        rank_bounds=candidate.table,
-        history=_history(pair, bounds, gradients.prior.poincare, exact=not partial),
+        rank_bounds=candidate.input_table + candidate.output_table,
+        history=_history(pair, bounds, operator.prior.poincare, exact),
         converged=pair.converged,
         method=pair.method,
-        strategy=search.strategy,
+        strategy=plan.strategy,
         counts=samples.counts,
-        holdout=judge.value_rows if judge.held_out else judge.value_rows[:0],
-        mean=gradients.mean,
-        norm=gradients.norm,
-        encoder=gradients.prior.encoder(U),
+        holdout=split.validation.value_rows[: None if split.held_out else 0],
+        mean=operator.mean,
+        norm=operator.norm,
+        encoder=operator.prior.encoder(U),
         whitened=whiten,
         input_shape=tuple(samples.x.shape[1:]),
         output_shape=tuple(samples.y.shape[1:]),
+        input_goal=operator.input_goal,
+        output_goal=operator.output_goal,
+        tol=tol,
+        prior_signature=PriorSignature.of(samples.prior),
         signature=signature_of(samples),
-        measured_rows=torch.cat([judge.rows[:0], *(part.rows for part in measured)]),
-        measured_jacobians=torch.cat([flips[None][:0], *(part.reduced * flips for part in measured)]),
+        measured_rows=rows,
+        measured_jacobians=jacobians * flips,
     )
 
 
@@ -169,9 +190,10 @@ def _spectrum(eigen: Eigen | None, like: Tensor) -> Tensor:
 
 
 def _history(pair: Pair, bounds: Bounds, poincare: float, exact: bool) -> Tensor:
-    gains = pair.U.new_tensor(pair.gains)
-    if pair.method != "coupled" or not pair.gains or pair.inputs is None:
-        return pair.remainder + gains[-1:] - gains
+    objective = pair.U.new_tensor(pair.objective)
+    if pair.method != "coupled" or not pair.objective or pair.inputs is None:
+        return pair.bound + objective[-1:] - objective
     # The energy outside a core is a constant of the search, and is known only from the probes of the bounds.
-    estimated = poincare * pair.inputs.beyond(pair.U.shape[1]) + max(0.0, bounds.upper - bounds.input_part)
-    return (poincare * pair.remainder if exact else estimated) + poincare * (gains[-1] - gains)
+    outside = max(0.0, (bounds.raw_upper or 0.0) - bounds.input_part)
+    last = poincare * pair.bound if exact else poincare * pair.inputs.tail(pair.U.shape[1]) + outside
+    return last + poincare * (objective[-1] - objective)

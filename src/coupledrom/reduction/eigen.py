@@ -2,7 +2,7 @@
 
 A small H is assembled. A large one is only applied: a pass computes Y = H W for a block W, and takes the
 eigenpairs of the Nystrom approximation Y (W^T Y)^+ Y^T. That is exact on W and never above H, so with the
-last vectors as W, no pass loses ground. It is linear in the samples, so it does not depend on who holds which.
+last vectors as W, no pass loses ground. Y is a sum over samples, so any process may hold any of them.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,11 +11,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from coupledrom._linalg import descending_eigh, orthonormal, with_fixed_signs
+from coupledrom._linalg import completion, descending_eigh, orthonormal, with_fixed_signs
 from coupledrom._random import random_stream, standard_normal
 from coupledrom.sampling.group import Group
 
+# Matrices up to this size are assembled.
 ASSEMBLED = 384
+# With at most this many samples, principal axes come from their Gram matrix.
+FEW_ROWS = 1024
+# Passes stop once one gains less than this share of the tail.
 SETTLED = 1e-5
 
 
@@ -32,14 +36,17 @@ class Eigen:
         """Whether these are all the eigenpairs, and so come from no iteration."""
         return len(self.values) == len(self.vectors)
 
-    def beyond(self, rank: int) -> float:
+    def tail(self, rank: int) -> float:
         """The sum of the eigenvalues after the first `rank`."""
         return max(0.0, self.trace - float(self.values[:rank].sum()))
 
 
 @dataclass(frozen=True)
 class Eigensolver:
-    """Solves for matrices whose blocks lie with the processes of `group`, on the device of `like`."""
+    """Solves for matrices whose blocks lie with the processes of `group`, on the device of `like`.
+
+    Unlike processors round a factorisation differently, so every process takes the first one's result.
+    """
 
     like: Tensor
     seed: int
@@ -87,10 +94,37 @@ class Eigensolver:
             image, trace = apply(probe)
             values, probe = map(self.group.agree, nystrom(probe, image))
             eigen, captured = Eigen(values, probe, trace), float(values[:rank].sum())
-            if captured - previous <= SETTLED * eigen.beyond(rank) + 1e-13 * captured:
+            if captured - previous <= SETTLED * eigen.tail(rank) + 1e-13 * captured:
                 break
             previous = captured
         return eigen
+
+    def principal_axes(self, blocks: Callable[[], Iterable[Tensor]], shape: tuple[int, int], rank: int) -> Tensor:
+        """The first `rank` right singular vectors of the matrix of `shape` that every process streams whole."""
+        n, size = shape
+        if size <= ASSEMBLED or n > FEW_ROWS:
+            alone = Eigensolver(self.like, self.seed, Group())
+            return self.group.agree(alone.leading(blocks, size, rank, None, 8).vectors[:, :rank])
+        matrix, filled = self.like.new_empty(shape), 0
+        for block in blocks():
+            matrix[filled : filled + len(block)] = block
+            filled += len(block)
+        axes = descending_eigh(matrix @ matrix.T)[1][:, : min(rank, n - 1)].T @ matrix
+        extra = standard_normal(random_stream(self.seed, "pca"), rank - len(axes), size, like=axes)
+        return self.orthonormal(torch.cat([axes, extra]).T)
+
+    def orthonormal(self, columns: Tensor) -> Tensor:
+        """Orthonormal columns whose leading spans hold those of `columns`."""
+        return self.group.agree(with_fixed_signs(orthonormal(columns)))
+
+    def completion(self, basis: Tensor, candidates: Tensor) -> Tensor:
+        """One new orthonormal column outside `basis` for each candidate, as far as the dimension allows."""
+        return self.group.agree(completion(basis, candidates))
+
+    def left_singular(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
+        """The left singular vectors of `matrix`, and its singular values."""
+        vectors, values, _ = torch.linalg.svd(matrix, full_matrices=False)
+        return self.group.agree(vectors), self.group.agree(values)
 
 
 def oversampled(rank: int) -> int:

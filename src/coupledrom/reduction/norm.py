@@ -1,12 +1,12 @@
 """The norm ||y||^2 = y^T M y in which errors are measured. With M = L L^T, L^T y is Euclidean."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import as_choice, as_tensor
+from coupledrom._arrays import ArrayLike, as_choice, as_tensor
 from coupledrom._warnings import warn
 from coupledrom.priors.factors import DiagonalFactor, Factor, dense_root
 from coupledrom.sampling import Samples
@@ -15,10 +15,17 @@ from coupledrom.sampling.consistency import label
 SWAMPING_SHARE = 0.95
 
 
+class SparseMatrix(Protocol):
+    """A SciPy sparse matrix or array."""
+
+    def tocoo(self) -> Any: ...
+
+
 class OutputNorm:
-    """M, given by `state`: "weights", (m,); "matrix", (m, m); or sparse "indices" and "entries"."""
+    """The norm ||y||^2 = y^T M y of a reduction. Passing it as `output_norm` gives another one the same norm."""
 
     def __init__(self, state: dict[str, Tensor]) -> None:
+        # M as "weights", (m,); as a "matrix", (m, m); or as sparse "indices" and "entries".
         self.state = state
 
     @staticmethod
@@ -27,6 +34,10 @@ class OutputNorm:
         y, m = samples.y.flatten(1), samples.output_dim
         if setting is None:
             return OutputNorm({"weights": y.new_ones(m)})
+        if isinstance(setting, OutputNorm):
+            if setting.factor.rank != m:
+                raise ValueError(f"output_norm is for {setting.factor.rank} outputs, but the samples have {m}.")
+            return setting
         if isinstance(setting, str):
             as_choice(setting, ("standardize",), "output_norm, as a word,")
             variances = y.var(0)
@@ -74,6 +85,9 @@ class OutputNorm:
     def squared(self, residuals: Tensor) -> Tensor:
         """The squared norm of each of the `residuals`, (n, *output shape)."""
         return self.euclidean(residuals.flatten(1).double()).square().sum(1)
+
+
+NormLike: TypeAlias = str | ArrayLike | SparseMatrix | OutputNorm
 
 
 def warn_if_swamped(samples: Samples) -> None:

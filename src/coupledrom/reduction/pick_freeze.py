@@ -17,13 +17,15 @@ from coupledrom.sampling import Problem
 
 @ordinary_mode()
 def optimal_error(problem: Problem, reduction: Reduction, n: int = 2000, seed: int = 0) -> Estimate:
-    """Estimate E||G - G*||^2, the least error of any surrogate on these bases, from 2n fresh runs."""
-    n, prior, V = as_count(n, "n", least=2), problem.prior, reduction.euclidean_V
-    functionals = prior.functionals_of(reduction.encoder) if prior.dim == len(reduction.U) else None
-    if functionals is None:
-        raise ValueError("The reduction was made under another prior. Use the same one, or reduce again.")
+    """Estimate the least squared error of any surrogate on these bases, from 2n fresh runs."""
+    n, prior, V = as_count(n, "n", least=2), problem.prior.whitened_like(reduction.encoder), reduction.euclidean_V
+    if not reduction.was_made_under(prior):
+        if reduction.encoder.knots is not None or prior.dim != len(reduction.U):
+            raise ValueError("The reduction was made under another prior. Use the same one, or reduce again.")
+        # An affine encoder means the same under any prior, so the error under this one can still be had.
+        warn("The reduction was made under another prior, so its bounds do not apply to this error.")
     stream, terms, total = random_stream(seed, "pick-freeze"), [], torch.zeros_like(reduction.mean)
-    frozen = column_space(functionals)
+    frozen = column_space(prior.functionals_of(reduction.encoder))
     step = block_size(max(prior.dim, len(V)))
     for start in range(0, n, step):
         x = prior.from_normal(standard_normal(stream, min(step, n - start), prior.dim, like=V))
@@ -32,13 +34,13 @@ def optimal_error(problem: Problem, reduction: Reduction, n: int = 2000, seed: i
             raise ValueError(f"The model has {y.shape[2]} outputs, but the reduction is for {len(V)}.")
         y = reduction.norm.euclidean(y[:, y.isfinite().all(2).all(0)] - reduction.mean)
         along = y @ V
-        beyond = y - along @ V.T
-        terms.append(beyond.square().sum(2).mean(0) + (along[0] - along[1]).square().sum(1) / 2)
-        total += beyond.mean(0).sum(0)
+        output_residual = y - along @ V.T
+        terms.append(output_residual.square().sum(2).mean(0) + (along[0] - along[1]).square().sum(1) / 2)
+        total += output_residual.mean(0).sum(0)
     joined = torch.cat(terms)
     if len(joined) < 2:
         raise ValueError("The model fails on nearly every draw from the prior. Check the prior's range.")
     if len(joined) < n:
         warn(f"The model failed on {n - len(joined)} of {n} pairs of draws, which are left out.")
-    # The reduction's mean is itself an estimate, and its miss is no part of the error of G*.
+    # The reduction's mean is itself an estimate, and its error is no part of the error of G*.
     return Estimate.from_terms(joined - (total / len(joined)).square().sum(), Counts(values=2 * n))

@@ -1,90 +1,140 @@
-"""The smallest ranks whose sharp bound meets a tolerance.
+"""The smallest ranks that meet a tolerance on the validation rows.
 
-The ranks double until the bound is met. The bases are ordered, so one measurement then gives the bound at
-every smaller pair of ranks, and the search is repeated only at the smallest pair that is good enough.
+The ranks double until it is met. The bases are ordered, so one measurement then gives the loss at every smaller pair
+of ranks, and the search is repeated only at the smallest pair that is good enough.
+
+Without a goal, the loss is the sharp bound over the variance. A goal leaves out most of G on purpose, so its loss is
+
+    for an output goal:  C E||V^T J (I - U U^T)||^2 / Tr Cov V^T G
+    for an input goal:   E||(I - V V^T) J U||^2 / E||J U||^2
 """
 
 import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from coupledrom._blocks import block_size
 from coupledrom._warnings import warn
+from coupledrom.reduction.alternation import Pair
 from coupledrom.reduction.bounds import Bounds
-from coupledrom.reduction.judge import Candidate, Judge
+from coupledrom.reduction.candidates import Candidate, bounds_of, find_candidate, measure
+from coupledrom.reduction.core import HeldCore
+from coupledrom.reduction.goal_response import goal_responses, share_lost
+from coupledrom.reduction.plan import Settings
+from coupledrom.reduction.residuals import variance_by_direction
+from coupledrom.reduction.split import Split
 
 FIRST_RANK = 8
 LARGEST_RANK = 512
+# With fewer validation rows, a region that holds a tenth of the prior is missed by all of them too often.
+FEWEST_ROWS = 10
+
+
+@dataclass(frozen=True)
+class _Losses:
+    """The squared relative loss of `candidate` at every smaller pair of ranks: from `inputs`, (r, s), and `outputs`."""
+
+    candidate: Candidate
+    inputs: Tensor
+    outputs: Tensor
+
+    @property
+    def table(self) -> Tensor:
+        return self.inputs + self.outputs
+
+    @property
+    def total(self) -> float:
+        return float(self.table[-1, -1])
 
 
 def meet_tolerance(
-    judge: Judge, methods: tuple[str, ...], tol: float, r: int | None, s: int | None
+    split: Split, held: HeldCore, settings: Settings, tol: float, r: int | None, s: int | None
 ) -> tuple[Candidate, Bounds]:
-    """Choose whichever of r and s is None.
-
-    A goal leaves out most of G on purpose, so `tol` is then relative to the goal: to the variance of an
-    output goal, or to the gradient energy along an input goal.
-    """
-    gradients, settings = judge.search.gradients, judge.search.settings
+    """Choose whichever of r and s is None."""
+    operator, target = split.whole, tol**2
     limits = [
-        min(size, LARGEST_RANK, max(2 * FIRST_RANK, settings.max_memory // (32 * size))) if rank is None else rank
-        for rank, size in ((r, gradients.d), (s, gradients.m))
+        rank
+        or block_size(4 * size, settings.max_memory / 8, least=min(size, 2 * FIRST_RANK), most=min(size, LARGEST_RANK))
+        for rank, size in ((r, operator.d), (s, operator.m))
     ]
     ranks = [rank or min(FIRST_RANK, limit) for rank, limit in zip((r, s), limits, strict=True)]
-    target, has_goal = tol**2, settings.input_goal is not None or settings.output_goal is not None
-    widest = judge.best(methods, *ranks)
+    first, responses = find_candidate(split, held, settings, *ranks), None
+    if operator.input_goal is not None and (operator.has_jvp or first.plan.strategy == "dense"):
+        responses = goal_responses(split, settings.max_memory)
+
+    def attempt(r: int, s: int) -> _Losses:
+        return _losses(split, find_candidate(split, held, settings, r, s), responses)
+
+    widest = _losses(split, first, responses)
     while True:
-        inputs, outputs = _relative_parts(judge, widest)
-        enough = inputs + outputs <= target
+        enough = widest.table <= target
         enough[: (r or 1) - 1] = enough[:, : (s or 1) - 1] = False
         if enough.any():
-            candidate = _smallest(judge, methods, widest, enough, inputs + outputs, target)
-            bounds = judge.bounds(candidate)
-            if has_goal or bounds.sharp <= max(tol**2 * bounds.variance, float(candidate.table[-1, -1])):
-                return candidate, bounds
-            # The lower bound has shown that noise flattered this pair.
-            target = min(target, float(candidate.table[-1, -1]) / bounds.variance) * 0.99
-            continue
-        open_sides = [side for side in (0, 1) if ranks[side] < limits[side]]
-        parts = float(inputs[-1, -1]), float(outputs[-1])
-        growing = [side for side in open_sides if parts[side] > target / 2]
-        if not growing and all(parts[side] < target for side in (0, 1) if side not in open_sides):
-            growing = open_sides
-        if not growing:
+            fewest = _smallest(enough, widest.table, target)
+            smallest = widest if list(fewest) == ranks else attempt(*fewest)
+            if smallest.total > target:
+                smallest = _truncated(split, held, widest, *fewest)
+            bounds = bounds_of(split, held, smallest.candidate)
+            has_goal = operator.input_goal is not None or operator.output_goal is not None
+            if has_goal or bounds.sharp <= max(tol**2 * bounds.variance, bounds.raw_sharp or 0.0):
+                _warn_if_unsure(split, smallest.total, tol)
+                return smallest.candidate, bounds
+            # A more precise lower bound lies above the tolerance, so this pair met it only by chance.
+            target = min(target, smallest.total) * 0.99
+        elif growing := _sides_to_grow(widest, ranks, limits, target):
+            ranks = [min(2 * rank, limits[side]) if side in growing else rank for side, rank in enumerate(ranks)]
+            widest = attempt(*ranks)
+        else:
+            needs_jvp = operator.input_goal is not None and responses is None
+            remedy = "Give the model a tangent" if needs_jvp else "Add samples, leave both ranks free"
             warn(
-                f"tol={tol:g} was not reached: at r={ranks[0]} and s={ranks[1]}, the bound is "
-                f"{math.sqrt(sum(parts)):.3g}. Add samples, leave both ranks free, or raise max_memory or tol."
+                f"tol={tol:g} was not reached: at r={ranks[0]} and s={ranks[1]}, the bases may lose "
+                f"{math.sqrt(widest.total):.3g}. {remedy}, or raise max_memory or tol."
             )
-            return widest, judge.bounds(widest)
-        ranks = [min(2 * rank, limits[side]) if side in growing else rank for side, rank in enumerate(ranks)]
-        widest = judge.best(methods, *ranks)
+            return widest.candidate, bounds_of(split, held, widest.candidate)
 
 
-def _smallest(
-    judge: Judge, methods: tuple[str, ...], widest: Candidate, enough: Tensor, errors: Tensor, target: float
-) -> Candidate:
+def _sides_to_grow(losses: _Losses, ranks: list[int], limits: list[int], target: float) -> list[int]:
+    """The sides, 0 for the inputs and 1 for the outputs, whose rank can rise and is worth raising."""
+    parts = float(losses.inputs[-1, -1]), float(losses.outputs[-1])
+    free = [side for side in (0, 1) if ranks[side] < limits[side]]
+    reachable = all(parts[side] < target for side in (0, 1) if side not in free)
+    return [side for side in free if parts[side] > target / 2] or (free if reachable else [])
+
+
+def _smallest(enough: Tensor, losses: Tensor, target: float) -> tuple[int, int]:
+    """The pair of ranks with the least sum among those that are `enough`."""
     places = enough.nonzero()
-    # The error, scaled below 1, breaks ties between pairs of one size.
-    r, s = (places[(places.sum(1) + errors[enough] / (2 * target + 1e-300)).argmin()] + 1).tolist()
-    if (r, s) == tuple(errors.shape):
-        return widest
-    again = judge.best(methods, r, s)
-    inputs, outputs = _relative_parts(judge, again)
-    return again if inputs[-1, -1] + outputs[-1] <= target else judge.truncated(widest, r, s)
+    # The loss, scaled below 1, breaks ties between pairs of one size.
+    r, s = (places[(places.sum(1) + losses[enough] / (2 * target + 1e-300)).argmin()] + 1).tolist()
+    return r, s
 
 
-def _relative_parts(judge: Judge, candidate: Candidate) -> tuple[Tensor, Tensor]:
-    """The input part, (r, s), and the output part, (s,), of the squared relative error."""
-    search, pair = judge.search, candidate.pair
+def _truncated(split: Split, held: HeldCore, losses: _Losses, r: int, s: int) -> _Losses:
+    """The first r and s columns of the bases of `losses`."""
+    wide, plan = losses.candidate.pair, replace(losses.candidate.plan, r=r, s=s)
+    pair = Pair(wide.method, wide.U[:, :r], wide.V[:, :s], converged=wide.converged)
+    return _Losses(measure(split, held, plan, pair), losses.inputs[:r, :s], losses.outputs[:s])
+
+
+def _losses(split: Split, candidate: Candidate, responses: tuple[Tensor, Tensor] | None) -> _Losses:
     inputs, outputs = candidate.input_table, candidate.output_table
-    if search.settings.output_goal is not None:
-        deviations = search.gradients.deviations(torch.arange(len(search.gradients.x)))
-        variance = torch.cat([block @ pair.V for block in deviations]).var(0).sum().clamp(min=1e-300)
-        return inputs / variance, torch.zeros_like(outputs)
-    if search.settings.input_goal is not None:
-        eigen = search.with_spectra(pair).outputs
-        assert eigen is not None
-        lost = [eigen.beyond(rank + 1) / max(eigen.trace, 1e-300) for rank in range(len(outputs))]
-        return torch.zeros_like(inputs), outputs.new_tensor(lost)
-    variance = search.gradients.squared_deviations.mean()
-    return inputs / variance, outputs / variance
+    if split.whole.output_goal is not None:
+        variance = variance_by_direction(split.whole, candidate.pair.V).along.mean(0).sum()
+        return _Losses(candidate, inputs / variance, torch.zeros_like(outputs))
+    if split.whole.input_goal is not None:
+        return _Losses(candidate, torch.zeros_like(inputs), share_lost(split, candidate, responses))
+    return _Losses(candidate, inputs / split.variance.value, outputs / split.variance.value)
+
+
+def _warn_if_unsure(split: Split, loss: float, tol: float) -> None:
+    n = len(split.validation.rows)
+    if not split.held_out:
+        warn(f"With holdout=0, tol={tol:g} was judged on the samples that chose the bases, so they may lose more.")
+    elif n < FEWEST_ROWS and loss > 1e-20:
+        warn(
+            f"Only {n} held-out samples show that tol={tol:g} is met, so the bases may lose much more. Hold out at "
+            f"least {FEWEST_ROWS} with derivatives."
+        )

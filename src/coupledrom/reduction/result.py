@@ -8,13 +8,14 @@ from torch import Tensor
 from coupledrom._arrays import ArrayLike, as_rows, ordinary_mode
 from coupledrom._files import PathLike, read_container, under_prefix, with_prefix, write_container
 from coupledrom._results import Counts
-from coupledrom.priors import Encoder, Prior
+from coupledrom.priors import Encoder, Prior, PriorSignature
 from coupledrom.reduction.bounds import Bounds
-from coupledrom.reduction.gradients import Gradients
+from coupledrom.reduction.goal import SIDES, Goal
+from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.norm import OutputNorm
 from coupledrom.sampling import Samples
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +37,9 @@ class Reduction:
         holdout: The rows that did not choose the bases.
         mean: The mean output, (m,).
         norm: The output norm.
+        input_goal: The `Goal` that fixed U, or None.
+        output_goal: The one that fixed V.
+        tol: The tolerance that chose the ranks, or None.
     """
 
     U: Tensor
@@ -56,6 +60,11 @@ class Reduction:
     whitened: bool
     input_shape: tuple[int, ...]
     output_shape: tuple[int, ...]
+    input_goal: Goal | None = None
+    output_goal: Goal | None = None
+    tol: float | None = None
+    # None in files of version 1.
+    prior_signature: PriorSignature | None = field(default=None, kw_only=True)
     # The samples are recognised by their signature, and V^T J U is kept for those rows that had it measured.
     signature: Tensor = field(kw_only=True)
     measured_rows: Tensor = field(kw_only=True)
@@ -91,21 +100,32 @@ class Reduction:
         """V in the coordinates in which the output norm is Euclidean."""
         return self.norm.euclidean(self.V.T).T
 
-    def gradients(self, samples: Samples) -> Gradients:
-        """`samples` in the coordinates of this reduction."""
-        return Gradients(samples, self.coordinates(samples.prior), self.norm)
+    def operator(self, samples: Samples, seed: int = 0) -> JacobianOperator:
+        """`samples` in the coordinates of this reduction, with its goals."""
+        prior = self.coordinates(samples.prior)
+        return JacobianOperator.of(
+            samples, prior, self.norm, input_goal=self.input_goal, output_goal=self.output_goal, seed=seed
+        )
+
+    def was_made_under(self, prior: Prior) -> bool:
+        """Whether `prior` is the one that this reduction was made under."""
+        if self.prior_signature is not None:
+            return self.prior_signature.matches(prior)
+        # All that a file of version 1 says of its prior is the encoder.
+        if prior.dim != len(self.U):
+            return False
+        x = prior.sample(4).flatten(1)
+        features = self.encoder(x)
+        return bool((self._whitening(prior).encoder(self.U)(x) - features).norm() <= 1e-6 * features.norm())
 
     def coordinates(self, prior: Prior) -> Prior:
-        """`prior` in the coordinates of U, once it is known to be the prior of this reduction."""
-        coordinates = prior if self.whitened else prior.unwhitened()
-        same = prior.dim == len(self.U)
-        if same:
-            x = prior.sample(4).flatten(1)
-            features = self.encoder(x)
-            same = bool((coordinates.encoder(self.U)(x) - features).norm() <= 1e-6 * features.norm())
-        if not same:
+        """`prior` in the coordinates of U, once it is known to be that of this reduction."""
+        if not self.was_made_under(prior):
             raise ValueError("The reduction was made under another prior. Use the same one, or reduce again.")
-        return coordinates
+        return self._whitening(prior)
+
+    def _whitening(self, prior: Prior) -> Prior:
+        return prior.whitened_like(self.encoder) if self.whitened else prior.unwhitened()
 
     def was_made_from(self, samples: Samples) -> bool:
         """Whether `samples` begin with the very runs that this reduction was made from."""
@@ -122,20 +142,21 @@ class Reduction:
         reduced[known] = self.measured_jacobians[: len(known)]
         missing = rows[~torch.isin(rows, known)]
         if len(missing):
-            gradients, V = self.gradients(samples), self.euclidean_V
-            if self.r < self.s and samples.derivatives.traits.jvp:
-                blocks = ((chunk, (block @ V).mT) for chunk, block in gradients.tangents(missing, self.U))
+            operator, V = self.operator(samples).with_derivatives_on(missing), self.euclidean_V
+            if self.r < self.s and operator.has_jvp:
+                blocks = ((chunk, (block @ V).mT) for chunk, block in operator.tangents(self.U))
             else:
-                blocks = ((chunk, block @ self.U) for chunk, block in gradients.adjoints(missing, V))
-            reduced[missing] = samples.gather(missing, blocks, (self.s, self.r))
+                blocks = ((chunk, block @ self.U) for chunk, block in operator.adjoints(V))
+            reduced[missing] = operator.per_row(blocks, self.s, self.r)
         return reduced[rows]
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, atomically."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        tensors = with_prefix("norm", values.pop("norm").state) | with_prefix(
-            "encoder", values.pop("encoder").state_dict()
-        )
+        tensors = with_prefix("norm", values.pop("norm").state)
+        tensors |= with_prefix("encoder", values.pop("encoder").state_dict())
+        for name, part in (("input_goal", "functionals"), ("output_goal", "functionals"), ("prior_signature", "draws")):
+            values[name] = values[name] and getattr(values[name], part)
         tensors |= {name: value for name, value in values.items() if isinstance(value, Tensor)}
         info = {name: value for name, value in values.items() if name not in tensors}
         info |= {"bounds": asdict(self.bounds), "counts": asdict(self.counts)}
@@ -148,7 +169,10 @@ class Reduction:
         tensors, info = read_container(path, "reduction", VERSION)
         info |= {name: tensor for name, tensor in tensors.items() if "." not in name}
         info |= {name: tuple(info[name]) for name in ("input_shape", "output_shape")}
-        info |= {"bounds": Bounds(**info["bounds"]), "counts": Counts(**info["counts"])}
+        info |= {"bounds": Bounds.from_dict(info["bounds"]), "counts": Counts(**info["counts"])}
+        info |= {f"{side}_goal": Goal(side, tensors[f"{side}_goal"]) for side in SIDES if f"{side}_goal" in tensors}
+        if "prior_signature" in tensors:
+            info["prior_signature"] = PriorSignature(tensors["prior_signature"])
         encoder = Encoder.from_state(under_prefix("encoder", tensors))
         return Reduction(**info, norm=OutputNorm(under_prefix("norm", tensors)), encoder=encoder)
 

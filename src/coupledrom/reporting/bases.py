@@ -46,7 +46,7 @@ def plot_rank_bounds(reduction: Reduction, ax: Axes | None = None) -> Axes:
     norm = LogNorm(errors.min(), max(errors.max(), 2 * errors.min()))
     image = ax.imshow(errors, "viridis_r", norm, aspect="auto", origin="lower", extent=extent)
     ticks = LogLocator(subs=(1, 2, 3, 5) if errors.max() < 100 * errors.min() else (1,))
-    bar = ax.figure.colorbar(image, ax=ax, label="relative error of G*, at most", ticks=ticks, format="%g")
+    bar = ax.figure.colorbar(image, ax=ax, label="least relative error, at most", ticks=ticks, format="%g")
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -14,15 +14,15 @@ from coupledrom.surrogate import Surrogate
 
 
 def plot_training(surrogate: Surrogate, ax: Axes | None = None) -> Axes:
-    """The validation error at every epoch, beside the bounds on the error of the ideal G*."""
+    """The validation error at every epoch, beside the bounds on the error of the best surrogate on the bases."""
     if surrogate.report is None:
         raise ValueError("The surrogate has not been trained.")
     ax, bounds = prepared(ax, "epoch", "relative error"), surrogate.bounds
     errors = np.array(surrogate.report.history.get("val/error") or [surrogate.report.error])
     ax.plot(np.arange(1, len(errors) + 1), errors, ".-", color=BLUE, markersize=4, label="surrogate, on validation")
     lines = (
-        ("upper", "paper's bound on G*", GREY, ":"),
-        ("sharp", "sharp bound on G*", ORANGE, "--"),
+        ("upper", "bound from gradients alone", GREY, ":"),
+        ("sharp", "sharp upper bound", ORANGE, "--"),
         ("lower", "lower bound", GREEN, "-."),
     )
     for name, label, colour, style in lines if bounds.available else ():

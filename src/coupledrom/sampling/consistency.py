@@ -19,31 +19,32 @@ def label(names: Sequence[str] | None, index: int, kind: str) -> str:
     return f"{kind} {names[index]!r}" if names else f"{kind} {index}"
 
 
-def check_inputs(x: Tensor, prior: Prior, names: Sequence[str] | None) -> None:
-    """Warn if `x`, (n, d), cannot have been drawn from `prior`."""
+def inputs_fit_prior(x: Tensor, prior: Prior, names: Sequence[str] | None) -> bool:
+    """Whether `x`, (n, d), can have been drawn from `prior`. If not, it warns."""
     finding = _outside_range(x, prior, names) or (len(x) >= FEWEST_ROWS and _wrong_moments(x, prior, names))
     if finding:
         warn(
             f"The inputs contradict the prior: {finding}. The bounds hold only for inputs drawn from the prior. "
             "Check its units, and whether it takes variances or deviations."
         )
+    return not finding
 
 
-def check_gradients(
+def gradients_fit_values(
     x: Tensor,
     y: Tensor,
     rows: Tensor,
     jacobians: Tensor,
     input_names: Sequence[str] | None,
     output_names: Sequence[str] | None,
-) -> None:
-    """Warn if the gradients have the wrong sign or scale for the values.
+) -> bool:
+    """Whether the gradients have the right sign and scale for the values. If not, it warns.
 
     Between neighbouring runs, the change of y is near the mean of the two Jacobians times the change of x.
     Regressing one on the other gives a factor that should be 1, for each output and for each input.
     """
     if len(rows) < FEWEST_ROWS:
-        return
+        return True
     count = block_size(jacobians[0].numel(), RESIDENT // 4, least=FEWEST_ROWS, most=MOST_ROWS)
     x, y, jacobians = x[rows[:count]], y[rows[:count]], jacobians[:count]
     scaled = (x - x.mean(0)) / x.std(0).clamp(min=1e-300)
@@ -53,18 +54,18 @@ def check_gradients(
 
     factor = (actual * predicted).sum(0) / predicted.square().sum(0)
     explained = (actual * predicted).sum(0).square() / (actual.square().sum(0) * predicted.square().sum(0))
-    # The more the two Jacobians differ, the less their mean says of the path between them.
+    # The trapezoid rule is poor where the two Jacobians differ much, so the factor may then be further from 1.
     bending = ((jacobians - jacobians[partner]) / 2 * (x[partner] - x)[:, None]).sum(-1).norm(dim=0)
     limit = 1.4 + 4 * bending / predicted.norm(dim=0)
     wrong = (explained > max(0.6, 20 / len(x))) & ((factor < 1 / limit) | (factor > limit))
     if wrong.any():
         index = int(wrong.nonzero()[0])
         _warn_of_factor(f"of {label(output_names, index, 'output')}", float(factor[index]))
-    elif len(x) >= 5 * x.shape[1]:
-        _check_each_input(terms, actual, input_names)
+        return False
+    return len(x) < 5 * x.shape[1] or _each_input_fits(terms, actual, input_names)
 
 
-def _check_each_input(terms: Tensor, actual: Tensor, names: Sequence[str] | None) -> None:
+def _each_input_fits(terms: Tensor, actual: Tensor, names: Sequence[str] | None) -> bool:
     size = actual.square().mean(0).sqrt().clamp(min=1e-300)
     design, target = (terms / size[:, None]).flatten(0, 1), (actual / size).flatten()
     lengths = design.norm(dim=0).clamp(min=1e-300)
@@ -77,6 +78,8 @@ def _check_each_input(terms: Tensor, actual: Tensor, names: Sequence[str] | None
     if unexplained < 0.3 and wrong.any():
         index = int(wrong.nonzero()[0])
         _warn_of_factor(f"with respect to {label(names, index, 'input')}", float(factor[index]))
+        return False
+    return True
 
 
 def _warn_of_factor(which: str, factor: float) -> None:
@@ -114,7 +117,7 @@ def _wrong_moments(x: Tensor, prior: Prior, names: Sequence[str] | None) -> str 
             f"{float(prior.std[index]):.4g}"
         )
     z = gaussian.whiten(x[:MOST_ROWS])
-    # Noise alone spreads the singular values this far.
+    # The largest singular value of independent normal draws is about sqrt(n) + sqrt(d).
     if torch.linalg.matrix_norm(z, 2) > 1.15 * (math.sqrt(len(z)) + math.sqrt(prior.dim)) + 4:
         return "they are correlated in a way that the prior is not"
     return None

@@ -39,10 +39,6 @@ class Derivatives:
         """Those of `rows` that this process works on."""
         return rows[rows % self.group.size == self.group.rank]
 
-    def holds(self, rows: Tensor) -> bool:
-        """Whether products on `rows` need no further simulator call."""
-        return all(self.group.gather(bool((self._slots[self.local(rows)] >= 0).all())))
-
     def hold(self, rows: Tensor) -> None:
         """Keep the dense Jacobians of `rows` in memory."""
 

@@ -9,14 +9,13 @@ from coupledrom._arrays import as_count, ordinary_mode
 from coupledrom._blocks import split_rows
 from coupledrom._files import PathLike
 from coupledrom._results import Counts
-from coupledrom._warnings import warn
 from coupledrom.sampling.derivatives import Blocks
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.jobs import Job, in_order, run_job
 from coupledrom.sampling.live import SAFE_BATCH, LiveDerivatives
 from coupledrom.sampling.problem import Problem
 from coupledrom.sampling.resume import resume
-from coupledrom.sampling.samples import Samples, live_samples
+from coupledrom.sampling.samples import Samples, live_samples, warn_of_failures
 from coupledrom.sampling.store import Store
 
 JOBS_UNDER_WAY = 4096
@@ -143,9 +142,5 @@ def _without_failures(samples: Samples) -> Samples:
         raise ValueError(f"The model gave NaN or infinity at all {len(ran)} draws. Check the prior's range.")
     kept = samples[ran]
     kept.failed = tuple((~ran).nonzero().flatten().tolist())
-    shown = ", ".join(map(str, kept.failed[:10])) + (", ..." if len(kept.failed) > 10 else "")
-    warn(
-        f"The model failed on {len(kept.failed)} of {len(ran)} draws (rows {shown}), which are left out. "
-        "Results now describe only the inputs at which it runs. samples.failed lists the rows."
-    )
+    warn_of_failures(kept)
     return kept

@@ -44,7 +44,7 @@ class Problem:
     def batch(self) -> int:
         """The most rows that one call of the model gets."""
         with ordinary_mode():
-            limit = self.simulator.connect(self.prior.sample(self._probe_rows, PROBE_SEED))
+            limit = self.simulator.connect(self.prior.sample(unambiguous_batch(self.prior.shape), PROBE_SEED))
         return block_size(self.prior.dim, CACHE, most=limit or 4096)
 
     @cached_property
@@ -61,7 +61,7 @@ class Problem:
     def probe_points(self) -> Tensor:
         """A few draws from the prior at which the model runs."""
         for attempt in range(PROBE_ATTEMPTS):
-            x = self.prior.sample(self._probe_rows, PROBE_SEED + attempt)
+            x = self.prior.sample(unambiguous_batch(self.prior.shape), PROBE_SEED + attempt)
             ran = self.evaluate(x).flatten(1).isfinite().all(1)
             if ran.sum() >= 2:
                 return x[ran]
@@ -79,10 +79,10 @@ class Problem:
         _ = self.traits
         return self.simulator.linearize(as_rows(x, self.prior.shape, "x").reshape(-1, *self.prior.shape))
 
-    @property
-    def _probe_rows(self) -> int:
-        # A batch as long as an input axis could pass for a single input.
-        return next(rows for rows in range(3, 99) if rows not in self.prior.shape)
+
+def unambiguous_batch(shape: Sequence[int]) -> int:
+    """A small batch size that is not among `shape`. A batch as long as an axis could pass for a single input."""
+    return next(rows for rows in range(3, 99) if rows not in shape)
 
 
 def join_outputs(parts: list[Tensor]) -> Tensor:

@@ -8,11 +8,11 @@ from torch import Tensor
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models.contents import fingerprint
+from coupledrom.priors import PriorSignature
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.problem import Problem
 from coupledrom.sampling.store import Store, StoreMismatch
 
-SIGNATURE_DRAWS = 2
 # Chunks to run again when the model's code or constants look different.
 SUSPICIOUS_RERUNS = 4
 
@@ -55,21 +55,22 @@ def resume(
 def _open(store: Store, problem: Problem, seed: int, method: str) -> bool:
     """Begin or verify the store. Returns whether the model's fingerprint is the stored one."""
     prior, model = problem.prior, fingerprint(problem.simulator.definition())
-    draws = prior.sample(SIGNATURE_DRAWS, seed, method)
+    draws = PriorSignature.of(prior, seed, method).draws
     names = {"input_names": prior.names, "output_names": problem.output_names and list(problem.output_names)}
     store.begin(draws, {"seed": seed, "method": method, "model": model, **names})
     settings = store.manifest()[1]
     for name, value in (("seed", seed), ("method", method)):
         if settings[name] != value:
             raise StoreMismatch(f"The store at {store.path} was made with {name}={settings[name]!r}, not {value!r}.")
-    store.require_draws(draws, prior.std)
+    store.require_prior(prior)
     return bool(settings["model"] == model)
 
 
 def _require_same_outputs(store: Store, problem: Problem, x: Tensor, stored: Tensor) -> None:
     now = problem.evaluate(x)
     if now.shape == stored.shape:
-        # Wide enough for float32 on another machine, and taken from the spread, which an offset cannot inflate.
+        # The tolerance allows for float32 on another machine. It is relative to the outputs' spread and not to their
+        # size, or a large offset would hide a change.
         finite = stored.nan_to_num(0.0, 0.0, 0.0)
         spread = (finite - finite.mean(0)).abs().max() if len(x) > 1 else 1e-3 * finite.abs().max()
         if torch.allclose(now, stored, rtol=1e-12, atol=1e-5 * float(spread), equal_nan=True):

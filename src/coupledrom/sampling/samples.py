@@ -7,12 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import ArrayLike, as_indices, as_names, as_rows, as_tensor, ordinary_mode
+from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_names, as_rows, as_tensor, ordinary_mode
 from coupledrom._files import PathLike
 from coupledrom._results import Counts
+from coupledrom._warnings import warn
+from coupledrom.models import Traits
 from coupledrom.priors import Gaussian, Prior
-from coupledrom.sampling.consistency import check_gradients, check_inputs
+from coupledrom.sampling.consistency import gradients_fit_values, inputs_fit_prior
 from coupledrom.sampling.derivatives import Blocks, Derivatives
+from coupledrom.sampling.group import Group
 from coupledrom.sampling.problem import Problem, join_outputs
 from coupledrom.sampling.store import Store
 
@@ -41,6 +44,7 @@ class Samples:
     prior: Prior
     problem: Problem | None = None
     failed: tuple[int, ...] = ()
+    _contradictions: tuple[str, ...] = ()
 
     @ordinary_mode()
     def __init__(
@@ -50,7 +54,7 @@ class Samples:
         jacobians: ArrayLike | None = None,
         prior: Prior | None = None,
         *,
-        jacobian_rows: Any = None,
+        jacobian_rows: IndicesLike | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
@@ -63,19 +67,22 @@ class Samples:
             raise ValueError(f"prior must be a coupledrom prior, not a {type(prior).__name__}.")
         else:
             inputs = as_rows(inputs, prior.shape, "To match the prior, x").reshape(-1, *prior.shape)
-            check_inputs(inputs.flatten(1), prior, input_names or prior.names)
+            if not inputs_fit_prior(inputs.flatten(1), prior, input_names or prior.names):
+                self._contradictions += ("the inputs contradict the prior",)
         rows, dense = _as_jacobians(jacobians, jacobian_rows, inputs, outputs)
         self._assign(inputs, outputs, prior, Derivatives(len(inputs), rows, dense), rows)
         self._name(input_names, output_names)
-        check_gradients(inputs.flatten(1), outputs.flatten(1), rows, dense, self.input_names, self.output_names)
+        names = self.input_names, self.output_names
+        if not gradients_fit_values(inputs.flatten(1), outputs.flatten(1), rows, dense, *names):
+            self._contradictions += ("the gradients contradict the values",)
 
     @staticmethod
     def load(store: PathLike, prior: Prior | None = None) -> "Samples":
         """The values in a sample store, and its dense Jacobians if it has any, without the model."""
         folder = Store(store)
-        tensors, settings = folder.manifest()
+        settings = folder.manifest()[1]
         if prior is not None:
-            folder.require_draws(prior.sample(len(tensors["draws"]), settings["seed"], settings["method"]), prior.std)
+            folder.require_prior(prior)
         chunks = list(folder.chunks("values"))
         if not chunks:
             raise ValueError(f"The store at {store} holds no finished run yet. Resume the sampling.")
@@ -90,7 +97,7 @@ class Samples:
             for draw, jacobian in zip(chunk["rows"].tolist(), chunk["jacobians"], strict=True)
             if draw in row_of
         }
-        return Samples(
+        samples = Samples(
             x[list(position.values())],
             y[list(position.values())],
             torch.stack(list(dense.values())) if dense else None,
@@ -99,6 +106,10 @@ class Samples:
             input_names=settings["input_names"],
             output_names=settings["output_names"],
         )
+        samples.failed = tuple(sorted(set(draws.tolist()) - set(position)))
+        if samples.failed:
+            warn_of_failures(samples)
+        return samples
 
     def __len__(self) -> int:
         return len(self.x)
@@ -108,7 +119,7 @@ class Samples:
         return f"Samples({sizes}, with derivatives={len(self.derivative_rows)})"
 
     @ordinary_mode()
-    def __getitem__(self, rows: Any) -> "Samples":
+    def __getitem__(self, rows: slice | IndicesLike) -> "Samples":
         """The samples at a slice, a list of indices or a Boolean mask."""
         chosen = as_indices(range(len(self))[rows] if isinstance(rows, slice) else rows, len(self), "rows")
         part = copy.copy(self)
@@ -129,7 +140,26 @@ class Samples:
     @property
     def counts(self) -> Counts:
         """The simulator work spent on these samples so far. The one-off checks of the model are not in it."""
-        return self.derivatives.group.total(self.derivatives.counts)
+        return self.group.total(self.derivatives.counts)
+
+    @property
+    def group(self) -> Group:
+        """The processes among which the rows are shared out."""
+        return self.derivatives.group
+
+    @property
+    def traits(self) -> Traits:
+        """What the source of the derivatives offers."""
+        return self.derivatives.traits
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Why these may not be draws from the prior with their true gradients, in a few words each."""
+        return (*[f"{len(self.failed):,} runs failed and are left out"] * bool(self.failed), *self._contradictions)
+
+    def limit_memory(self, budget: int) -> None:
+        """Hold at most `budget` bytes of tapes or factorisations from now on."""
+        self.derivatives.limit_memory(budget)
 
     def require_derivatives(self, purpose: str) -> Tensor:
         """`derivative_rows`, once it is known that there are some."""
@@ -144,10 +174,6 @@ class Samples:
     def hold_jacobians(self, rows: Tensor) -> None:
         """Keep the dense Jacobians of `rows` in memory, so that no later product calls the model."""
         self.derivatives.hold(self._draws[rows])
-
-    def holds_jacobians(self, rows: Tensor) -> bool:
-        """Whether the dense Jacobians of `rows` are in memory."""
-        return self.derivatives.holds(self._draws[rows])
 
     def stream(
         self, kind: str, rows: Tensor, directions: Callable[[Tensor], Tensor] | None = None, k: int = 0
@@ -166,14 +192,6 @@ class Samples:
         for draws, block in self.derivatives.stream(kind, self._draws[rows], of_draws, k):
             yield row_of[draws], block
 
-    def gather(self, rows: Tensor, blocks: Blocks, shape: tuple[int, ...]) -> Tensor:
-        """Join the `blocks` of all processes into one tensor, (len(rows), *shape), in the order of `rows`."""
-        place = torch.zeros(len(self), dtype=torch.int64).index_put_((rows,), torch.arange(len(rows)))
-        joined = self.x.new_zeros(len(rows), *shape)
-        for chunk, block in blocks:
-            joined[place[chunk]] = block
-        return self.derivatives.group.sum(joined)
-
     def _assign(self, x: Tensor, y: Tensor, prior: Prior, derivatives: Derivatives, rows: Tensor) -> None:
         self.x, self.y, self.prior, self.derivatives = x, y, prior, derivatives
         self.derivative_rows, self._draws = rows.sort().values, torch.arange(len(x))
@@ -181,6 +199,23 @@ class Samples:
     def _name(self, input_names: Sequence[str] | None, output_names: Sequence[str] | None) -> None:
         self.input_names = as_names(input_names, self.input_dim, "input_names") or self.prior.names
         self.output_names = as_names(output_names, self.output_dim, "output_names")
+
+
+def require_samples(samples: object, caller: str) -> None:
+    """Refuse anything but `Samples`."""
+    if not isinstance(samples, Samples):
+        raise ValueError(f"{caller} takes Samples, not a {type(samples).__name__}. Call sample(problem) first.")
+
+
+def warn_of_failures(samples: Samples) -> None:
+    """Say which draws the model failed on."""
+    failed = samples.failed
+    shown = ", ".join(map(str, failed[:10])) + (", ..." if len(failed) > 10 else "")
+    warn(
+        f"The model failed on {len(failed)} of {len(failed) + len(samples)} draws (rows {shown}), which are left out. "
+        "Results now describe only the inputs at which it runs, and bounds are uncertified. samples.failed lists "
+        "the rows."
+    )
 
 
 def live_samples(problem: Problem, x: Tensor, y: Tensor, derivatives: Derivatives, with_derivatives: int) -> Samples:

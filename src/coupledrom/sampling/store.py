@@ -17,6 +17,7 @@ from torch import Tensor
 
 from coupledrom._files import PathLike, digest, read_container, write_container
 from coupledrom._warnings import warn
+from coupledrom.priors import Prior, PriorSignature
 
 VERSION = 1
 MANIFEST = "manifest.safetensors"
@@ -52,10 +53,11 @@ class Store:
             raise ValueError(f"{self.path} holds other data than a sample store. Give a new or empty folder.")
         self._write(MANIFEST, {"draws": draws}, settings)
 
-    def require_draws(self, draws: Tensor, scale: Tensor) -> None:
-        """Refuse a prior whose first draws are not those that the store was begun with."""
-        stored = self.manifest()[0]["draws"].to(draws)
-        if stored.shape != draws.shape or not same_points(stored, draws, scale):
+    def require_prior(self, prior: Prior) -> None:
+        """Refuse another prior than the one that the store was begun with."""
+        tensors, settings = self.manifest()
+        signature = PriorSignature(tensors["draws"], settings["seed"], settings["method"])
+        if signature.draws.shape[1:] != prior.shape or not signature.matches(prior):
             raise StoreMismatch(f"The store at {self.path} was made with another prior.")
 
     def chunks(self, folder: str) -> Iterator[dict[str, Tensor]]:
@@ -95,14 +97,9 @@ class Store:
 
 def product_name(kind: str, rows: Tensor, directions: Tensor) -> str:
     """The file for a product. Directions that agree to nine digits share it, so rounding costs no rerun."""
-    # The odd shift keeps unit vectors, whose size is a power of two, away from a step of the ceiling.
+    # Each direction is rounded to 30 bits below its largest entry. In a unit vector that entry is exactly 1, where
+    # rounding noise would change the ceiling, so an arbitrary shift moves the steps away from powers of two.
     exponents = (directions.abs().amax(-1, keepdim=True).clamp(min=1e-280).log2() + 0.2137).ceil()
     rounded = (directions * (30 - exponents).exp2()).round().long()
     checksum = digest({"rows": rows, "directions": rounded, "exponents": exponents.long()}, kind)
     return f"products/{checksum[:32]}.safetensors"
-
-
-def same_points(first: Tensor, second: Tensor, scale: Tensor) -> bool:
-    """Whether two batches of inputs agree as far as different machines can."""
-    gap = (first - second).flatten(1).abs()
-    return bool((gap <= 1e-7 * scale + 1e-14 * first.flatten(1).abs()).all())

@@ -12,7 +12,7 @@ from coupledrom._arrays import ArrayLike, as_rows, as_tensor, ordinary_mode
 from coupledrom._blocks import block_size
 from coupledrom._files import PathLike, read_container, under_prefix, with_prefix, write_container
 from coupledrom._results import Counts
-from coupledrom.priors import Encoder
+from coupledrom.priors import Encoder, Prior, PriorSignature
 from coupledrom.priors.encoder import Offset
 from coupledrom.reduction import Bounds, OutputNorm
 from coupledrom.reduction.result import count_shared, signature_of
@@ -22,7 +22,7 @@ from coupledrom.surrogate.export import export, needs_float64
 from coupledrom.surrogate.layouts import describe, rebuild
 from coupledrom.surrogate.report import FitReport, Shares
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Surrogate(nn.Module):
     Attributes:
         network: Maps scaled reduced inputs, (n, r), to what the linear path leaves of the outputs, (n, s).
         basis: V, (m, s).
-        bounds: Those of the reduction. The upper ones hold for the ideal G*, not for this network.
+        bounds: Those of the reduction. The upper ones hold for the best surrogate on these bases, not for this one.
         report: The `FitReport`, once it is trained.
     """
 
@@ -77,8 +77,9 @@ class Surrogate(nn.Module):
         for name in ("basis", "linear", "intercept", "feature_scale", "network_scale"):
             self.register_buffer(name, tensors[name])
         self.network, self.errors = network, ErrorModel(under_prefix("errors", tensors))
-        # These two stay float64, whatever the module is cast to.
+        # These stay float64, whatever the module is cast to.
         self.norm, self._seen = OutputNorm(under_prefix("norm", tensors)), tensors["seen"]
+        self._prior_draws = tensors.get("prior_draws")
         self.input_shape, self.output_shape = interface.input_shape, interface.output_shape
         self.input_names, self.output_names = interface.input_names, interface.output_names
         self.bounds = bounds
@@ -136,6 +137,13 @@ class Surrogate(nn.Module):
         near = (self.encoder(rows) / self.errors.feature_limits).square().sum(1) <= 1
         return ~(near & ((centred >= low) & (centred <= high)).all(1)).reshape(batch)
 
+    def was_made_under(self, prior: Prior) -> bool:
+        """Whether `prior` is the one that the bases were found under."""
+        if self._prior_draws is not None:
+            return PriorSignature(self._prior_draws).matches(prior)
+        # Files of version 1 have only the examples, which were rounded to float32 with the weights.
+        return PriorSignature(self.encoder.mean.add_to(self.errors.examples.double()), resolution=1e-5).matches(prior)
+
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, atomically."""
         write_container(path, "surrogate", VERSION, *self.pack())
@@ -170,6 +178,7 @@ class Surrogate(nn.Module):
             "bounds": asdict(self.bounds),
             "report": None if self.report is None else asdict(self.report),
         }
+        tensors |= {} if self._prior_draws is None else {"prior_draws": self._prior_draws}
         return tensors | with_prefix("norm", self.norm.state) | {"seen": self._seen}, info
 
     @staticmethod
@@ -177,7 +186,7 @@ class Surrogate(nn.Module):
         """The surrogate that `pack` described, in eval mode."""
         network = rebuild(info["network"], under_prefix("network", tensors), tensors["basis"], network)
         interface = Interface(**{name: value and tuple(value) for name, value in info["interface"].items()})
-        surrogate = Surrogate(tensors, network, interface, Bounds(**info["bounds"]))
+        surrogate = Surrogate(tensors, network, interface, Bounds.from_dict(info["bounds"]))
         if info["report"] is not None:
             parts = {"shares": Shares(**info["report"]["shares"]), "counts": Counts(**info["report"]["counts"])}
             surrogate.report = FitReport(**info["report"] | parts)

@@ -73,7 +73,7 @@ class ConvolutionalNetwork(nn.Module):
         self.stem, self.head = nn.Linear(self.TAPS, width), _zeroed(width, 1)
         self.layers = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(depth))
         self.intercept = nn.Parameter(torch.zeros(s))
-        # Wide steps come first, to carry the state to where the narrow ones sharpen it.
+        # Large dilations come first, to move a front far. Small ones then sharpen it.
         self._dilations = [max(1, nodes // (6 << level)) for level in range(depth)]
         self._stride = max(1, nodes // 50)
 

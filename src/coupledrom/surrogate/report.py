@@ -25,12 +25,16 @@ class Shares:
         return self.inputs + self.outputs
 
     @staticmethod
-    def of(within: float, beyond: float, bounds: Bounds) -> "Shares":
-        """Split the mean squared errors `within` V and `beyond` it. Without bounds, r's share counts as fit."""
+    def of(coefficient_error: float, output_residual: float, bounds: Bounds) -> "Shares":
+        """Split the mean squared error, given inside V and outside it. Without bounds, r's share counts as fit."""
         # The input part is an upper bound, which one steep sample can inflate by its own standard error.
         bound = bounds.input_part - bounds.sharp_stderr * bounds.heavy_tailed if bounds.available else 0.0
-        inputs, total = min(max(bound, 0.0), within), within + beyond
-        return Shares(inputs / total, beyond / total, (within - inputs) / total) if total > 0 else Shares(0, 0, 1)
+        inputs, total = min(max(bound, 0.0), coefficient_error), coefficient_error + output_residual
+        return (
+            Shares(inputs / total, output_residual / total, (coefficient_error - inputs) / total)
+            if total > 0
+            else Shares(0, 0, 1)
+        )
 
 
 @dataclass(frozen=True)
@@ -69,15 +73,18 @@ def advise(error: float, shares: Shares, overfitting: float, reduction: Reductio
         reduction: The bases.
     """
     opening, inputs_left = f"The relative error is {error:.3g}", reduction.r < len(reduction.U)
+    # A goal fixes its rank, so what that rank leaves out is left out on purpose.
+    inputs_left &= reduction.input_goal is None
+    outputs, inputs = shares.outputs * (reduction.output_goal is None), shares.inputs * (reduction.input_goal is None)
     if not math.isfinite(error):
         return "Training diverged, so lower the learning rate or choose another network."
     if error < NEGLIGIBLE:
         return f"{opening}, which is near rounding, so there is nothing to raise."
-    if shares.outputs >= max(shares.inputs, shares.fit):
+    if outputs > 0 and outputs >= max(inputs, shares.fit):
         # Further outputs are often driven by further inputs, and gain nothing without them.
         remedy = "raise s, and r with it" if inputs_left and reduction.r <= reduction.s else "raise s"
         return f"{opening}, and {shares.outputs:.0%} of its square lies outside the output basis, so {remedy}."
-    if shares.inputs >= shares.fit:
+    if inputs > 0 and inputs >= shares.fit:
         return f"{opening}, and about {shares.inputs:.0%} of its square comes from inputs left out, so raise r."
     if inputs_left and not reduction.bounds.available:
         return f"{opening}, from the fit or from inputs left out, so add data or raise r."

@@ -67,6 +67,8 @@ def build_surrogate(
     tensors |= with_prefix("norm", reduction.norm.state) | {
         "seen": torch.cat([reduction.signature, signature_of(samples)]).unique(dim=0)
     }
+    if reduction.prior_signature is not None:
+        tensors["prior_draws"] = reduction.prior_signature.draws
     interface = Interface(reduction.input_shape, reduction.output_shape, samples.input_names, samples.output_names)
     surrogate = Surrogate(tensors, body.to(tensors["basis"]), interface, reduction.bounds)
     _require_shape(surrogate)

@@ -9,7 +9,7 @@ class BoundsCallback(Callback):
     """Logs the three bounds on the scale of "val/error", and the shares of truncation and fit, every epoch.
 
     The names are "bound/lower", "bound/sharp", "bound/upper", "share/truncation" and "share/fit". The upper
-    bounds are those of the ideal G*, which the network can only approach.
+    bounds are those of the best surrogate on the bases, which the network can only approach.
 
     Args:
         verbose: Whether to print the closing sentence of advice.

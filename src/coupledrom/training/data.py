@@ -17,8 +17,9 @@ from torch.utils.data import DataLoader
 from coupledrom._arrays import as_count, ordinary_mode
 from coupledrom._blocks import block_size
 from coupledrom._random import random_stream, standard_normal
+from coupledrom._warnings import warn
 from coupledrom.reduction import Reduction
-from coupledrom.reduction.judge import held_out_rows
+from coupledrom.reduction.split import held_out_rows
 from coupledrom.sampling import Samples
 
 VALIDATION_SHARE = 0.2
@@ -34,13 +35,13 @@ class Reduced:
     Attributes:
         features: U^T z, (n, r).
         coefficients: V^T (y - mean), (n, s).
-        beyond: The squared norm of y - mean outside V, (n,).
+        output_residual: The squared norm of y - mean outside V, (n,).
         jacobians: V^T J U, (k, s, r), of the first k rows.
     """
 
     features: Tensor
     coefficients: Tensor
-    beyond: Tensor
+    output_residual: Tensor
     jacobians: Tensor
 
     @cached_property
@@ -90,6 +91,8 @@ class SurrogateData(LightningDataModule):
         order = torch.cat([rows, (~held).index_fill(0, rows, False).nonzero().flatten()])
         jacobians = reduction.reduced_jacobians(samples, rows)
         self.training = replace(_reduced(samples, reduction, order), jacobians=jacobians)
+        if not reduction.was_made_under(samples.prior):
+            warn("The reduction was made under another prior, so its bounds and its variance do not apply here.")
         self._test, self.counts = self.held_out if test is None else test, samples.counts
 
     def train_dataloader(self) -> "_Steps":
@@ -116,7 +119,7 @@ class _Batches:
     """Every process evaluates all the rows, so none is padded or counted twice against the others."""
 
     def __init__(self, reduced: Reduced) -> None:
-        names = ("features", "coefficients", "beyond")
+        names = ("features", "coefficients", "output_residual")
         columns = (getattr(reduced, name).split(EVALUATION_BATCH) for name in names)
         self._batches = [dict(zip(names, parts, strict=True)) for parts in zip(*columns, strict=True)]
 
@@ -155,24 +158,26 @@ class _Steps:
         for _ in range(len(self)):
             rows = share(n)
             # Where value-only rows outnumber the others, those with derivatives are drawn on their own.
-            steep = rows if k == n else share(k)
-            probes = standard_normal(stream, size, data.batch_size, s, like=reduced.features)[rank, : len(steep)]
+            with_jacobian = rows if k == n else share(k)
+            probes = standard_normal(stream, size, data.batch_size, s, like=reduced.features)[
+                rank, : len(with_jacobian)
+            ]
             probes = probes * (math.sqrt(s) / probes.norm(dim=1, keepdim=True))
             batch = {
                 "features": reduced.features[rows],
                 "coefficients": reduced.coefficients[rows],
                 "probes": probes,
-                "gradients": (probes[:, None] @ reduced.jacobians[steep])[:, 0],
-                "weights": reduced.jacobian_weights[steep],
+                "gradients": (probes[:, None] @ reduced.jacobians[with_jacobian])[:, 0],
+                "weights": reduced.jacobian_weights[with_jacobian],
             }
-            yield batch if k == n else batch | {"gradient_features": reduced.features[steep]}
+            yield batch if k == n else batch | {"gradient_features": reduced.features[with_jacobian]}
 
 
 def _reduced(samples: Samples, reduction: Reduction, rows: Tensor | None = None) -> Reduced:
     parts = []
     for chunk in (torch.arange(len(samples)) if rows is None else rows).split(block_size(len(reduction.V))):
         coefficients = reduction.project(samples.y[chunk])
-        beyond = samples.y[chunk].flatten(1).to(coefficients) - reduction.mean - coefficients @ reduction.V.T
-        parts.append((reduction.encode(samples.x[chunk]), coefficients, reduction.norm.squared(beyond)))
-    features, coefficients, beyond = (torch.cat(column) for column in zip(*parts, strict=True))
-    return Reduced(features, coefficients, beyond, features.new_empty(0, reduction.s, reduction.r))
+        output_residual = samples.y[chunk].flatten(1).to(coefficients) - reduction.mean - coefficients @ reduction.V.T
+        parts.append((reduction.encode(samples.x[chunk]), coefficients, reduction.norm.squared(output_residual)))
+    features, coefficients, output_residual = (torch.cat(column) for column in zip(*parts, strict=True))
+    return Reduced(features, coefficients, output_residual, features.new_empty(0, reduction.s, reduction.r))

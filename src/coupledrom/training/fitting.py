@@ -94,7 +94,7 @@ def fit(
         # For the dropout of a user's network.
         torch.default_generator.manual_seed(int(random_stream(seed, "dropout").integers(2**62)))
         data = SurrogateData(samples, reduction, seed=seed)
-        group = samples.derivatives.group if samples.problem else Group.join(None if trainer is None else False)
+        group = samples.group if samples.problem else Group.join(None if trainer is None else False)
         session = _Session(data, group if trainer is None else Group(), dtype, seed)
         recipes = _recipes(data, network, derivative_weight)
         planned = steps if trainer is None else _planned_steps(trainer, data)
@@ -114,9 +114,9 @@ class _Session:
     def __init__(self, data: SurrogateData, group: Group, dtype: torch.dtype, seed: int) -> None:
         self._data, self._group, self._dtype, self._seed = data, group, dtype, seed
         bounds = data.reduction.bounds
-        # The input part is only an upper bound, so just the share of it that the lower bound confirms counts.
+        # The input part may be far above the error that it bounds, so it is scaled down by lower / upper.
         confirmed = bounds.input_part * bounds.lower / bounds.upper if bounds.upper > 0 else 0.0
-        self._floor = math.sqrt((float(data.validation.beyond.mean()) + confirmed) / bounds.variance)
+        self._floor = math.sqrt((float(data.validation.output_residual.mean()) + confirmed) / bounds.variance)
 
     def default_steps(self, recipe: _Recipe) -> int:
         """More data, and larger Jacobians, repay longer training."""

@@ -21,7 +21,7 @@ from coupledrom.training.assessment import assess
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.muon import Muon
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 WARM_UP = 0.03
 
 
@@ -87,8 +87,8 @@ class SurrogateModule(LightningModule):
         weight = self.hparams["derivative_weight"] * (len(batch["gradients"]) > 0)
         features = batch["features"].requires_grad_(weight > 0)
         predicted = self.surrogate.coefficients(features)
-        misses = predicted - batch["coefficients"]
-        loss = (misses / self.surrogate.network_scale).square().mean()
+        errors = predicted - batch["coefficients"]
+        loss = (errors / self.surrogate.network_scale).square().mean()
         if weight:
             if "gradient_features" in batch:
                 features = batch["gradient_features"].requires_grad_()
@@ -97,13 +97,17 @@ class SurrogateModule(LightningModule):
             squares = ((gradients - batch["gradients"]) / self._gradient_scale).square().sum(1)
             loss = loss + weight * (squares * batch["weights"]).mean()
         if index % 10 == 0:
-            self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=len(misses), sync_dist=True)
+            self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=len(errors), sync_dist=True)
         return loss
 
     def validation_step(self, batch: dict[str, Tensor], index: int) -> None:
         predicted = self.surrogate.coefficients(batch["features"].to(self.surrogate.basis.dtype))
-        within = (predicted - batch["coefficients"]).square().sum()
-        self._sums.append(torch.stack([within, batch["beyond"].sum(), within.new_tensor(len(predicted))]))
+        coefficient_error = (predicted - batch["coefficients"]).square().sum()
+        self._sums.append(
+            torch.stack(
+                [coefficient_error, batch["output_residual"].sum(), coefficient_error.new_tensor(len(predicted))]
+            )
+        )
 
     def test_step(self, batch: dict[str, Tensor], index: int) -> None:
         self.validation_step(batch, index)
@@ -190,10 +194,12 @@ class SurrogateModule(LightningModule):
         self._best = {"error": error if math.isfinite(error) else math.inf, "weights": weights}
 
     def _mean_squares(self) -> tuple[float, float]:
-        """The mean squared errors of this epoch, within V and beyond it."""
-        # The sums are reduced apart, since a mean of ratios is not the ratio of the means.
-        within, beyond, count = self.trainer.strategy.reduce(torch.stack(self._sums).sum(0), reduce_op="sum").tolist()
-        return within / count, beyond / count
+        """The mean squared errors of this epoch, inside V and outside it."""
+        # The sums and the count are each added over the processes before they are divided.
+        coefficient_error, output_residual, count = self.trainer.strategy.reduce(
+            torch.stack(self._sums).sum(0), reduce_op="sum"
+        ).tolist()
+        return coefficient_error / count, output_residual / count
 
     def _relative_error(self) -> float:
         squares, self._sums = sum(self._mean_squares()), []

@@ -44,6 +44,7 @@ def _effective_size(chains: Tensor) -> Tensor:
     covariance = torch.fft.irfft(spectrum.abs().square(), dim=1)[:, :length].mean(0) / length
     correlation = 1 - (chains.var(1).mean(0) - covariance) / _pooled_variance(chains)
     correlation[0] = 1
-    # Geyer's rule: sums of neighbouring lags are positive and fall, so what does not is noise.
+    # Geyer's rule: in a reversible chain, sums of two neighbouring autocorrelations are positive and decreasing.
+    # Forcing both removes the noise at long lags.
     pairs = correlation[: length // 2 * 2].unflatten(0, (-1, 2)).sum(1).cummin(0).values.clamp(min=0)
     return count * length / (2 * pairs.sum(0) - 1).clamp(min=1 / math.log10(count * length))

@@ -6,19 +6,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from coupledrom._arrays import as_count, as_indices, as_tensor, ordinary_mode
+from coupledrom._arrays import ArrayLike, as_count, as_tensor, ordinary_mode
 from coupledrom._random import random_stream, standard_normal
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
-from coupledrom.analysis.arguments import as_noise
+from coupledrom.analysis.arguments import NoiseLike, SensorsLike, as_noise, as_sensors
 from coupledrom.analysis.posterior.correction import DelayedAcceptance
 from coupledrom.analysis.posterior.diagnostics import diagnose
 from coupledrom.analysis.posterior.likelihood import Coordinates, Discrepancy, Misfit, Observations
 from coupledrom.analysis.posterior.sampler import WARM_UP, Sampler
-from coupledrom.analysis.sensors.placement import Placement
 from coupledrom.models import Model
 from coupledrom.priors import Prior
 from coupledrom.sampling import Problem
@@ -61,9 +59,9 @@ class Posterior:
 def infer(
     surrogate: Surrogate,
     prior: Prior,
-    y: Any,
-    noise_std: Any,
-    sensors: Any = None,
+    y: ArrayLike,
+    noise_std: NoiseLike,
+    sensors: SensorsLike | None = None,
     model: Model | Callable[..., Any] | None = None,
     n: int = 4000,
     *,
@@ -124,10 +122,11 @@ def _on_surrogate(
     return x
 
 
-def _observations(surrogate: Surrogate, y: Any, noise_std: Any, sensors: Any, like: Tensor) -> Observations:
+def _observations(
+    surrogate: Surrogate, y: ArrayLike, noise_std: NoiseLike, sensors: SensorsLike | None, like: Tensor
+) -> Observations:
     m, values = math.prod(surrogate.output_shape), as_tensor(y, "y", finite=False).flatten().to(like)
-    sensors = sensors.outputs if isinstance(sensors, Placement) else sensors
-    indices = torch.arange(m) if sensors is None else as_indices(sensors, m, "sensors")
+    indices = as_sensors(sensors, m)
     if len(values) not in (len(indices), m):
         sizes = " or ".join(map(str, sorted({len(indices), m})))
         raise ValueError(f"y must be one observation, with {sizes} values, but has {len(values)}.")

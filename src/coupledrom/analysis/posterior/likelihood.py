@@ -35,14 +35,11 @@ class Coordinates:
     def __init__(self, surrogate: Surrogate, prior: Prior) -> None:
         self.surrogate = copy.deepcopy(surrogate).to(prior.mean).eval().requires_grad_(False)
         self.prior, encoder = prior.gaussianized(), self.surrogate.encoder
-        functionals = self.prior.functionals_of(encoder)
+        # A tabulated encoder is linear in z only under the very marginals that it was made for.
+        linear = self.prior.affine if encoder.knots is None else surrogate.was_made_under(prior)
+        functionals = self.prior.functionals_of(encoder) if linear else None
         if functionals is not None:
             self._origin = encoder(self.prior.unwhiten(torch.zeros_like(functionals[None, :, 0])))
-            # The encoder is a table, which holds only for the marginals that it was made for.
-            probe = functionals.T[:1] / functionals[:, 0].abs().max().clamp(min=1e-300)
-            expected = self._origin + probe @ functionals
-            if (encoder(self.prior.unwhiten(probe)) - expected).norm() > 1e-3 * expected.norm():
-                functionals = None
         self._functionals, self.size = functionals, prior.dim
         self.basis: Tensor | None = None
         self.include(prior.mean.new_empty(prior.dim, 0))

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from coupledrom._blocks import block_size
 from coupledrom._linalg import identity
-from coupledrom._random import random_stream, standard_normal
-from coupledrom.reduction.gradients import Gradients
+from coupledrom._random import row_probes
+from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.sampling.derivatives import Blocks
 
 MOST_SAMPLES = 2000
@@ -39,11 +39,11 @@ class Readings:
         """The weighted rows, (..., sensors, most read, k), of `columns`, (..., m, k)."""
         return columns[..., self.outputs, :] * self.weights[..., None].to(columns)
 
-    def jacobians(self, gradients: Gradients, rows: Tensor) -> Blocks:
+    def jacobians(self, operator: JacobianOperator) -> Blocks:
         """The weighted rows of J, (rows, sensors * most read, d), by one VJP each."""
-        selection = gradients.x.new_zeros(gradients.m, self.outputs.numel())
+        selection = operator.x.new_zeros(operator.m, self.outputs.numel())
         selection[self.outputs.flatten(), torch.arange(self.outputs.numel())] = self.weights.flatten().to(selection)
-        return gradients.adjoints(rows, selection)
+        return operator.adjoints(selection)
 
 
 class Criterion:
@@ -59,15 +59,15 @@ class Criterion:
         self._own = [factor @ factor.mT for _, factor in self._terms]
 
     @staticmethod
-    def build(
-        gradients: Gradients, readings: Readings, goal: Tensor | None, chosen: int, max_memory: int, seed: int
-    ) -> "Criterion":
+    def build(operator: JacobianOperator, readings: Readings, chosen: int, max_memory: int) -> "Criterion":
         """The criterion on as many samples as fit in memory, for designs of up to `chosen` sensors."""
-        count, d, g = readings.outputs.numel(), gradients.d, 0 if goal is None else goal.shape[1]
+        goal = operator.fixed_U
+        count, d, g = readings.outputs.numel(), operator.d, 0 if goal is None else goal.shape[1]
         sketch = max(SMALLEST_SKETCH, 8 * chosen * readings.outputs.shape[1])
         exact = min(count, d) <= max(EXACT_WIDTH, sketch)
         width = g + (min(count, d) if exact else sketch)
-        rows = gradients.samples.derivative_rows[: max(1, min(MOST_SAMPLES, max_memory // (16 * count * width)))]
+        fitting = block_size(2 * count * width, max_memory / 8, most=MOST_SAMPLES)
+        operator = operator.with_derivatives_on(operator.rows[:fitting])
 
         def apart_from_goal(vectors: Tensor) -> Tensor:
             return vectors if goal is None else vectors - (vectors @ goal) @ goal.T
@@ -78,20 +78,19 @@ class Criterion:
             return rest if goal is None else torch.cat([block @ goal, rest], -1)
 
         def directions(chunk: Tensor) -> Tensor:
-            # A sketch keeps conditional variances to a relative error, and each sample's error is its own.
-            streams = (random_stream(seed, "sketch", row) for row in chunk.tolist())
-            draws = torch.stack([standard_normal(stream, sketch, d, like=gradients.x) for stream in streams])
-            rest = apart_from_goal(draws) / sketch**0.5
+            # A random sketch keeps each conditional variance to a small relative error. Every sample has its own
+            # sketch, so those errors average out.
+            rest = apart_from_goal(row_probes(operator.seed, "sketch", chunk, sketch, d, like=operator.x))
             return rest if goal is None else torch.cat([goal.T.expand(len(chunk), -1, -1), rest], 1)
 
         if not exact:
-            tangents = gradients.tangents_by_row(rows, directions, width)
+            tangents = operator.tangents_by_row(directions, width)
             blocks = ((chunk, readings.take(block.mT).flatten(1, 2)) for chunk, block in tangents)
         elif d < count:
-            blocks = ((chunk, compress(readings.take(J).flatten(1, 2))) for chunk, J in gradients.jacobians(rows))
+            blocks = ((chunk, compress(readings.take(J).flatten(1, 2))) for chunk, J in operator.jacobians())
         else:
-            blocks = ((chunk, compress(block)) for chunk, block in readings.jacobians(gradients, rows))
-        factor = gradients.samples.gather(rows, blocks, (count, width)).unflatten(1, readings.outputs.shape)
+            blocks = ((chunk, compress(block)) for chunk, block in readings.jacobians(operator))
+        factor = operator.per_row(blocks, count, width).unflatten(1, readings.outputs.shape)
         return Criterion(factor, None if goal is None else factor[..., g:])
 
     def __call__(self, chosen: list[int]) -> Tensor:

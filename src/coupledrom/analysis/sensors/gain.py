@@ -3,23 +3,22 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import as_choice, as_count, as_indices, ordinary_mode
+from coupledrom._arrays import as_choice, as_count, ordinary_mode
 from coupledrom._blocks import block_size
 from coupledrom._random import random_stream, standard_normal
 from coupledrom._results import Counts, Estimate
 from coupledrom._warnings import warn
-from coupledrom.analysis.arguments import as_noise
+from coupledrom.analysis.arguments import NoiseLike, SensorsLike, as_noise, as_sensors
 from coupledrom.analysis.sensors.criterion import Readings, running_gains
 from coupledrom.analysis.sensors.nested import nested_terms
-from coupledrom.analysis.sensors.placement import Placement
 from coupledrom.analysis.sensors.variational import variational_terms
-from coupledrom.reduction import OutputNorm, Reduction, reduce
-from coupledrom.reduction.gradients import Gradients, as_functionals
+from coupledrom.reduction import Reduction, reduce
+from coupledrom.reduction.goal import Goal, GoalLike, read_goal
+from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.sampling import Problem
 from coupledrom.sampling.draw import run_at
 
@@ -40,9 +39,9 @@ class Gain(Estimate):
 @ordinary_mode()
 def information_gain(
     problem: Problem,
-    sensors: Any,
-    noise_std: Any,
-    goal: Any = None,
+    sensors: SensorsLike,
+    noise_std: NoiseLike,
+    goal: GoalLike | None = None,
     *,
     method: str = "auto",
     n: int | None = None,
@@ -55,7 +54,7 @@ def information_gain(
         problem: The model and the prior.
         sensors: Output indices, or a `Placement`.
         noise_std: The deviation of the noise: a number, one for each sensor, or one for each output.
-        goal: Input indices, or a matrix whose columns span the goal. By default, all the inputs.
+        goal: Input indices, a matrix whose columns span the goal, or a reduction's `input_goal`. By default, all.
         method: "nested" is Monte Carlo with Laplace importance sampling, and converges to the gain.
             "variational" is a lower bound that needs no derivatives. "auto" takes the first, or the second
             where the importance weights are poor. "linear" is the closed form for the model linearised at
@@ -65,7 +64,8 @@ def information_gain(
         seed: Picks the draws.
     """
     as_choice(method, ("auto", "linear", *DRAWS), "method")
-    design = _Design(problem, sensors.outputs if isinstance(sensors, Placement) else sensors, noise_std, goal, seed)
+    target = read_goal(goal, "input", problem.prior.mean[None], "goal")
+    design = _Experiment(problem, sensors, noise_std, target, seed)
     inner = as_count(inner, "inner")
     if method == "auto":
         method = "nested" if _poor_share(design.nested(PILOT, inner)[1]) <= POOR_SHARE else "variational"
@@ -77,7 +77,7 @@ def information_gain(
         at_mean = design.prior.whiten(problem.prior.mean.reshape(1, -1))
         return Gain(float(design.laplace(at_mean)), 0.0, design.counts, method)
     if method == "paper":
-        return design.paper_bound(n, noise_std, goal)
+        return design.paper_bound(n, noise_std, target)
     if method == "nested":
         terms, sizes = design.nested(n, inner)
         if (share := _poor_share(sizes)) > POOR_SHARE:
@@ -93,10 +93,10 @@ def information_gain(
     return Gain(estimate.value, estimate.stderr, design.counts, method)
 
 
-def posterior_error_bound(reduction: Reduction, noise_std: Any) -> Estimate:
-    """The paper's bound, E||G - G*||^2 / (2 noise_std^2), on the expected KL error of the reduced posterior.
+def posterior_error_bound(reduction: Reduction, noise_std: NoiseLike) -> Estimate:
+    """A bound on the expected KL error of the posterior under the best surrogate on the bases of `reduction`.
 
-    All outputs are taken to be observed, and the sharp bound stands in for the error of G*.
+    It is the sharp bound over 2 noise_std^2. All outputs are taken to be observed.
     """
     bounds, m = reduction.bounds, len(reduction.V)
     if not bounds.available:
@@ -107,19 +107,17 @@ def posterior_error_bound(reduction: Reduction, noise_std: Any) -> Estimate:
     return Estimate(factor * bounds.sharp, factor * bounds.sharp_stderr)
 
 
-class _Design:
+class _Experiment:
     """Sensors on a problem, in standard normal inputs and in units of the noise."""
 
-    def __init__(self, problem: Problem, sensors: Any, noise_std: Any, goal: Any, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, sensors: SensorsLike, noise_std: NoiseLike, goal: Goal | None, seed: int
+    ) -> None:
         self.problem, self.prior, self.counts = problem, problem.prior.gaussianized(), Counts()
         self.m, self.seed, self.stream = problem.output_dim, seed, random_stream(seed, "gain")
-        self.sensors = as_indices(sensors, self.m, "sensors")
+        self.sensors = as_sensors(sensors, self.m)
         self.noise = as_noise(noise_std, self.sensors, self.m).to(self.prior.mean)
-        self.goal = (
-            None
-            if goal is None
-            else self.prior.subspace_of(as_functionals(goal, self.prior.dim, "goal").to(self.noise))
-        )
+        self.goal = None if goal is None else goal.input_basis(self.prior)
 
     def draws(self, n: int, each: int = 1) -> Iterator[Tensor]:
         """Prior draws, in chunks that leave room for `each` vectors a draw."""
@@ -135,9 +133,9 @@ class _Design:
     def linearize(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The rows of `z` at which the model runs, and the readings and their Jacobians there."""
         samples = run_at(self.problem, self.prior.unwhiten(z))
-        gradients, rows = (Gradients(samples, self.prior, OutputNorm.of(None, samples)), samples.derivative_rows)
-        blocks = Readings(self.sensors[:, None], 1 / self.noise[:, None]).jacobians(gradients, rows)
-        jacobians = samples.gather(rows, blocks, (len(self.sensors), self.prior.dim))
+        operator = JacobianOperator.of(samples, self.prior)
+        blocks = Readings(self.sensors[:, None], 1 / self.noise[:, None]).jacobians(operator)
+        jacobians = operator.per_row(blocks, len(self.sensors), self.prior.dim)
         self.counts += samples.counts
         ran = [row for row in range(len(z)) if row not in samples.failed]
         return z[ran], samples.y.flatten(1)[:, self.sensors] / self.noise, jacobians
@@ -148,7 +146,7 @@ class _Design:
     def nested(self, n: int, inner: int) -> tuple[Tensor, Tensor]:
         z = next(self.draws(POOL))
         pool = z, self.observe(z)
-        # The pool's readings, for each draw of a chunk, are the largest array.
+        # Each draw of a chunk is compared with every reading in the pool, and that array sets the chunk's size.
         each = max(inner, len(z) * len(self.sensors) // max(self.prior.dim, self.m))
         parts = [
             nested_terms(self.observe, *self.linearize(z), self.goal, pool, inner, self.stream)
@@ -165,9 +163,9 @@ class _Design:
             warn(f"The model failed on {int((~ran).sum())} of {n} draws, which are left out.")
         return variational_terms(goal[ran], readings[ran], self.stream)
 
-    def paper_bound(self, n: int, noise_std: Any, goal: Any) -> Gain:
+    def paper_bound(self, n: int, noise_std: NoiseLike, goal: Goal | None) -> Gain:
         """The gain of all outputs about all inputs, less half the paper's bound on what the design loses."""
-        everything = _Design(self.problem, range(self.m), noise_std, None, self.seed)
+        everything = _Experiment(self.problem, range(self.m), noise_std, None, self.seed)
         whole = Estimate.from_terms(everything.variational(max(DRAWS["variational"], 20 * self.m)))
         samples = run_at(self.problem, self.prior.unwhiten(torch.cat(list(self.draws(n)))))
         samples.prior = self.prior

@@ -1,60 +1,52 @@
-"""The paper's placement rules, in physical coordinates as it has them."""
-
-from collections.abc import Iterator
+"""The paper's placement rules. It states them in physical coordinates, so `operator` must be unwhitened."""
 
 import torch
 from torch import Tensor
 
-from coupledrom._random import random_stream, standard_normal
+from coupledrom._random import row_probes
 from coupledrom.analysis.sensors.constraints import Score
 from coupledrom.analysis.sensors.criterion import EXACT_WIDTH, Readings
-from coupledrom.reduction.baselines import principal_axes
-from coupledrom.reduction.eigen import Eigensolver
-from coupledrom.sampling import Samples
+from coupledrom.reduction.jacobian import JacobianOperator
+from coupledrom.sampling.derivatives import Blocks
 
 PROBES = 32
 PASSES = 3
 
 
-def diagonal_score(samples: Samples, readings: Readings, goal: Tensor | None, seed: int) -> Score:
+def diagonal_score(operator: JacobianOperator, readings: Readings) -> Score:
     """The diagonal of H_Y(U), whatever else is chosen."""
-    diagonal = samples.x.new_zeros(readings.outputs.numel())
-    for block in _factors(samples, readings, goal, seed):
-        diagonal += block.square().sum(0)
-    scores = samples.derivatives.group.sum(diagonal).reshape(readings.outputs.shape).sum(1)
+    squares = ((rows, block.square().sum(1)) for rows, block in _tangents(operator, readings))
+    scores = operator.average(squares, readings.outputs.numel()).reshape(readings.outputs.shape).sum(1)
     return lambda chosen: scores
 
 
-def eim_score(samples: Samples, readings: Readings, goal: Tensor | None, rank: int, seed: int) -> Score:
+def eim_score(operator: JacobianOperator, readings: Readings, rank: int) -> Score:
     """Empirical interpolation of the leading eigenvectors of H_Y(U)."""
-    solver, size = Eigensolver(samples.x, seed, samples.derivatives.group), readings.outputs.numel()
-    eigen = solver.leading(lambda: _factors(samples, readings, goal, seed), size, rank, None, PASSES)
+    eigen = operator.leading_eigen(lambda: _tangents(operator, readings), readings.outputs.numel(), rank, None, PASSES)
     return _interpolation_error(eigen.vectors[:, :rank].unflatten(0, readings.outputs.shape))
 
 
-def pca_eim_score(samples: Samples, readings: Readings, rank: int, seed: int) -> Score:
+def pca_eim_score(operator: JacobianOperator, readings: Readings, rank: int) -> Score:
     """Empirical interpolation of the principal axes of the outputs."""
-    y, solver = samples.y.flatten(1), Eigensolver(samples.x, seed, samples.derivatives.group)
-    centred = readings.take((y - y.mean(0)).T).flatten(0, 1).T
-    axes = principal_axes(lambda: [centred], (len(y), centred.shape[1]), min(rank, centred.shape[1]), solver)
+    centred = readings.take((operator.y.flatten(1) - operator.mean).T).flatten(0, 1).T
+    n, size = centred.shape
+    axes = operator.solver.principal_axes(lambda: [centred], (n, size), min(rank, size))
     return _interpolation_error(axes.unflatten(0, readings.outputs.shape))
 
 
-def _factors(samples: Samples, readings: Readings, goal: Tensor | None, seed: int) -> Iterator[Tensor]:
-    """Blocks F whose F^T F add up to a multiple of H_Y(U). Without a goal U = I, which is probed if large."""
-    rows, d = samples.derivative_rows, samples.input_dim
+def _tangents(operator: JacobianOperator, readings: Readings) -> Blocks:
+    """The readings of J U, (rows, k, readings). Without a goal U = I, for which probes stand in if it is large."""
 
     def probes(chunk: Tensor) -> Tensor:
-        streams = (random_stream(seed, "diagonal", row) for row in chunk.tolist())
-        return torch.stack([standard_normal(stream, PROBES, d, like=samples.x) for stream in streams])
+        return row_probes(operator.seed, "diagonal", chunk, PROBES, operator.d, like=operator.x)
 
-    if goal is not None:
-        blocks = (block.mT for _, block in samples.stream("jvp", rows, lambda chunk: goal.T[None], goal.shape[1]))
-    elif min(d, samples.output_dim) <= EXACT_WIDTH or samples.holds_jacobians(rows):
-        blocks = (block for _, block in samples.stream("jacobian", rows))
+    if operator.fixed_U is not None:
+        blocks = operator.tangents(operator.fixed_U)
+    elif min(operator.d, operator.m) <= EXACT_WIDTH or operator.is_stored or not operator.has_jvp:
+        blocks = ((rows, block.mT) for rows, block in operator.jacobians())
     else:
-        blocks = (block.mT for _, block in samples.stream("jvp", rows, probes, PROBES))
-    return (readings.take(block).flatten(1, 2).mT.flatten(0, 1) for block in blocks)
+        blocks = operator.tangents_by_row(probes, PROBES)
+    return ((rows, readings.take(block.mT).flatten(1, 2).mT) for rows, block in blocks)
 
 
 def _interpolation_error(basis: Tensor) -> Score:

@@ -2,23 +2,32 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from coupledrom._arrays import as_choice, as_count, as_indices, as_positive, as_tensor, ordinary_mode
-from coupledrom._linalg import column_space
+from coupledrom._arrays import (
+    ArrayLike,
+    IndicesLike,
+    as_choice,
+    as_count,
+    as_indices,
+    as_positive,
+    as_tensor,
+    ordinary_mode,
+)
 from coupledrom._results import Counts
-from coupledrom.analysis.arguments import as_groups, as_noise, plain_gradients
+from coupledrom.analysis.arguments import GroupsLike, NoiseLike, as_groups, as_noise
 from coupledrom.analysis.sensors import paper_rules
 from coupledrom.analysis.sensors.constraints import Constraints
 from coupledrom.analysis.sensors.criterion import Criterion, Readings, running_gains
-from coupledrom.reduction.gradients import as_functionals
+from coupledrom.reduction.goal import GoalLike, read_goal
+from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.plan import as_bytes, choose_strategy
 from coupledrom.sampling import Samples
 from coupledrom.sampling.draw import run_at
+from coupledrom.sampling.samples import require_samples
 
 METHODS = ("greedy", "diagonal", "eim", "pca-eim", "fedorov")
 
@@ -55,16 +64,16 @@ class Placement:
 def place_sensors(
     samples: Samples,
     k: int | None = None,
-    noise_std: Any = None,
-    goal: Any = None,
+    noise_std: NoiseLike | None = None,
+    goal: GoalLike | None = None,
     method: str = "greedy",
-    allowed: Any = None,
+    allowed: IndicesLike | None = None,
     *,
-    installed: Any = None,
-    groups: Any = None,
-    costs: Any = None,
+    installed: IndicesLike | None = None,
+    groups: GroupsLike | None = None,
+    costs: ArrayLike | None = None,
     budget: float | None = None,
-    positions: Any = None,
+    positions: ArrayLike | None = None,
     min_spacing: float | None = None,
     max_memory: float | str = "1GB",
     seed: int = 0,
@@ -75,7 +84,8 @@ def place_sensors(
         samples: Runs with derivatives.
         k: The number of sensors to add. With a budget, it may be left out.
         noise_std: The deviation of the noise: a number, one for each sensor, or one for each output.
-        goal: The inputs to learn about: indices, or a matrix whose columns span them. By default, all.
+        goal: The inputs to learn about: indices, a matrix whose columns span them, or a reduction's `input_goal`. By
+            default, all.
         method: "greedy" maximises the Laplace average of the gain, then polishes by exchanges. "fedorov" does
             the same for the model linearised at the prior mean. "diagonal", "eim" and "pca-eim" are the paper's.
         allowed: The sensors that may be added.
@@ -89,7 +99,8 @@ def place_sensors(
         max_memory: For the factors that the search holds. Fewer samples are used if it is short.
         seed: Picks the sketches that large problems need.
     """
-    gradients, spent = plain_gradients(samples, "place_sensors"), samples.counts
+    require_samples(samples, "place_sensors")
+    spent = samples.counts
     as_choice(method, METHODS, "method")
     if noise_std is None:
         raise ValueError("Give noise_std, the deviation of the sensors' noise: the best places depend on it.")
@@ -100,31 +111,32 @@ def place_sensors(
         read = (readings.weights > 0)[..., None]
         positions = (grid * read).sum(1) / read.sum(1)
     rules = _constraints(len(readings.outputs), k, allowed, installed, costs, budget, positions, min_spacing)
-    basis, memory = None if goal is None else gradients.input_goal(goal, "goal"), as_bytes(max_memory)
+    target, memory = read_goal(goal, "input", samples.x, "goal"), as_bytes(max_memory)
+    operator = JacobianOperator.of(samples, input_goal=target, seed=seed)
     most = len(rules.installed) + len(rules.fill(lambda chosen: -rules.costs))
-    if len(rows) and choose_strategy(samples, rows, 32, 32, memory, "auto") == "dense":
-        samples.hold_jacobians(rows)
+    if choose_strategy(operator, 32, 32, memory, "auto") == "dense":
+        operator.cache_jacobians()
 
     extra = Counts()
     if method in ("greedy", "fedorov"):
         source = samples if method == "greedy" else _at_prior_mean(samples)
+        linearized = JacobianOperator.of(source, input_goal=target, seed=seed)
         # Sensors that cannot be chosen are left out of the factors, which saves their products.
         pool = rules.allowed.index_fill(0, torch.tensor(rules.installed, dtype=torch.int64), True).nonzero().flatten()
-        criterion = Criterion.build(plain_gradients(source, method), readings.of(pool), basis, most, memory, seed)
+        criterion = Criterion.build(linearized, readings.of(pool), most, memory)
         added = pool[_optimise(criterion, _restricted(rules, pool))].tolist()
-        extra = Counts() if source.derivatives is samples.derivatives else source.counts
-    elif method == "pca-eim":
-        added = rules.fill(paper_rules.pca_eim_score(samples, readings, most, seed))
+        extra = source.counts if method == "fedorov" and samples.problem is not None else Counts()
     else:
-        physical = None if goal is None else column_space(as_functionals(goal, gradients.d, "goal").to(gradients.x))
+        physical = JacobianOperator.of(samples, samples.prior.unwhitened(), input_goal=target, seed=seed)
         if method == "diagonal":
-            added = rules.fill(paper_rules.diagonal_score(samples, readings, physical, seed))
+            added = rules.fill(paper_rules.diagonal_score(physical, readings))
         else:
-            added = rules.fill(paper_rules.eim_score(samples, readings, physical, most, seed))
+            score = paper_rules.eim_score if method == "eim" else paper_rules.pca_eim_score
+            added = rules.fill(score(physical, readings, most))
 
     chosen = readings.of(rules.installed + added)
-    blocks = ((chunk, running_gains(block, basis)) for chunk, block in chosen.jacobians(gradients, rows))
-    gains = samples.gather(rows, blocks, (chosen.outputs.numel(),)).unflatten(1, chosen.outputs.shape)
+    blocks = ((chunk, running_gains(block, operator.fixed_U)) for chunk, block in chosen.jacobians(operator))
+    gains = operator.per_row(blocks, chosen.outputs.numel()).unflatten(1, chosen.outputs.shape)
     gains = gains[:, len(rules.installed) :, -1]
     return Placement(
         indices=torch.tensor(added),
@@ -140,7 +152,7 @@ def place_sensors(
 
 
 def _optimise(criterion: Criterion, rules: Constraints) -> list[int]:
-    # Under a budget, neither plain gain nor gain for the money is always the better guide.
+    # Under a budget, greedy choice by gain and by gain per cost can each be the better, so both are tried.
     guides = (False,) if math.isinf(rules.budget) else (False, True)
     designs = [rules.exchange(criterion, rules.fill(criterion, per_cost=guide)) for guide in guides]
     best = max(designs, key=lambda design: criterion.total(rules.installed + design))
@@ -166,7 +178,9 @@ def _at_prior_mean(samples: Samples) -> Samples:
     return samples[int(rows[samples.prior.whiten(samples.x[rows].flatten(1)).norm(dim=1).argmin()])]
 
 
-def _readings(samples: Samples, groups: Any, noise_std: Any) -> tuple[Readings, tuple[str, ...] | None]:
+def _readings(
+    samples: Samples, groups: GroupsLike | None, noise_std: NoiseLike
+) -> tuple[Readings, tuple[str, ...] | None]:
     m, everything = samples.output_dim, torch.arange(samples.output_dim)
     if groups is None:
         return Readings(
@@ -184,11 +198,11 @@ def _readings(samples: Samples, groups: Any, noise_std: Any) -> tuple[Readings, 
 def _constraints(
     count: int,
     k: int | None,
-    allowed: Any,
-    installed: Any,
-    costs: Any,
+    allowed: IndicesLike | None,
+    installed: IndicesLike | None,
+    costs: ArrayLike | None,
     budget: float | None,
-    positions: Any,
+    positions: ArrayLike | None,
     spacing: float | None,
 ) -> Constraints:
     if k is None and budget is None:

@@ -1,15 +1,10 @@
-"""What Sobol' indices are of, and for: the output goal, and the groups of inputs."""
-
-from typing import Any
+"""The sets of inputs that Sobol' indices are for."""
 
 import torch
 from torch import Tensor
 
-from coupledrom._linalg import column_space
-from coupledrom.analysis.arguments import as_groups
-from coupledrom.models import TorchModel
+from coupledrom.analysis.arguments import GroupsLike, as_groups
 from coupledrom.priors import Prior
-from coupledrom.reduction.gradients import as_functionals
 
 
 def require_independent(prior: Prior) -> None:
@@ -24,7 +19,7 @@ def require_independent(prior: Prior) -> None:
 class Groups:
     """Sets of inputs, with their `names`. Without `groups`, each input is a set."""
 
-    def __init__(self, groups: Any, d: int, input_names: tuple[str, ...] | None) -> None:
+    def __init__(self, groups: GroupsLike | None, d: int, input_names: tuple[str, ...] | None) -> None:
         self.members: list[Tensor] | None
         self.members, names = (None, input_names) if groups is None else as_groups(groups, d)
         self._d, self.count = d, d if self.members is None else len(self.members)
@@ -41,35 +36,3 @@ class Groups:
         mask = torch.zeros(self._d, dtype=torch.bool)
         mask[index if self.members is None else self.members[index]] = True
         return mask
-
-
-class OutputGoal:
-    """A quantity of the outputs: all of them, a linear goal with the orthonormal `basis`, or a function.
-
-    Args:
-        goal: None, indices, a matrix whose columns span the goal, or a torch function of a batch of outputs.
-        y: Typical outputs.
-    """
-
-    def __init__(self, goal: Any, y: Tensor) -> None:
-        self.function = TorchModel(goal) if callable(goal) else None
-        linear = goal is not None and self.function is None
-        self.basis = column_space(as_functionals(goal, y[0].numel(), "goal").to(y)) if linear else None
-        self._typical, self._scale = (y[: next(n for n in range(3, 99) if n not in y.shape[1:])], y.flatten(1).std(0))
-        self._inspected = False
-        if self.function is not None:
-            self.function.connect(self._typical)
-
-    def values(self, y: Tensor) -> Tensor:
-        """The goal, (n, s), at the outputs `y`."""
-        if self.function is not None:
-            return self.function.values(y).flatten(1)
-        return y.flatten(1) if self.basis is None else y.flatten(1) @ self.basis
-
-    def jacobians(self, y: Tensor) -> Tensor:
-        """The derivatives of a goal that is a function, (n, s, m)."""
-        assert self.function is not None
-        if not self._inspected:
-            self.function.inspect(self._typical, self._scale)
-            self._inspected = True
-        return self.function.linearize(y).jacobian()

@@ -4,15 +4,16 @@ Var(q) total_t = E||q(A) - q(C)||^2 / 2   (Jansen),      Var(q) closed_t = E[q(B
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_count, ordinary_mode
 from coupledrom._results import Counts
-from coupledrom.analysis.sobol.groups import Groups, OutputGoal, require_independent
+from coupledrom.analysis.arguments import GroupsLike
+from coupledrom.analysis.sobol.groups import Groups, require_independent
 from coupledrom.priors.draws import SOBOL_DIMENSIONS, normal_blocks
+from coupledrom.reduction.goal import FunctionGoalLike, read_goal, varying_values
 from coupledrom.sampling import Problem
 
 
@@ -39,7 +40,12 @@ class SobolIndices:
 
 @ordinary_mode()
 def sobol_indices(
-    problem: Problem, n: int = 4096, goal: Any = None, groups: Any = None, *, seed: int = 0
+    problem: Problem,
+    n: int = 4096,
+    goal: FunctionGoalLike | None = None,
+    groups: GroupsLike | None = None,
+    *,
+    seed: int = 0,
 ) -> SobolIndices:
     """Estimate Sobol' indices from n (2 + entries) runs. `Problem(surrogate, prior)` makes them cheap.
 
@@ -60,15 +66,13 @@ def sobol_indices(
         return y
 
     outputs = run(first)
-    quantity = OutputGoal(goal, outputs)
-    a, b = quantity.values(outputs), quantity.values(run(second))
+    quantity = read_goal(goal, "output", outputs, "goal", functions=True)
+    a, b = varying_values(quantity, outputs), varying_values(quantity, run(second))
     centre = (a + b).mean(0) / 2
     variances = ((a - centre).square() + (b - centre).square()).sum(1) / 2
-    if not variances.mean() > 1e-28 * centre.square().sum():
-        raise ValueError("The goal must be finite, and must vary between the samples, to have Sobol' indices.")
     results = []
     for index in range(sets.count):
-        change = quantity.values(run(torch.where(sets.mask(index).to(first.device), second, first))) - a
+        change = varying_values(quantity, run(torch.where(sets.mask(index).to(first.device), second, first))) - a
         terms = torch.stack([change.square().sum(1) / 2, ((b - centre) * change).sum(1)])
         ratios = terms.mean(1) / variances.mean()
         results.append(torch.cat([ratios, (terms - ratios[:, None] * variances).std(1) / (variances.mean() * n**0.5)]))

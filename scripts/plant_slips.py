@@ -1,0 +1,122 @@
+"""Plants one slip at a time in a copy of the source, and exits with 1 if the tests miss one."""
+
+import argparse
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).parents[1]
+TESTS = {
+    "reduction": ["test_bounds.py", "test_reduction.py", "test_goals.py"],
+    "analysis/sobol": ["test_sobol.py"],
+    "analysis/posterior": ["test_posterior.py"],
+}
+
+
+class Slip(NamedTuple):
+    name: str
+    file: str
+    right: str
+    wrong: str
+
+
+SLIPS = [
+    Slip(
+        "sharp times 1.5",
+        "reduction/estimation.py",
+        "(first.value + second.value, ",
+        "(1.5 * (first.value + second.value), ",
+    ),
+    Slip(
+        "lower times 0.9", "reduction/estimation.py", "(constant * estimate.value,", "(0.9 * constant * estimate.value,"
+    ),
+    Slip(
+        "biased mean square", "reduction/mean_square.py", "squared_sums - cells.sums(squares) @ kept.T", "squared_sums"
+    ),
+    Slip(
+        "half the jackknife error", "reduction/mean_square.py", "(folds - 1) / math.sqrt", "(folds - 1) / 2 / math.sqrt"
+    ),
+    Slip("no probe noise", "reduction/residuals.py", "if count < free else", "if count < 0 else"),
+    Slip(
+        "probes not scaled up", "reduction/residuals.py", "measured.mean_square * free / count", "measured.mean_square"
+    ),
+    Slip("biased variance", "reduction/residuals.py", "torch.cat(outside) * unbiased", "torch.cat(outside)"),
+    Slip(
+        "rank table ignores U",
+        "reduction/candidates.py",
+        " + sums_after(projection.reduced",
+        " + 0 * sums_after(projection.reduced",
+    ),
+    Slip(
+        "Sobol' upper times 1.05",
+        "analysis/sobol/terms.py",
+        "weights @ self.upper / n",
+        "1.05 * weights @ self.upper / n",
+    ),
+    Slip("Sobol' lower biased", "analysis/sobol/terms.py", "lower[:1] - bias", "lower[:1]"),
+    Slip(
+        "closed bound from the wrong terms",
+        "analysis/sobol/bounds.py",
+        "1 - (upper.sum(1, keepdim=True) - in_upper)",
+        "1 - upper.sum(1, keepdim=True)",
+    ),
+    Slip(
+        "total index times 0.97",
+        "analysis/sobol/pick_freeze.py",
+        "change.square().sum(1) / 2",
+        "change.square().sum(1) / 2.06",
+    ),
+    Slip(
+        "prior too wide",
+        "analysis/posterior/sampler.py",
+        "+ points.square().sum(1) / 2",
+        "+ points.square().sum(1) / 2.4",
+    ),
+    Slip(
+        "jumps ignore their proposal",
+        "analysis/posterior/sampler.py",
+        "+ self._modes.log_mixture(",
+        "+ 0.7 * self._modes.log_mixture(",
+    ),
+    Slip(
+        "surrogate's error left out",
+        "analysis/posterior/inference.py",
+        "errors.factor[:, data.indices],",
+        "0.5 * errors.factor[:, data.indices],",
+    ),
+    Slip(
+        "exact likelihood too weak",
+        "analysis/posterior/likelihood.py",
+        "posinf=torch.inf) / 2",
+        "posinf=torch.inf) / 2.5",
+    ),
+]
+
+
+def catcher(slip):
+    """The first test that fails with `slip` planted, or None."""
+    with tempfile.TemporaryDirectory() as folder:
+        source = shutil.copytree(ROOT / "src/coupledrom", Path(folder) / "coupledrom") / slip.file
+        source.write_text(source.read_text("utf-8").replace(slip.right, slip.wrong), "utf-8")
+        files = [f"tests/{name}" for name in TESTS[str(Path(slip.file).parent)]]
+        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", "-p", "no:cacheprovider", *files]
+        said = subprocess.run(
+            command, cwd=ROOT, env=os.environ | {"PYTHONPATH": folder}, capture_output=True, text=True
+        )
+    return next(iter(re.findall(r"^FAILED (\S+)", said.stdout, re.MULTILINE)), None)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="?", default="", help="A pattern for the slips' names or files.")
+    pattern, survivors = parser.parse_args().only, 0
+    for slip in (slip for slip in SLIPS if re.search(pattern, f"{slip.name} {slip.file}")):
+        test = catcher(slip)
+        survivors += test is None
+        print(f"{slip.name}: {test or 'NOT CAUGHT'}", flush=True)
+    sys.exit(bool(survivors))

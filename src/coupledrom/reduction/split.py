@@ -1,0 +1,56 @@
+"""Splitting the samples into those that choose the bases and those that measure them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from coupledrom._random import random_stream
+from coupledrom._results import Estimate
+from coupledrom.reduction.estimation import variance_of
+from coupledrom.reduction.jacobian import JacobianOperator
+from coupledrom.reduction.residuals import variance_by_direction
+from coupledrom.sampling import Samples
+
+
+@dataclass(frozen=True)
+class Split:
+    """The operator on all the rows, on the `training` rows, and on the `validation` rows, and Tr Cov G on all."""
+
+    whole: JacobianOperator
+    training: JacobianOperator
+    validation: JacobianOperator
+    variance: Estimate
+
+    @staticmethod
+    def of(whole: JacobianOperator, held: Tensor) -> "Split":
+        """The split by the mask `held`. If that is empty, all the rows serve for both."""
+        variance = variance_of(variance_by_direction(whole, whole.x.new_empty(whole.m, 0)).outside)
+        if not held.any():
+            return Split(whole, whole, whole, variance)
+        return Split(whole, whole.on(whole.value_rows[~held]), whole.on(whole.value_rows[held]), variance)
+
+    @property
+    def held_out(self) -> bool:
+        """Whether the validation rows are others than the training rows."""
+        return self.validation is not self.training
+
+
+def held_out_rows(samples: Samples, share: float, seed: int) -> Tensor:
+    """A mask of about `share` of the rows with derivatives, and as much of those without."""
+    held, stream = torch.zeros(len(samples), dtype=torch.bool), random_stream(seed, "holdout")
+    differentiated = held.index_fill(0, samples.derivative_rows, True)
+    main = differentiated if differentiated.any() else ~differentiated
+    for kind in (main, ~main):
+        rows = kind.nonzero().flatten()
+        count = max(2 * (kind is main and share > 0), round(share * len(rows)))
+        if kind is main and len(rows) < max(2, count + 1):
+            what = "samples with derivatives" if differentiated.any() else "samples"
+            raise ValueError(f"{len(rows)} {what} are too few for holdout={share:g}. Add samples, or lower it.")
+        if count and samples.problem is None:
+            rows = rows[torch.from_numpy(stream.permutation(len(rows)))]  # Stored runs may be sorted.
+        elif count:
+            # A block keeps Sobol' points balanced, and leaves each process an equal share.
+            rows = rows.roll(int(stream.integers(len(rows))))
+        held[rows[:count]] = True
+    return held
