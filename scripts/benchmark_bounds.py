@@ -23,7 +23,7 @@ CASES = [
         for method in ("coupled", "auto")
     ),
     {"strategy": "dense", "method": "sharp", **RANKS},
-    {"strategy": "dense", "method": "auto", "tol": 0.4},
+    {"strategy": "core", "method": "auto", "tol": 0.4},
 ]
 
 

@@ -78,6 +78,16 @@ def test_the_surrogates_error_keeps_the_posterior_honest():
     assert torch.stack(inside).max() < 4
 
 
+def test_the_surrogates_error_covariance_is_added_to_the_noise():
+    (problem, matrix, cov), factor = affine(4, 4), randn(2, 4, seed=3)
+    surrogate, y = surrogate_of(problem, 4, 4), problem.evaluate(problem.prior.sample(1, 9))[0]
+    surrogate.errors.factor, surrogate.errors.variances = factor.float(), torch.full((4,), 0.05)
+    noise = factor.T @ factor + (0.05 + 0.1**2) * torch.eye(4)
+    gain = cov @ matrix.T @ torch.linalg.inv(matrix @ cov @ matrix.T + noise)
+    mean = problem.prior.mean + gain @ (y - 3 - matrix @ problem.prior.mean)
+    assert_moments(cr.infer(surrogate, problem.prior, y, 0.1, chains=128), mean, cov - gain @ matrix @ cov)
+
+
 def test_diagnostics_match_arviz():
     import arviz
 

@@ -64,8 +64,8 @@ def meet_tolerance(
     if operator.input_goal is not None and (operator.has_jvp or first.plan.strategy == "dense"):
         responses = goal_responses(split, settings.max_memory)
 
-    def attempt(r: int, s: int) -> _Losses:
-        return _losses(split, find_candidate(split, held, settings, r, s), responses)
+    def attempt(r: int, s: int, methods: tuple[str, ...] = settings.methods) -> _Losses:
+        return _losses(split, find_candidate(split, held, replace(settings, methods=methods), r, s), responses)
 
     widest = _losses(split, first, responses)
     while True:
@@ -73,7 +73,7 @@ def meet_tolerance(
         enough[: (r or 1) - 1] = enough[:, : (s or 1) - 1] = False
         if enough.any():
             fewest = _smallest(enough, widest.table, target)
-            smallest = widest if list(fewest) == ranks else attempt(*fewest)
+            smallest = widest if list(fewest) == ranks else attempt(*fewest, (widest.candidate.pair.method,))
             if smallest.total > target:
                 smallest = _truncated(split, held, widest, *fewest)
             bounds = bounds_of(split, held, smallest.candidate)
@@ -82,7 +82,7 @@ def meet_tolerance(
                 _warn_if_unsure(split, smallest.total, tol)
                 return smallest.candidate, bounds
             # A more precise lower bound lies above the tolerance, so this pair met it only by chance.
-            target = min(target, smallest.total) * 0.99
+            target = 0.99 * min(target, float(widest.table[fewest[0] - 1, fewest[1] - 1]))
         elif growing := _sides_to_grow(widest, ranks, limits, target):
             ranks = [min(2 * rank, limits[side]) if side in growing else rank for side, rank in enumerate(ranks)]
             widest = attempt(*ranks)

@@ -1,0 +1,106 @@
+"""Small problems for the benchmarks: few inputs or many, one output or a field, tame or heavy-tailed."""
+
+import math
+
+import torch
+from scipy import stats
+
+import coupledrom as cr
+
+
+def zeros(n):
+    return torch.zeros(n, dtype=torch.float64)
+
+
+def three_sines():
+    """Products of sines and inputs, on which polynomial growth goes far wrong."""
+
+    def model(x):
+        return (torch.sin(2 * x[:, 0]) * x[:, 1] + torch.cos(2 * x[:, 2]) * x[:, 0])[:, None]
+
+    return cr.Problem(model, cr.Gaussian(zeros(3), 1.0))
+
+
+def kinetics(gaussianize=False):
+    """A <-> B -> C -> D beside 2 B -> D and A -> D, with log-normal rates over four decades, at ten times."""
+    times = torch.logspace(-3, 1, 40, dtype=torch.float64)
+
+    def model(k):
+        k1, k2, k3, k4, k5, k6 = k.T
+        a, b, c, d = torch.ones_like(k1), *[torch.zeros_like(k1)] * 3
+        states = []
+        for h in times.diff(prepend=zeros(1)):
+            # Backward Euler. With a eliminated, b solves a quadratic.
+            decay = 1 + h * (k1 + k6)
+            linear, constant = 1 + h * (k2 + k3) - h * h * k1 * k2 / decay, b + h * k1 * a / decay
+            b = 2 * constant / (linear + (linear**2 + 8 * h * k5 * constant).sqrt())
+            a, c = (a + h * k2 * b) / decay, (c + h * k3 * b) / (1 + h * k4)
+            d = d + h * (k4 * c + 2 * k5 * b**2 + k6 * a)
+            states.append(torch.stack([a, b, c, d], 1))
+        return torch.stack(states[3::4], 1)
+
+    rates = [stats.lognorm(1.0, scale=median) for median in (5.0, 50.0, 10.0, 0.5, 300.0, 0.05)]
+    return cr.Problem(model, cr.Independent(rates, gaussianize))
+
+
+def frequency_response():
+    """The log amplitude at the tip of a damped chain of eight masses and springs, at 48 frequencies."""
+    frequencies = torch.linspace(0.05, 2.0, 48, dtype=torch.float64)
+
+    def model(x):
+        masses, springs = (0.08 * x[..., None]).exp().chunk(2, 1)
+        # The receptance of the chain so far, from the wall outwards, as real and imaginary parts.
+        real = imaginary = torch.zeros_like(masses[:, 0] * frequencies)
+        for mass, spring in zip(masses.unbind(1), springs.unbind(1), strict=True):
+            real = real + 1 / spring
+            size = real**2 + imaginary**2
+            real, imaginary = real / size - mass * frequencies**2, -imaginary / size + 0.08 * frequencies
+            size = real**2 + imaginary**2
+            real, imaginary = real / size, -imaginary / size
+        return (real**2 + imaginary**2).log() / 2
+
+    return cr.Problem(model, cr.Gaussian(zeros(16), 1.0))
+
+
+def food_chain():
+    """Three species under Lotka-Volterra dynamics, with 12 uncertain rates and 3 uncertain starts, at 20 times."""
+    growth = torch.tensor([1.0, -0.4, -0.3], dtype=torch.float64)
+    interaction = torch.tensor([[-0.2, -0.9, -0.05], [0.7, -0.05, -0.6], [0.05, 0.4, -0.05]], dtype=torch.float64)
+
+    def model(x):
+        factors = (0.1 * x).exp()
+        u, rates, matrix = factors[:, :3], growth * factors[:, 3:6], interaction * factors[:, 6:].reshape(-1, 3, 3)
+        states, h = [], 0.25
+        for _ in range(40):
+            middle = u + h / 2 * u * (rates + (matrix * u[:, None]).sum(2))
+            u = u + h * middle * (rates + (matrix * middle[:, None]).sum(2))
+            states.append(u)
+        return torch.stack(states[1::2], 1)
+
+    return cr.Problem(model, cr.Gaussian(zeros(15), 1.0))
+
+
+def borehole():
+    """The flow of water through a borehole, on the usual box of eight inputs."""
+
+    def model(x):
+        radius, influence, upper, upper_head, lower, lower_head, length, conductivity = x.T
+        log_ratio = (influence / radius).log()
+        resistance = 1 + 2 * length * upper / (log_ratio * radius**2 * conductivity) + upper / lower
+        return (2 * math.pi * upper * (upper_head - lower_head) / (log_ratio * resistance))[:, None]
+
+    low, high = [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855], [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045]
+    return cr.Problem(model, cr.Uniform(low, high))
+
+
+# Each problem, with the ranks r and s for it.
+PROBLEMS = {
+    "three sines": (three_sines, 3, 1),
+    "kinetics": (kinetics, 6, 12),
+    "diffusion, beta 10": (lambda: cr.problems.diffusion(10), 20, 20),
+    "frequency response": (frequency_response, 16, 24),
+    "food chain": (food_chain, 15, 16),
+    "borehole": (borehole, 8, 1),
+    "Darcy, 16 x 16": (lambda: cr.problems.darcy(16), 32, 32),
+    "Burgers": (cr.problems.burgers, 20, 20),
+}
