@@ -86,8 +86,8 @@ SLIPS = [
     Slip(
         "surrogate's error left out",
         "analysis/posterior/inference.py",
-        "errors.factor[:, data.indices],",
-        "0.5 * errors.factor[:, data.indices],",
+        "errors.factor[:, data.indices] * sizes",
+        "0.5 * errors.factor[:, data.indices] * sizes",
     ),
     Slip(
         "exact likelihood too weak",

@@ -25,9 +25,21 @@ METHODS = {
     "Problem": ("evaluate", "linearize"),
     "Samples": ("load", "counts"),
     "Reduction": ("r", "s", "encode", "project", "reduced_jacobians", "save", "load"),
-    "Surrogate": ("forward", "jacobian", "relative_error", "calibrate", "radius", "outside_prior", "save", "export"),
+    "Surrogate": (
+        "forward",
+        "jacobian",
+        "relative_error",
+        "error_bar",
+        "calibrate",
+        "radius",
+        "outside_prior",
+        "save",
+        "export",
+    ),
+    "FactoredJacobian": ("dense",),
+    "SurrogateData": (),
     "SurrogateModule": ("load_from_checkpoint",),
-    **dict.fromkeys(("Estimate", "Independent", "Goal", "OutputNorm", "Shares"), ()),
+    **dict.fromkeys(("Estimate", "Independent", "Goal", "OutputNorm", "Shares", "FitReport"), ()),
 }
 
 

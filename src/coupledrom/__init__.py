@@ -66,6 +66,7 @@ if TYPE_CHECKING:
     from coupledrom.surrogate import FitReport as FitReport
     from coupledrom.surrogate import Shares as Shares
     from coupledrom.surrogate import Surrogate as Surrogate
+    from coupledrom.surrogate import audit as audit
     from coupledrom.surrogate import load as load
     from coupledrom.training import BoundsCallback as BoundsCallback
     from coupledrom.training import SurrogateData as SurrogateData
@@ -88,7 +89,7 @@ else:
         "priors": "Gaussian Independent Prior Uniform matern",
         "reduction": "Bounds Goal GoalLike OutputNorm Reduction Stability optimal_error reduce subspace_stability",
         "sampling": "ModelReport Problem Samples StoreMismatch check_model sample",
-        "surrogate": "FactoredJacobian FitReport Shares Surrogate load",
+        "surrogate": "FactoredJacobian FitReport Shares Surrogate audit load",
         "training": "BoundsCallback SurrogateData SurrogateModule build_surrogate fit",
     }
     _HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}

@@ -18,6 +18,11 @@ def random_stream(seed: int, purpose: str, *counters: int) -> np.random.Generato
     return np.random.default_rng(np.random.SeedSequence(as_count(seed, "seed", least=0), spawn_key=key))
 
 
+def derived_seed(seed: int, purpose: str) -> int:
+    """A seed for `Prior.sample` whose draws are not those of any seed that a user would pick."""
+    return int(random_stream(seed, purpose).integers(2**31, 2**62))
+
+
 def standard_normal(stream: np.random.Generator, *shape: int, like: Tensor | None = None) -> Tensor:
     """Float64 normal draws, the same on every device, placed beside `like`."""
     draws = torch.from_numpy(stream.standard_normal(shape))

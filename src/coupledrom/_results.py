@@ -48,4 +48,4 @@ def percent(share: float) -> str:
     >>> percent(0.139), percent(0.00042), percent(2.46), percent(1e-16)
     ('14%', '0.042%', '246%', '0%')
     """
-    return f"{100 * share:.0f}%" if share < 1e-10 or share >= 0.0995 else f"{100 * share:.2g}%"
+    return f"{100 * share:,.0f}%" if share < 1e-10 or share >= 0.0995 else f"{100 * share:.2g}%"

@@ -39,8 +39,8 @@ def quiet(*loggers: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def ignoring(message: str) -> Iterator[None]:
-    """Hold back the warnings that begin with the pattern `message`."""
+def ignoring(message: str = "", category: type[Warning] = Warning) -> Iterator[None]:
+    """Hold back the warnings of `category` that begin with the pattern `message`."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message)
+        warnings.filterwarnings("ignore", message, category)
         yield

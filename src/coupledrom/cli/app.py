@@ -90,6 +90,7 @@ def _add_arguments(command: str, parser: Parser) -> None:
             add("inputs", type=str, help="A text table, .npy, .npz, HDF5 or .mat file with a row an input.")
             add("--out", type=str, required=True, help="A .csv or .npy file.")
             add("--coverage", type=float | None, help="Add the conformal radius at this coverage, such as 0.9.")
+            add("--error_bar", type=float | None, help="Add each prediction's own radius at this coverage.")
             add("--flag_outside", action="store_true", help="Add a column that is 1 far outside the prior.")
             add("--array", type=str, default="x", help="The array to take from a file that holds several.")
             add("--encoding", type=str | None, help="That of a text table, if it is not detected.")

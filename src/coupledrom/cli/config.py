@@ -108,6 +108,7 @@ class ReduceConfig:
         input_goal: In place of r: input names, indices, or ranges such as "20:30".
         output_goal: In place of s: the same for outputs.
         output_norm: "standardize", weights, a file of weights or of a matrix, or "file.py:name" of one.
+        output_transform: "log" for all outputs, or a mapping such as {"c_*": log} from some of them.
         whiten: Work in whitened coordinates.
         max_memory: For derivative products and tapes.
         strategy: How derivative products are held.
@@ -121,6 +122,7 @@ class ReduceConfig:
     input_goal: Selectors | None = None
     output_goal: Selectors | None = None
     output_norm: list[float] | str | None = None
+    output_transform: Literal["log"] | dict[str | int, Literal["log"]] | None = None
     whiten: bool = True
     max_memory: int | str = "1GB"
     strategy: Literal["auto", "dense", "core", "streaming"] = "auto"
@@ -135,8 +137,8 @@ class FitConfig:
         steps: The optimiser's steps. By default, from the size of the data.
         derivative_weight: That of the Jacobian loss. By default, chosen on validation samples.
         dtype: That of the weights.
-        calibration: Samples for the error bars alone: extra runs, or the stored runs set aside. By default a
-            tenth of n for a live model, and none for stored runs.
+        calibration: Samples for the error bars alone: extra runs, or the stored runs set aside. By default none,
+            unless a live model is not audited: then a tenth of n.
         stability: Bootstrap the subspaces for the report, at r + s more products a sample.
         tensorboard: Write TensorBoard logs beside the CSV ones.
         progress: Show a progress bar.
@@ -150,6 +152,17 @@ class FitConfig:
     stability: bool = True
     tensorboard: bool = False
     progress: bool = True
+
+
+@dataclass
+class AuditConfig:
+    """Measuring the surrogate's error on fresh runs of a live simulator, after training.
+
+    Args:
+        n: The number of runs. With 0, there is no audit.
+    """
+
+    n: int = 100
 
 
 @dataclass
@@ -238,6 +251,7 @@ class Config:
     sample: SampleConfig = field(default_factory=SampleConfig)
     reduce: ReduceConfig = field(default_factory=ReduceConfig)
     fit: FitConfig = field(default_factory=FitConfig)
+    audit: AuditConfig = field(default_factory=AuditConfig)
     sensors: SensorsConfig = field(default_factory=SensorsConfig)
     sobol: SobolConfig = field(default_factory=SobolConfig)
     infer: InferConfig = field(default_factory=InferConfig)

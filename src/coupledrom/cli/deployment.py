@@ -20,6 +20,7 @@ def predict(
     inputs: str,
     out: str,
     coverage: float | None,
+    error_bar: float | None,
     flag_outside: bool,
     array: str,
     network: str | None,
@@ -33,7 +34,9 @@ def predict(
         raise ValueError("--out is the file of inputs, which would be lost. Give another name.")
     model = open_surrogate(Path(surrogate), network)
     m, radius = math.prod(model.output_shape), None if coverage is None else model.radius(coverage)
-    extras = ["radius"] * (radius is not None) + ["outside_prior"] * flag_outside
+    extras = (
+        ["radius"] * (radius is not None) + ["error_bar"] * (error_bar is not None) + ["outside_prior"] * flag_outside
+    )
     done = outside = 0
 
     def chunks() -> Iterator[np.ndarray]:
@@ -42,6 +45,8 @@ def predict(
             for x in torch.from_numpy(chunk).split(block_size(m, CACHE, most=4096)):
                 far = model.outside_prior(x)
                 columns = {"radius": torch.full_like(x[:, 0], radius or 0.0), "outside_prior": far.double()}
+                if error_bar is not None:
+                    columns["error_bar"] = model.error_bar(x, error_bar)
                 done, outside = done + len(x), outside + int(far.sum())
                 yield torch.column_stack([model(x).flatten(1), *(columns[name] for name in extras)]).numpy()
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 import torch
 
 from coupledrom._arrays import as_count
-from coupledrom._random import random_stream
+from coupledrom._random import derived_seed, random_stream
 from coupledrom.cli import sources, user_code
 from coupledrom.cli.config import Config
 from coupledrom.cli.folder import STORE, Folder
@@ -19,6 +19,7 @@ from coupledrom.priors import Prior
 from coupledrom.sampling import Problem, Samples, sample
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.store import StoreMismatch
+from coupledrom.surrogate import Surrogate, audit
 
 FEWEST_CALIBRATION = 20
 
@@ -90,9 +91,19 @@ class Job:
         if not self.is_live:
             return self._stored[1]
         count = self.config.fit.calibration
-        count = max(FEWEST_CALIBRATION, self.config.sample.n // 10) if count is None else count
-        seed = int(random_stream(self.config.seed, "calibration").integers(2**31, 2**62))
-        return self._sample(count, seed, "random", 0, "calibration") if count else None
+        if count is None and self.config.audit.n == 0:
+            count = max(FEWEST_CALIBRATION, self.config.sample.n // 10)
+        return (
+            self._sample(count, derived_seed(self.config.seed, "calibration"), "random", 0, "calibration")
+            if count
+            else None
+        )
+
+    def audit(self, surrogate: Surrogate) -> None:
+        """Audit `surrogate`, if the simulator is live and the config allows it."""
+        if self.is_live and self.config.audit.n:
+            store, executor = self._store("audit"), self._executor()
+            audit(surrogate, self.problem, self.config.audit.n, self.config.seed, store=store, executor=executor)
 
     def retry_on_new_store(self, stage: Callable[[], Any]) -> Any:
         """Run `stage`. With --overwrite, a store of another model, prior or seed is set aside."""
@@ -108,19 +119,25 @@ class Job:
             return stage()
 
     def _sample(self, n: int, seed: int, method: str, derivatives: int | None, subfolder: str) -> Samples:
-        settings, problem, model = self.config.sample, self.problem, self.config.problem.model
-        if as_count(settings.workers, "sample.workers", least=0) and self._pool is None:
+        problem, store, executor = self.problem, self._store(subfolder), self._executor()
+        return sample(problem, n, seed, method=method, derivatives=derivatives, store=store, executor=executor)
+
+    def _store(self, subfolder: str) -> Path | None:
+        return self.folder / STORE / subfolder if self.config.sample.store else None
+
+    def _executor(self) -> ProcessPoolExecutor | None:
+        if (workers := as_count(self.config.sample.workers, "sample.workers", least=0)) and self._pool is None:
             context = multiprocessing.get_context("spawn")
-            self._pool = ProcessPoolExecutor(settings.workers, context, _start_worker, (model,))
-        store = self.folder / STORE / subfolder if settings.store else None
-        return sample(problem, n, seed, method=method, derivatives=derivatives, store=store, executor=self._pool)
+            self._pool = ProcessPoolExecutor(workers, context, _start_worker, (self.config.problem.model,))
+        return self._pool
 
     @cached_property
     def _stored(self) -> tuple[Samples, Samples | None]:
         runs = sources.read_stored(self.config)
         count = as_count(self.config.fit.calibration or 0, "fit.calibration", least=0, most=len(runs) - 1)
         aside = torch.from_numpy(random_stream(self.config.seed, "calibration").permutation(len(runs)) < count)
-        return (runs[~aside], runs[aside]) if count else (runs, None)
+        aside = aside[runs.first_occurrences]
+        return (runs[~aside], runs[aside]) if aside.any() else (runs, None)
 
 
 def _start_worker(model: str | None) -> None:

@@ -58,11 +58,12 @@ def save_evidence(
     folder: Folder, samples: Samples, reduction: Reduction, surrogate: Surrogate, stability: Stability | None, seed: int
 ) -> None:
     """Keep some validation samples, among them the best, the median and the worst."""
+    from coupledrom.training.assessment import HeldOutErrors
     from coupledrom.training.data import validation_mask
 
     held = samples[validation_mask(samples, reduction, seed)]
     predicted = surrogate(held.x).detach()
-    order = surrogate.norm.squared(predicted - held.y).argsort().cpu()
+    order = surrogate.norm.squared(HeldOutErrors.of(surrogate, held).errors).argsort().cpu()
     count = block_size(held.input_dim + 2 * held.output_dim, least=3, most=min(len(held), MOST_ROWS))
     places = torch.linspace(0, len(held) - 1, count).round().long()
     places[count // 2] = len(held) // 2

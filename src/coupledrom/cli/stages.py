@@ -28,7 +28,9 @@ from coupledrom.cli.report import save_evidence, write_report
 from coupledrom.cli.sources import read_numbers, select
 from coupledrom.io.writing import write_json
 from coupledrom.reduction import Reduction
+from coupledrom.sampling.transform import scale_name
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.auditing import FEWEST_RUNS
 from coupledrom.surrogate.networks import NETWORKS
 
 _SOURCE_SECTIONS = ("seed", "problem", "prior", "data", "sample")
@@ -43,7 +45,7 @@ def run(job: Job) -> None:
     _check_before_running(job)
     settings, current = job.folder.settings(), asdict(job.config)
     if (job.folder / REDUCTION).exists() and any(
-        settings.get(name) != current[name] for name in (*_SOURCE_SECTIONS, "reduce")
+        _differs(settings.get(name), current[name]) for name in (*_SOURCE_SECTIONS, "reduce")
     ):
         job.claim(REDUCTION)
     asked = {"sensors": job.config.sensors.k is not None or job.config.sensors.budget is not None}
@@ -87,6 +89,13 @@ def fit(job: Job) -> None:
     _conclude(job)
 
 
+def _differs(recorded: Any, current: Any) -> bool:
+    """Whether a section of the config has changed. A key that an earlier release did not have counts as unset."""
+    if isinstance(recorded, dict) and isinstance(current, dict):
+        return any(recorded.get(key) != value for key, value in current.items())
+    return bool(recorded != current)
+
+
 def _check_before_running(job: Job) -> None:
     """Catch slips in the config now, and not after hours of simulation."""
     reduce, fit = job.config.reduce, job.config.fit
@@ -107,6 +116,8 @@ def _check_before_running(job: Job) -> None:
     ):
         if value is not None:
             as_count(value, name, least=least)
+    if as_count(job.config.audit.n, "audit.n", least=0):
+        as_count(job.config.audit.n, "audit.n, unless it is 0,", least=FEWEST_RUNS)
     if fit.network not in _NETWORKS:
         if ":" not in fit.network:
             raise ValueError(f"fit.network must be {', '.join(_NETWORKS)} or file.py:name, not {fit.network!r}.")
@@ -119,6 +130,9 @@ def _reduce(job: Job, *stale: str) -> Reduction:
     settings["output_goal"] = select(settings["output_goal"], samples.output_names, samples.output_dim, "outputs")
     if settings["output_norm"] != "standardize":
         settings["output_norm"] = read_numbers(settings["output_norm"])
+    if isinstance(transform := settings["output_transform"], dict):
+        chosen = select(list(transform), samples.output_names, samples.output_dim, "outputs")
+        settings["output_transform"] = dict.fromkeys(chosen or (), "log")
     reduction = cr.reduce(samples, seed=job.config.seed, **settings)
     derivatives = samples.traits.description if reduction.bounds.available else "none"
     metrics = {
@@ -130,6 +144,7 @@ def _reduce(job: Job, *stale: str) -> Reduction:
             for name in ("method", "strategy", "r", "s", "input_spectrum", "output_spectrum")
         },
         "bounds": asdict(reduction.bounds) | {"available": reduction.bounds.available},
+        "scale": scale_name(reduction.log_outputs),
         "relative_bounds": {name: reduction.bounds.relative(name) for name in ("lower", "sharp", "upper")},
         "counts": {"Sampling and reduction": asdict(reduction.counts)} if job.is_live else {},
         "warnings": job.notes,
@@ -168,6 +183,10 @@ def _fit(job: Job, reduction: Reduction) -> None:
         progress=settings.progress,
     )
     costs["Training"], before = samples.counts - before, samples.counts
+    assert surrogate.report is not None
+    trained = surrogate.report.counts
+    job.audit(surrogate)
+    costs["Audit"] = surrogate.report.counts - trained
     if calibration is not None:
         surrogate.calibrate(calibration)
         costs["Error bars"] = calibration.counts
@@ -185,7 +204,7 @@ def _fit(job: Job, reduction: Reduction) -> None:
         metrics["fit"]["radius_90"] = surrogate.errors.usual_radius
         save_evidence(job.folder, samples, reduction, surrogate, stability, seed)
         write_json(job.folder / METRICS, metrics | {"warnings": list(dict.fromkeys(job.notes))})
-        job.folder.record(job.config, "fit")
+        job.folder.record(job.config, "fit", "audit")
         surrogate.save(job.folder / SURROGATE)
 
     job.on_first(write)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_count, as_names, ordinary_mode
@@ -78,6 +79,11 @@ class Prior:
     def plausible_range(self) -> tuple[Tensor, Tensor]:
         """Limits, each (d,), that an input passes about once in a billion draws, or never."""
         return self.mean.flatten() - FAR * self.std, self.mean.flatten() + FAR * self.std
+
+    @property
+    def bounded(self) -> Tensor:
+        """Whether each input has both a least and a greatest value, (d,)."""
+        return torch.zeros_like(self.std, dtype=torch.bool)
 
     def whiten(self, x: Tensor) -> Tensor:
         """The whitened coordinates z of physical inputs."""

@@ -48,11 +48,13 @@ class Encoder(nn.Module):
         self.register_buffer("knots", knots)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.entrywise(x) @ self.matrix
+        entries = self.entrywise(x)
+        return entries @ self.matrix.to(entries.dtype)
 
-    def entrywise(self, x: Tensor) -> Tensor:
-        """The part of the map before `matrix`, which acts on each input alone."""
-        centred = self.mean.subtract_from(x).to(self.matrix.dtype)
+    def entrywise(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """The part of the map before `matrix`, which acts on each input alone. It is in `dtype` past the offset."""
+        centred = self.mean.subtract_from(x)
+        centred = centred if dtype is None else centred.to(dtype)
         return centred if self.knots is None else _invert_table(self.knots, centred)
 
     @staticmethod
@@ -71,6 +73,7 @@ def _invert_table(knots: Tensor, values: Tensor) -> Tensor:
     for level in range(1, steps.bit_length()):
         stride = steps >> level
         cell = torch.where(values >= flat[cell + stride], cell + stride, cell)
-    left, width = flat[cell], flat[cell + 1] - flat[cell]
+    left = flat[cell].to(values.dtype)
+    width = flat[cell + 1].to(values.dtype) - left
     fraction = ((values - left) / torch.where(width > 0, width, torch.ones_like(width))).clamp(0, 1)
     return ((cell - first).to(values.dtype) + fraction) * (2 * REACH / steps) - REACH

@@ -69,6 +69,10 @@ class Independent(Prior):
         high = torch.where(high.isfinite(), high, self._collect(lambda one: one.isf(tail)))
         return low.to(self.mean), high.to(self.mean)
 
+    @property
+    def bounded(self) -> Tensor:
+        return self._collect(lambda one: np.subtract(*one.support())).isfinite().to(self.mean.device)
+
     def from_normal(self, draws: Tensor) -> Tensor:
         # Each tail is read from its own side, where the probabilities keep their digits.
         tail = (torch.special.erfc(draws.abs() / math.sqrt(2)) / 2).clamp(min=SMALLEST_TAIL)

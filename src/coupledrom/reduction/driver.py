@@ -1,5 +1,7 @@
 """`reduce`: from samples to bases and bounds."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -21,6 +23,7 @@ from coupledrom.reduction.search import core_around, with_spectra
 from coupledrom.reduction.split import Split, held_out_rows
 from coupledrom.sampling import Samples
 from coupledrom.sampling.samples import require_samples
+from coupledrom.sampling.transform import TransformLike, log_mask
 
 METHODS = ("auto", "coupled", "sharp", "joint", "pca", "cca")
 
@@ -38,6 +41,7 @@ def reduce(
     input_goal: GoalLike | None = None,
     output_goal: GoalLike | None = None,
     output_norm: NormLike | None = None,
+    output_transform: TransformLike | None = None,
     whiten: bool = True,
     max_memory: float | str = "1GB",
     strategy: str = "auto",
@@ -60,6 +64,8 @@ def reduce(
         input_goal: In place of r: indices of the physical input, or a matrix whose columns span the goal.
         output_goal: In place of s: the same for the output.
         output_norm: Weights, a dense or sparse mass matrix, or "standardize" to weigh all outputs alike.
+        output_transform: "log" to work with the logarithms of all the outputs, or a mapping such as
+            {"pressure": "log"} from some outputs' names or indices. The bounds and errors are then on that scale.
         whiten: With False, work in x - mean, as the paper's raw form does.
         max_memory: For derivative products and tapes, as bytes or a text such as "4GB".
         strategy: "dense", "core" or "streaming", to overrule the choice by cost and memory.
@@ -73,14 +79,18 @@ def reduce(
     held_rows = held_out_rows(samples, share, seed)
     if not (samples.y != samples.y[0]).any():
         raise ValueError("The outputs are the same in every sample, so there is nothing to reduce.")
+    logged = log_mask(output_transform, samples.output_dim, samples.output_names)
+    scaled = samples.on_log_scale(logged)
     operator = JacobianOperator.of(
-        samples,
+        scaled,
         samples.prior if whiten else samples.prior.unwhitened(),
-        OutputNorm.of(output_norm, samples),
+        OutputNorm.of(output_norm, scaled),
         input_goal=read_goal(input_goal, "input", samples.x, "input_goal"),
         output_goal=read_goal(output_goal, "output", samples.y, "output_goal"),
         seed=seed,
     )
+    if logged is not None and operator.output_goal is not None:
+        operator.output_goal.require_linear_under(logged)
     settings = Settings(
         _methods(as_choice(method, METHODS, "method"), operator),
         Stopping(as_count(max_sweeps, "max_sweeps"), as_positive(sweep_tol, "sweep_tol")),
@@ -94,9 +104,9 @@ def reduce(
             raise ValueError("tol chooses the ranks, but both are fixed. Leave out tol, r or s.")
         samples.require_derivatives("Choosing the ranks by tol")
         if operator.output_goal is not None:
-            varying_values(operator.output_goal, samples.y)
+            varying_values(operator.output_goal, scaled.y)
     if output_norm is None and output_goal is None:
-        warn_if_swamped(samples)
+        warn_if_swamped(scaled)
 
     samples.limit_memory(settings.max_memory // 2)
     split = Split.of(operator, held_rows)
@@ -107,7 +117,8 @@ def reduce(
         bounds = bounds_of(split, held, candidate)
     else:
         candidate, bounds = meet_tolerance(split, held, settings, tol, r, s)
-    return _result(samples, split, held, candidate, bounds, whiten, tol)
+    arguments = {"holdout": held_rows.nonzero().flatten(), "whitened": whiten, "tol": tol, "log_outputs": logged}
+    return _result(samples, split, held, candidate, bounds, **arguments)
 
 
 def _rank(rank: int | None, name: str, size: int, goal: Tensor | None, tol: float | None) -> int | None:
@@ -135,13 +146,7 @@ def _methods(method: str, operator: JacobianOperator) -> tuple[str, ...]:
 
 
 def _result(
-    samples: Samples,
-    split: Split,
-    held: HeldCore,
-    candidate: Candidate,
-    bounds: Bounds,
-    whiten: bool,
-    tol: float | None,
+    samples: Samples, split: Split, held: HeldCore, candidate: Candidate, bounds: Bounds, **arguments: Any
 ) -> Reduction:
     operator, plan, pair = split.whole, candidate.plan, candidate.pair
     rows, jacobians = operator.rows[:0], pair.U.new_empty(0, plan.s, plan.r)
@@ -168,20 +173,18 @@ def _result(
         method=pair.method,
         strategy=plan.strategy,
         counts=samples.counts,
-        holdout=split.validation.value_rows[: None if split.held_out else 0],
         mean=operator.mean,
         norm=operator.norm,
         encoder=operator.prior.encoder(U),
-        whitened=whiten,
         input_shape=tuple(samples.x.shape[1:]),
         output_shape=tuple(samples.y.shape[1:]),
         input_goal=operator.input_goal,
         output_goal=operator.output_goal,
-        tol=tol,
         prior_signature=PriorSignature.of(samples.prior),
         signature=signature_of(samples),
         measured_rows=rows,
         measured_jacobians=jacobians * flips,
+        **arguments,
     )
 
 

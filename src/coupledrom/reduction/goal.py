@@ -47,6 +47,16 @@ class Goal:
         assert self.functionals is not None
         return column_space(self.functionals if norm is None else norm.factor.solve(self.functionals.T).T)
 
+    def require_linear_under(self, log_outputs: Tensor) -> None:
+        """Refuse a combination of outputs that takes in one on the log scale, where it would mean something else."""
+        assert self.functionals is not None
+        used = (self.functionals != 0).any(1).cpu()
+        if (used & log_outputs).any() and int(used.sum()) != self.output_basis().shape[1]:
+            raise ValueError(
+                "A combination of outputs is not linear in their logarithms. Give output_goal as indices, or leave "
+                "those outputs out of output_transform."
+            )
+
     def values(self, points: Tensor) -> Tensor:
         """The goal, (n, k), at a batch of inputs or outputs. A linear one is given in its orthonormal basis."""
         if self.function is not None:

@@ -38,7 +38,7 @@ class JacobianOperator:
         output_goal: The same for the outputs.
         fixed_U: The basis that the input goal fixes.
         fixed_V: The basis that a linear output goal fixes.
-        mean: The mean physical output over all the samples, (m,).
+        mean: The mean of `y` over all the samples, (m,).
         value_rows: The rows whose values are used.
         rows: Those among them that have derivatives.
         weights: The weight of each row in a mean over `rows`, indexed by row. With None they are equal.
@@ -110,12 +110,17 @@ class JacobianOperator:
 
     @property
     def y(self) -> Tensor:
-        """Their physical outputs, (n, *output shape)."""
+        """Their outputs, on the log scale where that was asked for, (n, *output shape)."""
         return self._samples.y
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
         return self._samples.input_names
+
+    @property
+    def first_occurrences(self) -> Tensor:
+        """For each of all the samples, the first one with the same input."""
+        return self._samples.first_occurrences
 
     @property
     def doubts(self) -> tuple[str, ...]:

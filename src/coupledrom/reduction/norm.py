@@ -64,6 +64,11 @@ class OutputNorm:
             raise ValueError("output_norm must be positive definite. To leave outputs out, use output_goal.")
         return norm
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether M is the identity."""
+        return "weights" in self.state and bool((self.state["weights"] == 1).all())
+
     @cached_property
     def factor(self) -> Factor:
         """L."""

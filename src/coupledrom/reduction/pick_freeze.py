@@ -13,6 +13,7 @@ from coupledrom._results import Counts, Estimate
 from coupledrom._warnings import warn
 from coupledrom.reduction.result import Reduction
 from coupledrom.sampling import Problem
+from coupledrom.sampling.transform import to_log_scale
 
 
 @ordinary_mode()
@@ -32,7 +33,8 @@ def optimal_error(problem: Problem, reduction: Reduction, n: int = 2000, seed: i
         y = torch.stack([problem.evaluate(x), problem.evaluate(prior.redraw(x, frozen, stream))]).flatten(2)
         if y.shape[2] != len(V) and not y.isnan().all():
             raise ValueError(f"The model has {y.shape[2]} outputs, but the reduction is for {len(V)}.")
-        y = reduction.norm.euclidean(y[:, y.isfinite().all(2).all(0)] - reduction.mean)
+        y = torch.stack([to_log_scale(half, reduction.log_outputs) for half in y[:, y.isfinite().all(2).all(0)]])
+        y = reduction.norm.euclidean(y - reduction.mean)
         along = y @ V
         output_residual = y - along @ V.T
         terms.append(output_residual.square().sum(2).mean(0) + (along[0] - along[1]).square().sum(1) / 2)

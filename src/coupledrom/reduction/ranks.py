@@ -85,7 +85,7 @@ def meet_tolerance(
             target = 0.99 * min(target, float(widest.table[fewest[0] - 1, fewest[1] - 1]))
         elif growing := _sides_to_grow(widest, ranks, limits, target):
             ranks = [min(2 * rank, limits[side]) if side in growing else rank for side, rank in enumerate(ranks)]
-            widest = attempt(*ranks)
+            widest = attempt(ranks[0], ranks[1])
         else:
             needs_jvp = operator.input_goal is not None and responses is None
             remedy = "Give the model a tangent" if needs_jvp else "Add samples, leave both ranks free"

@@ -14,6 +14,7 @@ from coupledrom.reduction.goal import SIDES, Goal
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.norm import OutputNorm
 from coupledrom.sampling import Samples
+from coupledrom.sampling.transform import to_log_scale
 
 VERSION = 2
 
@@ -40,6 +41,7 @@ class Reduction:
         input_goal: The `Goal` that fixed U, or None.
         output_goal: The one that fixed V.
         tol: The tolerance that chose the ranks, or None.
+        log_outputs: A mask of the outputs on the log scale, or None. V, the mean and the bounds are on that scale.
     """
 
     U: Tensor
@@ -63,6 +65,7 @@ class Reduction:
     input_goal: Goal | None = None
     output_goal: Goal | None = None
     tol: float | None = None
+    log_outputs: Tensor | None = None
     # None in files of version 1.
     prior_signature: PriorSignature | None = field(default=None, kw_only=True)
     # The samples are recognised by their signature, and V^T J U is kept for those rows that had it measured.
@@ -92,7 +95,7 @@ class Reduction:
 
     def project(self, y: ArrayLike) -> Tensor:
         """The coefficients along V, (n, s), of physical outputs, (n, *output shape), less the mean."""
-        centred = as_rows(y, self.output_shape, "y").to(self.V.device) - self.mean
+        centred = to_log_scale(as_rows(y, self.output_shape, "y").to(self.V.device), self.log_outputs) - self.mean
         return self.norm.euclidean(centred) @ self.euclidean_V
 
     @property
@@ -102,9 +105,9 @@ class Reduction:
 
     def operator(self, samples: Samples, seed: int = 0) -> JacobianOperator:
         """`samples` in the coordinates of this reduction, with its goals."""
-        prior = self.coordinates(samples.prior)
+        prior, scaled = self.coordinates(samples.prior), samples.on_log_scale(self.log_outputs)
         return JacobianOperator.of(
-            samples, prior, self.norm, input_goal=self.input_goal, output_goal=self.output_goal, seed=seed
+            scaled, prior, self.norm, input_goal=self.input_goal, output_goal=self.output_goal, seed=seed
         )
 
     def was_made_under(self, prior: Prior) -> bool:

@@ -14,6 +14,7 @@ from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.plan import Plan
 from coupledrom.reduction.residuals import input_residual_squares, variance_by_direction
 from coupledrom.reduction.search import core_around, free_core
+from coupledrom.reduction.split import deal
 
 FOLDS = 4
 # Further folds are left out once this many rows have compared the methods.
@@ -23,7 +24,10 @@ ENOUGH_ROWS = 200
 def best_pair(held: HeldCore, plan: Plan, pairs: list[Pair]) -> Pair:
     """The one of `pairs` with the lowest cross-validated sharp bound, or without derivatives the best linear fit."""
     operator = held.operator
-    if len(pairs) == 1 or len(operator.value_rows) < 2 * FOLDS or 0 < len(operator.rows) < FOLDS:
+    with_values, with_derivatives = (
+        len(operator.first_occurrences[rows].unique()) for rows in (operator.value_rows, operator.rows)
+    )
+    if len(pairs) == 1 or with_values < 2 * FOLDS or 0 < with_derivatives < FOLDS:
         return pairs[-1]
     # Each fold of a streamed core costs a sweep of model calls, so it gets only one.
     splits = _folds(operator)[: 1 if plan.strategy == "streaming" else None]
@@ -41,7 +45,7 @@ def best_pair(held: HeldCore, plan: Plan, pairs: list[Pair]) -> Pair:
 def _folds(operator: JacobianOperator) -> list[tuple[Tensor, Tensor]]:
     """The training and test rows of each fold. Rows with derivatives are dealt out first, so that each has some."""
     rows = torch.cat([operator.rows, operator.value_rows[~torch.isin(operator.value_rows, operator.rows)]])
-    fold = torch.arange(len(rows)) % FOLDS
+    fold = deal(operator.first_occurrences[rows], FOLDS)
     count = min(FOLDS, -(-ENOUGH_ROWS * FOLDS // (len(operator.rows) or len(rows))))
     return [(rows[fold != index].sort().values, rows[fold == index].sort().values) for index in range(count)]
 

@@ -28,7 +28,9 @@ class Split:
         variance = variance_of(variance_by_direction(whole, whole.x.new_empty(whole.m, 0)).outside)
         if not held.any():
             return Split(whole, whole, whole, variance)
-        return Split(whole, whole.on(whole.value_rows[~held]), whole.on(whole.value_rows[held]), variance)
+        # A repeat is no further evidence, and would make the standard errors too small.
+        validation = without_repeats(whole.value_rows[held], whole.first_occurrences, whole.rows).sort().values
+        return Split(whole, whole.on(whole.value_rows[~held]), whole.on(validation), variance)
 
     @property
     def held_out(self) -> bool:
@@ -37,15 +39,18 @@ class Split:
 
 
 def held_out_rows(samples: Samples, share: float, seed: int) -> Tensor:
-    """A mask of about `share` of the rows with derivatives, and as much of those without."""
-    held, stream = torch.zeros(len(samples), dtype=torch.bool), random_stream(seed, "holdout")
-    differentiated = held.index_fill(0, samples.derivative_rows, True)
-    main = differentiated if differentiated.any() else ~differentiated
-    for kind in (main, ~main):
+    """A mask of about `share` of the rows with derivatives, and as much of those without. Repeats stay together."""
+    first, stream = samples.first_occurrences, random_stream(seed, "holdout")
+    held, distinct = torch.zeros(len(samples), dtype=torch.bool), first == torch.arange(len(samples))
+    differentiated = held.index_fill(0, first[samples.derivative_rows], True)
+    main = differentiated if differentiated.any() else distinct
+    for kind in (main, distinct & ~main):
         rows = kind.nonzero().flatten()
         count = max(2 * (kind is main and share > 0), round(share * len(rows)))
         if kind is main and len(rows) < max(2, count + 1):
-            what = "samples with derivatives" if differentiated.any() else "samples"
+            what = (
+                ("" if distinct.all() else "distinct ") + "samples" + " with derivatives" * bool(differentiated.any())
+            )
             raise ValueError(f"{len(rows)} {what} are too few for holdout={share:g}. Add samples, or lower it.")
         if count and samples.problem is None:
             rows = rows[torch.from_numpy(stream.permutation(len(rows)))]  # Stored runs may be sorted.
@@ -53,4 +58,22 @@ def held_out_rows(samples: Samples, share: float, seed: int) -> Tensor:
             # A block keeps Sobol' points balanced, and leaves each process an equal share.
             rows = rows.roll(int(stream.integers(len(rows))))
         held[rows[:count]] = True
-    return held
+    return held[first]
+
+
+def without_repeats(rows: Tensor, first_occurrences: Tensor, derivative_rows: Tensor) -> Tensor:
+    """One of the `rows` for each distinct input, one with derivatives if there is any. Those come first."""
+    differentiated = torch.isin(rows, derivative_rows)
+    rows = torch.cat([rows[differentiated], rows[~differentiated]])
+    return rows[_first_places(first_occurrences[rows]) == torch.arange(len(rows))]
+
+
+def deal(first_occurrences: Tensor, folds: int) -> Tensor:
+    """The fold of each of some rows, dealt out in turn, with a repeat in the fold of the row that it repeats."""
+    return _first_places(first_occurrences).unique(return_inverse=True)[1] % folds
+
+
+def _first_places(labels: Tensor) -> Tensor:
+    """For each entry, the place of the first one that equals it."""
+    n, group = len(labels), labels.unique(return_inverse=True)[1]
+    return torch.full((n,), n).scatter_reduce_(0, group, torch.arange(n), "amin")[group]

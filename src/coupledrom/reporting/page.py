@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import torch
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from coupledrom._results import Counts
 from coupledrom.reduction import Reduction
 from coupledrom.reduction.stability import Stability
 from coupledrom.reporting import bases, canvas, fits
+from coupledrom.sampling.transform import to_log_scale
 from coupledrom.surrogate import Surrogate
 
 MOST_ROWS = 12
@@ -83,7 +85,8 @@ def render_page(
     predictions = []
     for name, row in zip(("Best", "Median", "Worst"), evidence.cases, strict=True):
         y, predicted = evidence.y[row], evidence.predicted[row]
-        error = math.sqrt(float(surrogate.norm.squared((predicted - y)[None])) / bounds.variance)
+        actual, found = to_log_scale(torch.stack([y, predicted]).flatten(1), surrogate.log_outputs)
+        error = math.sqrt(float(surrogate.norm.squared((found - actual)[None])) / bounds.variance)
         size = (4.8, 1.9) if canvas.is_image(surrogate.output_shape) else (3.8, 2.7)
         predictions.append(
             (name, error, canvas.render(partial(fits.plot_prediction, y, predicted, surrogate.output_names), size))

@@ -50,10 +50,7 @@ def sample(
         distributed: Whether to share the work among the ranks of `torch.distributed`. By default, yes under
             torchrun. Every rank must then make the same calls.
     """
-    if not isinstance(problem, Problem):
-        raise ValueError(f"sample takes a Problem(model, prior), not a {type(problem).__name__}.")
-    if executor is not None and not isinstance(executor, Executor):
-        raise ValueError("executor must be a concurrent.futures.Executor. For Dask, use client.get_executor().")
+    require_problem(problem, executor, "sample")
     x = problem.prior.sample(n, seed, method)
     with_derivatives = n if derivatives is None else as_count(derivatives, "derivatives", least=0, most=n)
     group, folder = Group.join(distributed), None if store is None else Store(store)
@@ -63,6 +60,41 @@ def sample(
         done, source.counts = resume(folder, problem, x, int(seed), method, group, outputs.put)
         missing = missing[~done]
     return _complete(source, outputs, missing, with_derivatives)
+
+
+def require_problem(problem: object, executor: object, caller: str) -> None:
+    """Refuse anything but a `Problem`, and an executor or None."""
+    if not isinstance(problem, Problem):
+        raise ValueError(f"{caller} takes a Problem(model, prior), not a {type(problem).__name__}.")
+    if executor is not None and not isinstance(executor, Executor):
+        raise ValueError("executor must be a concurrent.futures.Executor. For Dask, use client.get_executor().")
+
+
+@ordinary_mode()
+def run_some(
+    problem: Problem,
+    x: Tensor,
+    seed: int,
+    rows: Tensor,
+    store: PathLike | None,
+    executor: Executor | None,
+    group: Group,
+) -> tuple[Tensor, Counts]:
+    """The outputs at `rows` of the prior's draws `x` for `seed`, with NaN where it fails, and the work they took."""
+    source = LiveDerivatives(problem, x, group, None if store is None else Store(store), executor)
+    place = torch.full((len(x),), -1).index_put_((rows,), torch.arange(len(rows)))
+    outputs, missing = _Outputs(x[rows]), rows
+
+    def put(chunk: Tensor, values: Tensor) -> None:
+        if (wanted := place[chunk] >= 0).any():
+            outputs.put(place[chunk][wanted], values[wanted])
+
+    if source.store is not None:
+        done, source.counts = resume(source.store, problem, x, seed, "random", group, put)
+        missing = rows[~done[rows]]
+    for chunk, values in _evaluate(source, missing, 0):
+        put(chunk, values)
+    return outputs.joined(group), group.total(source.counts)
 
 
 @ordinary_mode()

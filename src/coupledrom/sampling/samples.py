@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -17,7 +18,9 @@ from coupledrom.sampling.consistency import gradients_fit_values, inputs_fit_pri
 from coupledrom.sampling.derivatives import Blocks, Derivatives
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.problem import Problem, join_outputs
+from coupledrom.sampling.repeats import first_occurrences
 from coupledrom.sampling.store import Store
+from coupledrom.sampling.transform import to_log_scale
 
 
 class Samples:
@@ -45,6 +48,7 @@ class Samples:
     problem: Problem | None = None
     failed: tuple[int, ...] = ()
     _contradictions: tuple[str, ...] = ()
+    _log_outputs: Tensor | None = None
 
     @ordinary_mode()
     def __init__(
@@ -124,6 +128,7 @@ class Samples:
         chosen = as_indices(range(len(self))[rows] if isinstance(rows, slice) else rows, len(self), "rows")
         part = copy.copy(self)
         part.x, part.y, part._draws = self.x[chosen], self.y[chosen], self._draws[chosen]
+        part.__dict__.pop("first_occurrences", None)
         part.derivative_rows = torch.isin(chosen, self.derivative_rows).nonzero().flatten()
         return part
 
@@ -157,6 +162,27 @@ class Samples:
         """Why these may not be draws from the prior with their true gradients, in a few words each."""
         return (*[f"{len(self.failed):,} runs failed and are left out"] * bool(self.failed), *self._contradictions)
 
+    @cached_property
+    def first_occurrences(self) -> Tensor:
+        """For each row, the first one with the same input. Only stored runs can repeat one."""
+        return first_occurrences(self.x.flatten(1)) if self.problem is None else torch.arange(len(self))
+
+    def on_log_scale(self, mask: Tensor | None) -> "Samples":
+        """A view in which the outputs of `mask`, and so their derivatives, are those of their logarithms."""
+        if mask is None:
+            return self
+        view = copy.copy(self)
+        view.y = to_log_scale(self.y.flatten(1), mask, self.output_names).reshape(self.y.shape)
+        view._log_outputs = mask.to(self.y.device)
+        return view
+
+    def without_model(self) -> "Samples":
+        """The values alone, which can be sent to another process even if the model cannot."""
+        bare, none = copy.copy(self), self.derivative_rows[:0]
+        bare.problem, bare.first_occurrences = None, self.first_occurrences
+        bare._assign(self.x, self.y, self.prior, Derivatives(len(self), none, self.x.new_empty(0, 0, 0)), none)
+        return bare
+
     def limit_memory(self, budget: int) -> None:
         """Hold at most `budget` bytes of tapes or factorisations from now on."""
         self.derivatives.limit_memory(budget)
@@ -188,9 +214,23 @@ class Samples:
         """
         row_of = torch.zeros(int(self._draws.max()) + 1, dtype=torch.int64)
         row_of[self._draws] = torch.arange(len(self))
-        of_draws = None if directions is None else lambda draws: directions(row_of[draws])
-        for draws, block in self.derivatives.stream(kind, self._draws[rows], of_draws, k):
-            yield row_of[draws], block
+        logged = self._log_outputs
+
+        def chain_rule(chunk: Tensor) -> Tensor:
+            """The derivative of each output on its own scale by the physical one, (rows, 1, m)."""
+            assert logged is not None
+            return torch.where(logged, -self.y[chunk].flatten(1), 0.0).exp()[:, None]
+
+        def of_draws(draws: Tensor) -> Tensor:
+            assert directions is not None
+            given = directions(row_of[draws])
+            return given * chain_rule(row_of[draws]) if kind == "vjp" and logged is not None else given
+
+        for draws, block in self.derivatives.stream(kind, self._draws[rows], directions and of_draws, k):
+            chunk = row_of[draws]
+            if kind != "vjp" and logged is not None:
+                block = block * (chain_rule(chunk) if kind == "jvp" else chain_rule(chunk).mT)
+            yield chunk, block
 
     def _assign(self, x: Tensor, y: Tensor, prior: Prior, derivatives: Derivatives, rows: Tensor) -> None:
         self.x, self.y, self.prior, self.derivatives = x, y, prior, derivatives

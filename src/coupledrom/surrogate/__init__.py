@@ -1,6 +1,7 @@
 """The surrogate as a plain module, its file format, and its export. Nothing here imports Lightning."""
 
+from coupledrom.surrogate.auditing import audit
 from coupledrom.surrogate.model import FactoredJacobian, Surrogate, load
 from coupledrom.surrogate.report import FitReport, Shares
 
-__all__ = ["FactoredJacobian", "FitReport", "Shares", "Surrogate", "load"]
+__all__ = ["FactoredJacobian", "FitReport", "Shares", "Surrogate", "audit", "load"]

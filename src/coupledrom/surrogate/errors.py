@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from coupledrom._blocks import RESIDENT, block_size
+from coupledrom.surrogate import error_bars
 
 MOST_DIRECTIONS = 64
+COVARIANCE_ROWS = 1024
 
 
 class ErrorModel(nn.Module):
@@ -16,17 +18,29 @@ class ErrorModel(nn.Module):
     Attributes:
         factor: F, (k, m), with F^T F + diag(variances) the second moment of the held-out errors.
         variances: (m,).
-        scores: The sorted error norms of the calibration samples.
+        scores: The sorted error norms of fresh runs.
+        score_weights: Their importance weights. Empty if they are equal.
+        sign_scales: The divisors of the signs of uncertainty, (3,).
+        bar_exponent: The power of the uncertainty that the squared error follows, (1,).
+        bar_scores: The sorted error norms of held-out runs, each over its own predicted size.
+        bar_weights: Their importance weights.
         limits: The plausible range of each input, less its mean, (2, d).
         feature_limits: Divisors, (r,), under which the features of plausible inputs have norm below 1.
         examples: A few draws from the prior, less the mean, (k, d).
     """
 
     NAMES = ("factor", "variances", "scores", "limits", "feature_limits", "examples")
+    # These are empty until they are measured, and missing from files of version 1.
+    OPTIONAL = ("score_weights", "sign_scales", "bar_exponent", "bar_scores", "bar_weights")
 
     factor: Tensor
     variances: Tensor
     scores: Tensor
+    score_weights: Tensor
+    sign_scales: Tensor
+    bar_exponent: Tensor
+    bar_scores: Tensor
+    bar_weights: Tensor
     limits: Tensor
     feature_limits: Tensor
     examples: Tensor
@@ -35,24 +49,90 @@ class ErrorModel(nn.Module):
         super().__init__()
         for name in self.NAMES:
             self.register_buffer(name, tensors[name], persistent=False)
+        for name in self.OPTIONAL:
+            self.register_buffer(name, tensors.get(name, self.scores.new_empty(0)), persistent=False)
+
+    def record(
+        self, errors: Tensor, norms: Tensor, signs: Tensor, scales: Tensor, weights: Tensor, fresh: bool
+    ) -> None:
+        """Take everything from the `errors`, (n, m), of runs that the surrogate was not trained on.
+
+        Args:
+            errors: On the surrogate's own scale.
+            norms: Their norms.
+            signs: The signs of uncertainty at those runs, (n, 3).
+            scales: The signs' divisors.
+            weights: The runs' importance weights.
+            fresh: Whether the runs also played no part in choosing the surrogate, as `radius` needs.
+        """
+        rows = slice(None, None, -(-len(errors) // COVARIANCE_ROWS))
+        weighted = errors[rows] * (weights[rows] / weights[rows].mean()).sqrt()[:, None]
+        size = weighted.square().mean(0).sqrt().clamp(min=1e-300)
+        factor, variances = error_covariance((weighted / size).nan_to_num())
+        self._set(factor=factor * size, variances=variances * size.square(), scores=norms[:0], score_weights=norms[:0])
+        self.record_bars(norms, signs, scales, weights, fresh)
+
+    def record_bars(self, norms: Tensor, signs: Tensor, scales: Tensor, weights: Tensor, fresh: bool) -> None:
+        """The same for the error bars alone."""
+        u = error_bars.uncertainty(signs, scales)
+        exponent = error_bars.fitted_exponent(norms, u)
+        scores, order = (norms / u ** (exponent / 2)).sort()
+        self._set(
+            sign_scales=scales, bar_exponent=norms.new_tensor([exponent]), bar_scores=scores, bar_weights=weights[order]
+        )
+        if fresh:
+            self._set(scores=norms.sort().values, score_weights=weights[norms.argsort()])
+
+    def forget(self) -> None:
+        """Drop the radius and the error bars, which do not hold for other weights."""
+        self._set(**dict.fromkeys(("scores", *self.OPTIONAL), self.scores[:0]))
 
     @property
     def usual_radius(self) -> float | None:
         """The radius at 90% coverage, if there are enough scores for one."""
-        return self.radius(0.9) if len(self.scores) >= 9 else None
+        return self.radius(0.9) if (self._levels() >= 0.9 - 1e-9).any() else None
 
     def radius(self, coverage: float) -> float:
         """The split-conformal quantile of the scores."""
-        if not 0 < coverage < 1:
-            raise ValueError(f"coverage must lie between 0 and 1, not {coverage!r}.")
-        rank = math.ceil((len(self.scores) + 1) * coverage - 1e-9)
-        if rank > len(self.scores):
-            needed = math.ceil(coverage / (1 - coverage) - 1e-9)
+        _require_share(coverage)
+        enough = self._levels() >= coverage - 1e-9
+        if not enough.any():
+            needed = max(math.ceil(coverage / (1 - coverage) - 1e-9), len(self.scores) + 1)
             raise ValueError(
                 f"A coverage of {coverage:g} needs at least {needed} calibration samples, and the surrogate has "
-                f"{len(self.scores)}. Call calibrate with fresh samples."
+                f"{len(self.scores)}. Audit it, or call calibrate with fresh samples."
             )
-        return float(self.scores[max(rank, 1) - 1])
+        return float(self.scores[int(enough.nonzero()[0])])
+
+    def error_bar(self, signs: Tensor, coverage: float) -> Tensor:
+        """The radius, (n,), at inputs with these `signs` of uncertainty."""
+        _require_share(coverage)
+        # The quantile may be extrapolated a little, to half the chance of a miss that the runs can show.
+        if (needed := math.ceil(0.5 / (1 - coverage) - 1 - 1e-9)) > len(self.bar_scores) or len(self.bar_scores) == 0:
+            raise ValueError(
+                f"Error bars at a coverage of {coverage:g} need at least {max(needed, 1)} held-out runs, and the "
+                f"surrogate has {len(self.bar_scores)}. Audit it, or call calibrate with fresh samples."
+            )
+        quantile = error_bars.smooth_quantile(self.bar_scores, self.bar_weights, coverage)
+        return quantile * error_bars.uncertainty(signs, self.sign_scales) ** (self.bar_exponent.to(signs) / 2)
+
+    def _levels(self) -> Tensor:
+        return error_bars.levels(self.score_weights if len(self.score_weights) else torch.ones_like(self.scores))
+
+    def _set(self, **tensors: Tensor) -> None:
+        for name, tensor in tensors.items():
+            setattr(self, name, tensor.to(self.limits.dtype).to(self.limits.device))
+
+
+def over_deviation(squared_errors: Tensor, variances: Tensor, typical: Tensor) -> Tensor:
+    """Each output's error over its own deviation, and 0 where that is rounding beside the `typical` values, (n, m)."""
+    varies = variances.sqrt() > 1e-13 * typical.abs().amax(0)
+    return torch.where(varies, (squared_errors / variances).sqrt(), 0.0)
+
+
+def _require_share(coverage: float) -> None:
+    if not 0 < coverage < 1:
+        raise ValueError(f"coverage must lie between 0 and 1, not {coverage!r}.")
 
 
 def error_covariance(errors: Tensor) -> tuple[Tensor, Tensor]:

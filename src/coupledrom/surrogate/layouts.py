@@ -6,8 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from coupledrom.surrogate.networks import NETWORKS
+from coupledrom.surrogate.networks import ConvolutionalNetwork, GatedNetwork, PolynomialNetwork
+from coupledrom.surrogate.networks_v1 import GatedNetworkV1, PolynomialNetworkV1
 
+# The built-in networks, by their names in a file.
+_BUILT_IN: dict[str, Any] = {
+    "gated": GatedNetworkV1,
+    "polynomial": PolynomialNetworkV1,
+    "convolutional": ConvolutionalNetwork,
+    "gated ensemble": GatedNetwork,
+    "polynomial ensemble": PolynomialNetwork,
+}
 # Standard layers, and the attributes that are their arguments.
 _LAYERS: dict[str, tuple[str, ...]] = {
     "Linear": ("in_features", "out_features", "bias"),
@@ -25,7 +34,7 @@ _LAYERS: dict[str, tuple[str, ...]] = {
 def describe(network: nn.Module) -> dict[str, Any]:
     """The layout of `network`. A class that is not known is only named."""
     kind = type(network).__name__
-    for name, known in NETWORKS.items():
+    for name, known in _BUILT_IN.items():
         if type(network) is known:
             return {"kind": name, "arguments": network.arguments}
     if type(network) is nn.Sequential:
@@ -65,6 +74,6 @@ def _build(layout: dict[str, Any]) -> nn.Module:
         for name, layer in layout["layers"]:
             network.add_module(name, _build(layer))
         return network
-    if kind not in NETWORKS and kind not in _LAYERS:
+    if kind not in _BUILT_IN and kind not in _LAYERS:
         raise ValueError(f"The surrogate has a network of the unknown kind {kind!r}. Upgrade coupledrom.")
-    return (NETWORKS.get(kind) or getattr(nn, kind))(**layout["arguments"])
+    return (_BUILT_IN.get(kind) or getattr(nn, kind))(**layout["arguments"])

@@ -1,8 +1,8 @@
-"""The surrogate x -> V g(U^T z) + mean, with g a linear path beside a network."""
+"""The surrogate x -> V g(U^T z) + mean, with g a linear path beside a guarded network."""
 
 import copy
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
@@ -11,16 +11,19 @@ from torch import Tensor, nn
 from coupledrom._arrays import ArrayLike, as_rows, as_tensor, ordinary_mode
 from coupledrom._blocks import block_size
 from coupledrom._files import PathLike, read_container, under_prefix, with_prefix, write_container
-from coupledrom._results import Counts
 from coupledrom.priors import Encoder, Prior, PriorSignature
 from coupledrom.priors.encoder import Offset
 from coupledrom.reduction import Bounds, OutputNorm
 from coupledrom.reduction.result import count_shared, signature_of
 from coupledrom.sampling import Samples
+from coupledrom.sampling.transform import from_log_scale, scale_name, to_log_scale
+from coupledrom.surrogate import error_bars, guard
 from coupledrom.surrogate.errors import ErrorModel
 from coupledrom.surrogate.export import export, needs_float64
 from coupledrom.surrogate.layouts import describe, rebuild
-from coupledrom.surrogate.report import FitReport, Shares
+from coupledrom.surrogate.networks import MEMBERS, GatedNetwork
+from coupledrom.surrogate.precision import call_widened, widest_dtype
+from coupledrom.surrogate.report import FitReport
 
 VERSION = 2
 
@@ -37,20 +40,29 @@ class Interface:
 
 @dataclass(frozen=True, eq=False)
 class FactoredJacobian:
-    """J_i = left @ core[i] @ right.T @ diag(scaling[i]), with shapes (m, s), (n, s, r), (d, r) and (n, d).
+    """J_i = diag(output_scaling[i]) @ left @ core[i] @ right.T @ diag(scaling[i]).
 
-    `scaling` is None unless the prior was gaussianized.
+    The shapes are (n, m), (m, s), (n, s, r), (d, r) and (n, d). `scaling` is None unless the prior was gaussianized,
+    and `output_scaling` unless some outputs are on the log scale.
     """
 
     left: Tensor
     core: Tensor
     right: Tensor
     scaling: Tensor | None
+    output_scaling: Tensor | None = None
 
     def dense(self) -> Tensor:
         """The Jacobians themselves, (n, m, d)."""
         jacobians = self.left @ self.core @ self.right.T
-        return jacobians if self.scaling is None else jacobians * self.scaling[:, None]
+        jacobians = jacobians if self.scaling is None else jacobians * self.scaling[:, None]
+        return jacobians if self.output_scaling is None else jacobians * self.output_scaling[..., None]
+
+    def vjp(self, directions: Tensor) -> Tensor:
+        """J_i^T v for k `directions`, (k, m), as (n, k, d), without the dense Jacobians."""
+        scaled = directions if self.output_scaling is None else directions * self.output_scaling[:, None]
+        products = scaled @ self.left @ self.core @ self.right.T
+        return products if self.scaling is None else products * self.scaling[:, None]
 
 
 class Surrogate(nn.Module):
@@ -60,7 +72,9 @@ class Surrogate(nn.Module):
         network: Maps scaled reduced inputs, (n, r), to what the linear path leaves of the outputs, (n, s).
         basis: V, (m, s).
         bounds: Those of the reduction. The upper ones hold for the best surrogate on these bases, not for this one.
-        report: The `FitReport`, once it is trained.
+        report: The `FitReport`, once it is trained. An audit replaces it.
+        log_outputs: A mask of the outputs that are predicted through their logarithms, or None. Errors and radii
+            are on that scale.
     """
 
     basis: Tensor
@@ -68,6 +82,9 @@ class Surrogate(nn.Module):
     intercept: Tensor
     feature_scale: Tensor
     network_scale: Tensor
+    log_outputs: Tensor | None
+    input_limits: Tensor | None
+    output_limit: Tensor | None
 
     def __init__(self, tensors: dict[str, Tensor], network: nn.Module, interface: Interface, bounds: Bounds) -> None:
         super().__init__()
@@ -76,6 +93,8 @@ class Surrogate(nn.Module):
         self.mean.load_state_dict(under_prefix("mean", tensors))
         for name in ("basis", "linear", "intercept", "feature_scale", "network_scale"):
             self.register_buffer(name, tensors[name])
+        for name in ("log_outputs", "input_limits", "output_limit"):
+            self.register_buffer(name, tensors.get(name))
         self.network, self.errors = network, ErrorModel(under_prefix("errors", tensors))
         # These stay float64, whatever the module is cast to.
         self.norm, self._seen = OutputNorm(under_prefix("norm", tensors)), tensors["seen"]
@@ -86,34 +105,78 @@ class Surrogate(nn.Module):
         self.report: FitReport | None = None
 
     def forward(self, x: ArrayLike) -> Tensor:
-        """The outputs, (..., *output_shape), at inputs (..., *input_shape). Float64 inputs give float64."""
+        """The outputs, (..., *output_shape), at inputs (..., *input_shape). Float64 inputs are computed in float64."""
         rows, batch = self._rows(x)
-        change = self.coefficients(self.encoder(rows)) @ self.basis.T
-        return self.mean.add_to(change.to(torch.promote_types(rows.dtype, change.dtype))).reshape(
-            *batch, *self.output_shape
-        )
+        return from_log_scale(self._on_own_scale(rows), self.log_outputs).reshape(*batch, *self.output_shape)
+
+    @property
+    def members(self) -> int:
+        """How many networks the prediction is the mean of."""
+        return MEMBERS if isinstance(self.network, GatedNetwork) else 1
+
+    def features(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """The reduced inputs, (n, r), of a batch of physical ones."""
+        entries = self._entries(x.flatten(1), dtype)
+        return entries @ self.encoder.matrix.to(entries.dtype)
+
+    def member_outputs(self, features: Tensor) -> Tensor:
+        """The network's members before the guard, (members, n, s), at `features`, (n, r) or (members, n, r)."""
+        scaled = features * self.feature_scale
+        if self.members > 1:
+            return self.network(scaled.expand(self.members, -1, -1))
+        return call_widened(self.network, scaled if scaled.ndim == 2 else scaled[0], self.basis.dtype)[None]
+
+    def with_linear_path(self, features: Tensor, outputs: Tensor) -> Tensor:
+        """The coefficients along V, from the network's `outputs` at `features`."""
+        return features @ self.linear.to(features.dtype) + self.intercept + outputs * self.network_scale
 
     def coefficients(self, features: Tensor) -> Tensor:
         """g: the output's coefficients along V, (n, s), from the reduced inputs, (n, r)."""
-        learnt = self.network(features * self.feature_scale) * self.network_scale
-        return torch.addmm(self.intercept, features, self.linear) + learnt
+        return self.with_linear_path(features, self._guarded(features).mean(0))
+
+    def on_own_scale(self, x: Tensor) -> Tensor:
+        """The outputs, (n, m), at a batch of any size, with those of `log_outputs` left as logarithms."""
+        return torch.cat(
+            [self._on_own_scale(part) for part in x.flatten(1).split(block_size(len(self.basis), most=4096))]
+        )
+
+    def uncertainty_signs(self, x: Tensor) -> Tensor:
+        """The three signs of a large error that `error_bars` describes, (n, 3), at a batch of any size."""
+        signs = []
+        for part in x.split(block_size(x[0].numel() if len(x) else 1, most=4096)):
+            features = self.features(part)
+            outputs = self._guarded(features)
+            sizes = features * self.feature_scale, self.with_linear_path(features, outputs.mean(0))
+            apart = guard.disagreement(outputs) * self.network_scale**2
+            signs.append(torch.stack([apart, *(size.square().sum(1) for size in sizes)], 1))
+        return torch.cat(signs)
+
+    def for_evaluation(self, device: torch.device) -> "Surrogate":
+        """A frozen copy in eval mode, on `device`."""
+        with ordinary_mode():
+            return copy.deepcopy(self).to(device).eval().requires_grad_(False)
 
     def jacobian(self, x: ArrayLike) -> FactoredJacobian:
         """The Jacobians at a batch of inputs, in O(sr) memory each."""
         with ordinary_mode(), torch.enable_grad():
             rows = self._rows(x)[0].detach().clone().requires_grad_()
-            entries = self.encoder.entrywise(rows)
+            entries = self._entries(rows, self.basis.dtype)
             scaling = None if self.encoder.knots is None else torch.autograd.grad(entries.sum(), rows)[0]
             features = (entries.detach() @ self.encoder.matrix).requires_grad_()
             sums = self.coefficients(features).sum(0)
             core = torch.stack([torch.autograd.grad(one, features, retain_graph=True)[0] for one in sums], 1)
-        return FactoredJacobian(self.basis, core, self.encoder.matrix, None if scaling is None else scaling.to(core))
+            outputs = None if self.log_outputs is None else torch.where(self.log_outputs, self(rows).flatten(1), 1.0)
+        scaling, outputs = (None if part is None else part.detach().to(core) for part in (scaling, outputs))
+        return FactoredJacobian(self.basis, core, self.encoder.matrix, scaling, outputs)
 
     @ordinary_mode()
     def relative_error(self, samples: Samples) -> float:
-        """sqrt(E||y - prediction||^2 / Tr Cov y) on `samples`, in the output norm."""
-        deviations = self.norm.squared((samples.y - samples.y.mean(0)).to(self._seen.device))
-        return math.sqrt(self._squared_errors(samples).mean() / (deviations.sum() / (len(samples) - 1)))
+        """sqrt(E||y - prediction||^2 / Tr Cov y) on `samples`, in the output norm and on the surrogate's own scale."""
+        y = self._targets(samples)
+        variance = self.norm.squared(y - y.mean(0)).sum() / (len(samples) - 1)
+        return math.sqrt(
+            self.norm.squared(y - self.on_own_scale(self._on_device(samples.x)).to(y.device)).mean() / variance
+        )
 
     @ordinary_mode()
     def calibrate(self, samples: Samples) -> "Surrogate":
@@ -123,12 +186,25 @@ class Surrogate(nn.Module):
                 f"{shared} of these samples built the surrogate, so their errors are too small. Draw fresh ones, "
                 "with another seed."
             )
-        self.errors.scores = self._squared_errors(samples).sqrt().sort().values.to(self.basis)
+        y, x = self._targets(samples), self._on_device(samples.x)
+        norms = self.norm.squared(y - self.on_own_scale(x).to(y.device)).sqrt()
+        signs = self.uncertainty_signs(x).to(y.device).double()
+        scales = self.errors.sign_scales if len(self.errors.sign_scales) else error_bars.sign_scales(signs)
+        self.errors.record_bars(norms, signs, scales.to(y.device), torch.ones_like(norms), fresh=True)
         return self
 
     def radius(self, coverage: float = 0.9) -> float:
-        """With probability `coverage` over the prior, ||G(x) - surrogate(x)|| is at most this. Needs `calibrate`."""
+        """One radius that holds the error's norm for the share `coverage` of inputs. Needs `audit` or `calibrate`."""
         return self.errors.radius(coverage)
+
+    def error_bar(self, x: ArrayLike, coverage: float = 0.9) -> Tensor:
+        """A radius for each input, wider where the surrogate is less sure.
+
+        The error's norm is within it for the share `coverage` of inputs from the prior. After `fit` it rests on the
+        validation runs, and after `audit` or `calibrate` on their fresh ones.
+        """
+        rows, batch = self._rows(x)
+        return self.errors.error_bar(self.uncertainty_signs(rows), coverage).reshape(batch)
 
     def outside_prior(self, x: ArrayLike) -> Tensor:
         """Whether each input lies far outside the prior, where no error bar holds."""
@@ -157,16 +233,19 @@ class Surrogate(nn.Module):
             dtype: That of the file's input and output. By default float32, unless the surrogate is float64 or
                 an offset is so large that float32 would lose the spread.
         """
-        model = copy.deepcopy(self).cpu().eval().requires_grad_(False)
+        model = self.for_evaluation(torch.device("cpu"))
         x = model.encoder.mean.add_to(model.errors.examples.double()).reshape(-1, *self.input_shape)
         if dtype is None:
             dtype = torch.float64 if needs_float64(x) or needs_float64(model(x)) else self.basis.dtype
         metadata = self.pack()[1]["interface"] | {
             "bounds": asdict(self.bounds),
             "validation_error": self.report and self.report.error,
+            "error_upper": self.report and self.report.error_upper,
+            "error_method": self.report and self.report.method,
+            "error_scale": scale_name(self.log_outputs),
             "radius_90": self.errors.usual_radius,
         }
-        export(model, x, metadata, path, dtype)
+        export(_InOwnPrecision(model), x, metadata, path, dtype)
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """Everything that `unpack` needs, as tensors and plain values."""
@@ -176,8 +255,10 @@ class Surrogate(nn.Module):
             "interface": asdict(interface),
             "network": describe(self.network),
             "bounds": asdict(self.bounds),
-            "report": None if self.report is None else asdict(self.report),
+            "report": None if self.report is None else asdict(replace(self.report, output_errors=None)),
         }
+        if self.report is not None and self.report.output_errors is not None:
+            tensors["output_errors"] = self.report.output_errors
         tensors |= {} if self._prior_draws is None else {"prior_draws": self._prior_draws}
         return tensors | with_prefix("norm", self.norm.state) | {"seen": self._seen}, info
 
@@ -188,29 +269,55 @@ class Surrogate(nn.Module):
         interface = Interface(**{name: value and tuple(value) for name, value in info["interface"].items()})
         surrogate = Surrogate(tensors, network, interface, Bounds.from_dict(info["bounds"]))
         if info["report"] is not None:
-            parts = {"shares": Shares(**info["report"]["shares"]), "counts": Counts(**info["report"]["counts"])}
-            surrogate.report = FitReport(**info["report"] | parts)
+            surrogate.report = FitReport.from_dict(info["report"], tensors.get("output_errors"))
         return surrogate.eval().requires_grad_(False)
 
     def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:
-        given = x if isinstance(x, Tensor) else as_tensor(x, "x", finite=False).to(self.basis.device)
+        given = x if isinstance(x, Tensor) else self._on_device(as_tensor(x, "x", finite=False))
         if given.is_complex():
             raise ValueError("x is complex, but the surrogate takes real inputs.")
         size = math.prod(self.input_shape)
         for shape in (self.input_shape, (size,)):
             if tuple(given.shape[-len(shape) :]) == shape:
                 rows = given.reshape(-1, size)
-                return rows if rows.is_floating_point() else rows.double(), tuple(given.shape[: -len(shape)])
+                return rows if rows.is_floating_point() else self._on_device(rows), tuple(given.shape[: -len(shape)])
         wanted = ", ".join(["n", *map(str, self.input_shape)])
         raise ValueError(f"The surrogate takes inputs of shape ({wanted}), not {tuple(given.shape)}.")
 
-    def _squared_errors(self, samples: Samples) -> Tensor:
+    def _on_device(self, x: Tensor) -> Tensor:
+        return x.to(widest_dtype(self.basis.device)).to(self.basis.device)
+
+    def _targets(self, samples: Samples) -> Tensor:
         y = as_rows(samples.y, self.output_shape, "To match the surrogate, y").to(self._seen.device)
-        predicted = [
-            self(chunk.to(self.basis.device)).flatten(1).to(y)
-            for chunk in samples.x.split(block_size(y.shape[1], most=4096))
-        ]
-        return self.norm.squared(y - torch.cat(predicted))
+        return to_log_scale(y, self.log_outputs, self.output_names)
+
+    def _entries(self, rows: Tensor, dtype: torch.dtype | None) -> Tensor:
+        entries = self.encoder.entrywise(rows, dtype)
+        return (
+            entries if self.input_limits is None else guard.limit_entries(entries, self.input_limits.to(entries.dtype))
+        )
+
+    def _guarded(self, features: Tensor) -> Tensor:
+        outputs = self.member_outputs(features)
+        return outputs if self.output_limit is None else guard.limit_norm(outputs, self.output_limit.to(outputs.dtype))
+
+    def _on_own_scale(self, rows: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        coefficients = self.coefficients(self.features(rows, dtype))
+        change = coefficients @ self.basis.to(coefficients.dtype).T
+        return self.mean.add_to(change.to(torch.promote_types(rows.dtype, change.dtype)))
+
+
+class _InOwnPrecision(nn.Module):
+    """A surrogate that uses float64 inputs only for the offsets, since onnxruntime lacks some float64 operators."""
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        super().__init__()
+        self.surrogate = surrogate
+
+    def forward(self, x: Tensor) -> Tensor:
+        model = self.surrogate
+        outputs = model._on_own_scale(x.flatten(1), model.basis.dtype)
+        return from_log_scale(outputs, model.log_outputs).reshape(-1, *model.output_shape)
 
 
 @ordinary_mode()

@@ -4,26 +4,44 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+MEMBERS = 2
+# The root mean square at which a block's input levels off.
+HIDDEN_LIMIT = 1.5
+
 
 class GatedNetwork(nn.Module):
-    """Residual blocks h + W(silu(A h) * B h), beside a linear map. The choice for rough responses."""
+    """Residual blocks h + W(silu(A u) * B u), beside a linear map. The choice for rough responses.
+
+    u is h, scaled down smoothly where h is large. Without that, each block would square its input, and three of them
+    would grow as its eighth power beyond the data. With it, the network grows at most linearly.
+
+    The network is the mean of `MEMBERS` that differ in their initial weights. Where they disagree, it is unsure. Each
+    parameter holds all the members on its first axis, so that they cost one batched product.
+    """
 
     def __init__(self, r: int, s: int, width: int, depth: int) -> None:
         super().__init__()
         self.arguments = {"r": r, "s": s, "width": width, "depth": depth}
-        self.stem, self.head, self.skip = nn.Linear(r, width), _zeroed(width, s), _zeroed(r, s)
-        self.gates, self.values, self.mixers = (
-            nn.ModuleList(nn.Linear(width, width) for _ in range(depth)) for _ in range(3)
-        )
+        self.stem, self.stem_bias = _uniform(r, MEMBERS, r, width), _uniform(r, MEMBERS, 1, width)
+        self.blocks = _uniform(width, 3 * depth * MEMBERS, width, width)
+        self.block_biases = _uniform(width, 3 * depth * MEMBERS, 1, width)
+        self.head, self.skip, self.bias = _zeros(width, s), _zeros(r, s), _zeros(1, s)
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.skip(features) + self.head(self._hidden(features))
+        """The mean of the members for features (n, r), or each member for its own, (members, n, r)."""
+        if features.ndim == 2:
+            return self(features.expand(MEMBERS, -1, -1)).mean(0)
+        weights, biases = (part.to(features).split(MEMBERS) for part in (self.blocks, self.block_biases))
+        hidden = torch.baddbmm(self.stem_bias.to(features), features, self.stem.to(features))
+        for first in range(0, len(weights), 3):
+            limited = hidden * torch.rsqrt(1 + (hidden * hidden).mean(2, keepdim=True) / HIDDEN_LIMIT**2)
+            gate, value = (torch.baddbmm(biases[layer], limited, weights[layer]) for layer in (first, first + 1))
+            hidden = hidden + torch.baddbmm(biases[first + 2], self._activate(gate) * value, weights[first + 2])
+        return self._output(features, hidden)
 
-    def _hidden(self, features: Tensor) -> Tensor:
-        hidden = self.stem(features)
-        for gate, value, mixer in zip(self.gates, self.values, self.mixers, strict=True):
-            hidden = hidden + mixer(self._activate(gate(hidden)) * value(hidden))
-        return hidden
+    def _output(self, features: Tensor, hidden: Tensor) -> Tensor:
+        direct = torch.baddbmm(self.bias.to(hidden), features, self.skip.to(hidden))
+        return torch.baddbmm(direct, hidden, self.head.to(hidden))
 
     def _activate(self, gate: Tensor) -> Tensor:
         return silu(gate)
@@ -39,14 +57,14 @@ class PolynomialNetwork(GatedNetwork):
 
     def __init__(self, r: int, s: int, width: int, depth: int) -> None:
         super().__init__(r, s, width, depth)
-        self.input_gain, self.hidden_gain = _zeroed(r, 1), _zeroed(width, 1)
-        self.origin = nn.Parameter(torch.zeros(s))
+        self.input_gain, self.hidden_gain, self.gain_bias = _zeros(r, 1), _zeros(width, 1), _zeros(1, 1)
+        self.origin = _zeros(1, s)
 
-    def forward(self, features: Tensor) -> Tensor:
-        hidden = self._hidden(features)
-        log_gain = self.input_gain(features) + self.hidden_gain(hidden)
+    def _output(self, features: Tensor, hidden: Tensor) -> Tensor:
+        log_gain = torch.baddbmm(self.gain_bias.to(hidden), features, self.input_gain.to(hidden))
+        log_gain = torch.baddbmm(log_gain, hidden, self.hidden_gain.to(hidden))
         gain = (self.LARGEST_LOG_GAIN * torch.tanh(log_gain / self.LARGEST_LOG_GAIN)).exp()
-        return (self.skip(features) + self.head(hidden) + self.origin) * gain - self.origin
+        return (super()._output(features, hidden) + self.origin) * gain - self.origin
 
     def _activate(self, gate: Tensor) -> Tensor:
         return gate
@@ -70,7 +88,7 @@ class ConvolutionalNetwork(nn.Module):
         self.arguments = {"r": r, "s": s, "nodes": nodes, "width": width, "depth": depth}
         for name, shape in (("background", (nodes,)), ("lift", (r, nodes)), ("projection", (nodes, s))):
             self.register_buffer(name, torch.zeros(shape))
-        self.stem, self.head = nn.Linear(self.TAPS, width), _zeroed(width, 1)
+        self.stem, self.head = nn.Linear(self.TAPS, width), zeroed_linear(width, 1)
         self.layers = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(depth))
         self.intercept = nn.Parameter(torch.zeros(s))
         # Large dilations come first, to move a front far. Small ones then sharpen it.
@@ -93,8 +111,16 @@ NETWORKS: dict[str, type[GatedNetwork | ConvolutionalNetwork]] = {
 }
 
 
-def _zeroed(inputs: int, outputs: int) -> nn.Linear:
+def zeroed_linear(inputs: int, outputs: int) -> nn.Linear:
     layer = nn.Linear(inputs, outputs)
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer
+
+
+def _uniform(fan_in: int, *shape: int) -> nn.Parameter:
+    return nn.Parameter(torch.empty(shape).uniform_(-(fan_in**-0.5), fan_in**-0.5))
+
+
+def _zeros(*shape: int) -> nn.Parameter:
+    return nn.Parameter(torch.zeros(MEMBERS, *shape))

@@ -1,19 +1,18 @@
-"""How accurate a trained surrogate is, what limits it, and what to do about that."""
+"""How accurate a trained surrogate is, and what limits it."""
 
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
 
 from coupledrom._results import Counts
-from coupledrom.reduction import Bounds, Reduction
-
-# Validation errors this far above training errors mean that the network has run out of data.
-OVERFITTING = 1.5
-NEGLIGIBLE = 1e-5
+from coupledrom.reduction import Bounds
 
 
 @dataclass(frozen=True)
 class Shares:
-    """The estimated shares of the squared error due to the input rank, the output rank and the fit."""
+    """The estimated shares of the squared error that are due to the `inputs` left out, the `outputs`, and the `fit`."""
 
     inputs: float
     outputs: float
@@ -25,32 +24,54 @@ class Shares:
         return self.inputs + self.outputs
 
     @staticmethod
-    def of(coefficient_error: float, output_residual: float, bounds: Bounds) -> "Shares":
-        """Split the mean squared error, given inside V and outside it. Without bounds, r's share counts as fit."""
-        # The input part is an upper bound, which one steep sample can inflate by its own standard error.
-        bound = bounds.input_part - bounds.sharp_stderr * bounds.heavy_tailed if bounds.available else 0.0
-        inputs, total = min(max(bound, 0.0), coefficient_error), coefficient_error + output_residual
-        return (
-            Shares(inputs / total, output_residual / total, (coefficient_error - inputs) / total)
-            if total > 0
-            else Shares(0, 0, 1)
-        )
+    def of(coefficient_error: float, output_residual: float, bounds: Bounds, jacobian_error: float | None) -> "Shares":
+        """Split the mean squared error. Without bounds, the share of r counts as fit.
+
+        Args:
+            coefficient_error: Its part inside V.
+            output_residual: Its part outside V.
+            bounds: Those of the bases.
+            jacobian_error: C times the mean squared error of the reduced Jacobians, if it is known.
+        """
+        total, inputs = coefficient_error + output_residual, 0.0
+        if not total > 0:
+            return Shares(0, 0, 1)
+        if bounds.available and bounds.input_part > 0:
+            inputs = bounds.input_part
+            if jacobian_error is not None:
+                # The bound can be far above the error, as for a fine ripple. The network's error of the Jacobians
+                # bounds the fit's share in the same way, so the error is split in the ratio of the two.
+                by_ratio = coefficient_error * inputs / (inputs + jacobian_error)
+                inputs = min(inputs, max(by_ratio, bounds.lower - bounds.output_part))
+            inputs = min(inputs, coefficient_error)
+        return Shares(inputs / total, output_residual / total, (coefficient_error - inputs) / total)
 
 
 @dataclass(frozen=True)
 class FitReport:
-    """The outcome of training. Errors are relative, and in the full output space.
+    """The error of a surrogate, from `fit` or from `audit`. Errors are relative, and in the full output space.
 
     Attributes:
-        error: That of the weights kept, on the validation samples. They chose those weights, so it is a
-            little low.
+        error: The estimate. On validation samples it is often too low, since they chose the network and seldom
+            include the worst inputs. An audit's is unbiased.
         error_stderr: Its standard error.
-        training_error: The same on the training samples.
+        training_error: The error on the training samples.
         linear_error: The validation error of a linear map between the same bases.
         shares: What the error is due to.
-        advice: One sentence on what to do next.
-        counts: The simulator work spent on the samples up to the end of training.
-        history: For each logged name, its value at every epoch.
+        advice: The error and what to do next, in a few sentences.
+        counts: The simulator work spent on the samples up to the end of training, and on audits.
+        history: For each logged name, its value at every validation.
+        error_upper: A one-sided 95% limit on the error. None in files of release 0.1.0.
+        output_errors: The error of each output over its own deviation, (m,). 0 for an output that is constant.
+        goal_error: With an output goal, the error of the goal alone.
+        method: Where the figures come from: "validation", "cross-validation" or "audit".
+        n: The runs behind them.
+        scale: That of the outputs in these errors: "linear", "log", or "mixed" if only some are on the log scale.
+        tol: The reduction's tolerance, if it had one.
+        remedy: The arguments that should lower the error most: `r` and `s` for `reduce`, `n` for `sample`, or
+            `steps` for `fit`.
+        diagnosis: The reason for the remedy, in a sentence.
+        suggestions: Transforms that are likely to help, in a sentence each.
     """
 
     error: float
@@ -61,32 +82,20 @@ class FitReport:
     advice: str
     counts: Counts
     history: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    error_upper: float | None = None
+    output_errors: Tensor | None = field(default=None, repr=False, compare=False)
+    goal_error: float | None = None
+    method: str = "validation"
+    n: int = 0
+    scale: str = "linear"
+    tol: float | None = None
+    remedy: dict[str, int] = field(default_factory=dict)
+    diagnosis: str = field(default="", repr=False)
+    suggestions: tuple[str, ...] = field(default=(), repr=False)
 
-
-def advise(error: float, shares: Shares, overfitting: float, reduction: Reduction) -> str:
-    """What would help most.
-
-    Args:
-        error: The relative validation error.
-        shares: What it is due to.
-        overfitting: The validation error within V over the training error within V.
-        reduction: The bases.
-    """
-    opening, inputs_left = f"The relative error is {error:.3g}", reduction.r < len(reduction.U)
-    # A goal fixes its rank, so what that rank leaves out is left out on purpose.
-    inputs_left &= reduction.input_goal is None
-    outputs, inputs = shares.outputs * (reduction.output_goal is None), shares.inputs * (reduction.input_goal is None)
-    if not math.isfinite(error):
-        return "Training diverged, so lower the learning rate or choose another network."
-    if error < NEGLIGIBLE:
-        return f"{opening}, which is near rounding, so there is nothing to raise."
-    if outputs > 0 and outputs >= max(inputs, shares.fit):
-        # Further outputs are often driven by further inputs, and gain nothing without them.
-        remedy = "raise s, and r with it" if inputs_left and reduction.r <= reduction.s else "raise s"
-        return f"{opening}, and {shares.outputs:.0%} of its square lies outside the output basis, so {remedy}."
-    if inputs > 0 and inputs >= shares.fit:
-        return f"{opening}, and about {shares.inputs:.0%} of its square comes from inputs left out, so raise r."
-    if inputs_left and not reduction.bounds.available:
-        return f"{opening}, from the fit or from inputs left out, so add data or raise r."
-    remedy = "add data" if overfitting > OVERFITTING else "add training steps"
-    return f"{opening}, and about {shares.fit:.0%} of its square comes from the fit, so {remedy}."
+    @staticmethod
+    def from_dict(fields: Mapping[str, Any], output_errors: Tensor | None) -> "FitReport":
+        """The report whose fields a file holds."""
+        parts = {"shares": Shares(**fields["shares"]), "counts": Counts(**fields["counts"])}
+        parts |= {"suggestions": tuple(fields.get("suggestions", ())), "output_errors": output_errors}
+        return FitReport(**{**fields, **parts})

@@ -1,66 +1,163 @@
-"""Judging a surrogate on the samples that it was trained and validated with."""
+"""Finishing a surrogate without a new run: its guard, its report and its error model.
+
+The validation rows are few, chose the network, and seldom include the inputs where it is worst. Free draws from the
+prior show what they missed: if the network's members disagree more there than on those rows, its error is larger too.
+"""
 
 import math
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
 
 from coupledrom._arrays import ordinary_mode
 from coupledrom._results import Estimate
-from coupledrom.surrogate import FitReport, Surrogate
-from coupledrom.surrogate.errors import error_covariance
-from coupledrom.surrogate.report import Shares, advise
-from coupledrom.training.build import linear_fit
-from coupledrom.training.data import EVALUATION_BATCH, Reduced, SurrogateData
+from coupledrom.reduction.uncertainty import student_quantile
+from coupledrom.sampling import Samples
+from coupledrom.sampling.transform import scale_name, to_log_scale
+from coupledrom.surrogate import FitReport, Shares, Surrogate, error_bars, guard
+from coupledrom.surrogate.advice import with_advice
+from coupledrom.surrogate.errors import over_deviation
+from coupledrom.training.batches import EVALUATION_BATCH, Reduced
+from coupledrom.training.build import linear_fit, output_limits
+from coupledrom.training.data import SurrogateData
+from coupledrom.training.diagnosis import diagnose, suggest_transforms
 
-ERROR_ROWS = 1024
+# A network without a second member is a user's own or convolutional, and may be slow.
+POOL_ALONE = 2500
+JACOBIAN_ROWS = 256
+# The squared error that goes with one unit of disagreement is measured, and kept between these.
+ERROR_PER_DISAGREEMENT = (4.0, 12.0)
+# Standard errors that are added to the limit, because the rows chose the network and its epoch.
+SELECTION = 0.5
+
+
+@dataclass(frozen=True)
+class HeldOutErrors:
+    """A surrogate's `errors`, (n, m), on runs that it was not trained on, and its `signs` of uncertainty there."""
+
+    errors: Tensor
+    signs: Tensor
+
+    @staticmethod
+    @ordinary_mode()
+    def of(surrogate: Surrogate, samples: Samples) -> "HeldOutErrors":
+        """Those on `samples`, on the surrogate's own scale."""
+        model = surrogate.for_evaluation(samples.x.device)
+        y = to_log_scale(samples.y.flatten(1), model.log_outputs, samples.output_names)
+        return HeldOutErrors(y - model.on_own_scale(samples.x), model.uncertainty_signs(samples.x))
+
+    def __add__(self, other: "HeldOutErrors") -> "HeldOutErrors":
+        return HeldOutErrors(*(torch.cat([getattr(part, one.name) for part in (self, other)]) for one in fields(self)))
 
 
 @ordinary_mode()
 def assess(
-    surrogate: Surrogate, data: SurrogateData, history: dict[str, list[float]], keep_errors: bool = False
-) -> FitReport:
-    """The report on `surrogate`. With `keep_errors`, it also gets the covariance of its validation errors."""
-    was_training, bounds, reduction = surrogate.training, surrogate.bounds, data.reduction
-    surrogate.eval()
-    coefficient_error, seen = (
-        _coefficient_errors(surrogate, data.validation),
-        _coefficient_errors(surrogate, data.training),
-    )
-    if keep_errors:
-        x, y = data.held_out.x[:ERROR_ROWS], data.held_out.y[:ERROR_ROWS]
-        errors = (y - surrogate(x.to(surrogate.basis.device)).to(y)).flatten(1)
-        scale = errors.square().mean(0).sqrt().clamp(min=1e-300)
-        factor, variances = error_covariance((errors / scale).nan_to_num())
-        surrogate.errors.factor = (factor * scale).to(surrogate.basis)
-        surrogate.errors.variances = (variances * scale.square()).to(surrogate.basis)
-    surrogate.train(was_training)
+    surrogate: Surrogate,
+    data: SurrogateData,
+    history: dict[str, list[float]],
+    steps: int,
+    other_folds: HeldOutErrors | None = None,
+) -> float:
+    """Give `surrogate` its guard, report and error model.
 
-    def relative(squares: Tensor, reduced: Reduced) -> float:
-        return math.sqrt(float((squares + reduced.output_residual).mean()) / bounds.variance)
+    Args:
+        surrogate: It has been trained on `data`.
+        data: The samples.
+        history: What was logged.
+        steps: The optimiser's steps so far.
+        other_folds: For cross-validation, the errors of like surrogates on the training rows.
 
-    slopes, intercept = linear_fit(data.training)
+    Returns:
+        The best guess at its relative error over the prior, by which networks are compared.
+    """
+    model, reduction, bounds = surrogate.for_evaluation(data.pool.device), data.reduction, data.reduction.bounds
+    pool = data.pool[: None if model.members > 1 else POOL_ALONE]
+    if model.members > 1 and model.output_limit is not None and surrogate.output_limit is not None:
+        members = torch.cat([model.member_outputs(model.features(part)) for part in pool.split(EVALUATION_BATCH)], 1)
+        limits = (limit.to(members) for limit in output_limits(model, data.training))
+        model.output_limit.copy_(guard.choose_limit(members, *limits))
+        surrogate.output_limit.copy_(model.output_limit)
+
+    held = HeldOutErrors.of(model, data.held_out)
+    held = held if other_folds is None else held + other_folds
+    squares, on_pool = model.norm.squared(held.errors), model.uncertainty_signs(pool)
+    scales = error_bars.sign_scales(on_pool)
+    surrogate.errors.record(held.errors, squares.sqrt(), held.signs, scales, torch.ones_like(squares), fresh=False)
+
+    mean = Estimate.from_terms(squares)
+    error = math.sqrt(mean.value / bounds.variance)
+    expected = math.sqrt(_over_prior(mean.value, held.signs, on_pool, scales, bounds.variance) / bounds.variance)
+    inside, seen = (float(coefficient_errors(model, part).mean()) for part in (data.validation, data.training))
+    shares = validation_shares(model, data, inside, float(data.validation.output_residual.mean()))
+    slopes, intercept, _ = linear_fit(data.training)
     linear = (data.validation.features @ slopes + intercept - data.validation.coefficients).square().sum(1)
-    error, squared = (
-        relative(coefficient_error, data.validation),
-        Estimate.from_terms(coefficient_error + data.validation.output_residual),
-    )
-    shares = Shares.of(float(coefficient_error.mean()), float(data.validation.output_residual.mean()), bounds)
-    return FitReport(
+    along_V = (model.norm.euclidean(held.errors) @ reduction.euclidean_V).square().sum(1).mean()
+    goal_variance = torch.cat([data.training.coefficients, data.validation.coefficients]).var(0).sum()
+    diagnosis, remedy = diagnose(data, shares, error, math.sqrt(inside / max(seen, 1e-300)), steps)
+    report = FitReport(
         error=error,
-        error_stderr=error * squared.stderr / (2 * squared.value) if squared.value > 0 else 0.0,
-        training_error=relative(seen, data.training),
-        linear_error=relative(linear, data.validation),
+        error_stderr=error * mean.stderr / (2 * mean.value) if mean.value > 0 else 0.0,
+        training_error=math.sqrt((seen + float(data.training.output_residual.mean())) / bounds.variance),
+        linear_error=math.sqrt(float((linear + data.validation.output_residual).mean()) / bounds.variance),
         shares=shares,
-        advice=advise(
-            error, shares, math.sqrt(float(coefficient_error.mean() / seen.mean().clamp(min=1e-300))), reduction
-        ),
+        advice="",
         counts=data.counts,
         history={name: list(values) for name, values in history.items()},
+        error_upper=expected * _allowance(mean, len(squares), bounds.variance_stderr / bounds.variance),
+        output_errors=over_deviation(held.errors.square().mean(0), data.output_variances, reduction.mean[None]).cpu(),
+        goal_error=math.sqrt(along_V / goal_variance) if reduction.output_goal else None,
+        method="validation" if other_folds is None else "cross-validation",
+        n=len(squares),
+        scale=scale_name(reduction.log_outputs),
+        # Under an input goal, tol is about the response to the goal, which the surrogate's error does not measure.
+        tol=None if reduction.input_goal else reduction.tol,
+        remedy=remedy,
+        diagnosis=diagnosis,
+        suggestions=suggest_transforms(data),
     )
+    surrogate.report = with_advice(report, surrogate.output_names, surrogate.norm)
+    return expected if math.isfinite(expected) else math.inf
 
 
-def _coefficient_errors(surrogate: Surrogate, reduced: Reduced) -> Tensor:
+@ordinary_mode()
+def coefficient_errors(surrogate: Surrogate, reduced: Reduced) -> Tensor:
+    """The squared error inside V of each of the rows, (n,)."""
     chunks = reduced.features.to(surrogate.basis).split(EVALUATION_BATCH)
-    predicted = torch.cat([surrogate.coefficients(chunk) for chunk in chunks]).to(reduced.coefficients)
-    return (predicted - reduced.coefficients).square().sum(1)
+    predicted = torch.cat([surrogate.coefficients(chunk) for chunk in chunks])
+    return (predicted.to(reduced.coefficients.device) - reduced.coefficients).square().sum(1)
+
+
+def validation_shares(surrogate: Surrogate, data: SurrogateData, inside: float, outside: float) -> Shares:
+    """What the mean squared validation errors `inside` and `outside` V are due to."""
+    jacobians, jacobian_error = data.validation.jacobians, None
+    if len(jacobians):
+        # One random output direction a row. Where the rows are few, each is used several times.
+        rows = torch.arange(JACOBIAN_ROWS) % len(jacobians)
+        probes = data.validation_probes(JACOBIAN_ROWS)
+        with ordinary_mode(), torch.enable_grad():
+            features = data.validation.features[rows].to(surrogate.basis).requires_grad_()
+            (gradients,) = torch.autograd.grad(surrogate.coefficients(features), features, probes.to(features))
+        errors = gradients.to(probes.device) - (probes[:, None] @ jacobians[rows])[:, 0]
+        jacobian_error = data.poincare * float(errors.square().sum(1).mean())
+    return Shares.of(inside, outside, data.reduction.bounds, jacobian_error)
+
+
+def _over_prior(mean: float, signs: Tensor, on_pool: Tensor, scales: Tensor, variance: float) -> float:
+    """The mean squared error over the prior, from its `mean` on rows with these `signs`, and the signs `on_pool`."""
+    if scales[0] > 0:
+        seen, everywhere = float(signs[:, 0].mean()), float(on_pool[:, 0].mean())
+        least, most = ERROR_PER_DISAGREEMENT
+        corrected = mean + min(max(mean / max(seen, 1e-300), least), most) * max(0.0, everywhere - seen)
+    else:
+        corrected = mean / min(1.0, 0.3 + 0.7 * float(error_bars.uncertainty(signs, scales).mean()))
+    # Predictions that spread far wider than the outputs must be wrong by at least the difference.
+    overshoot = math.sqrt(on_pool[:, 2].mean()) - 1.5 * math.sqrt(variance)
+    return max(corrected, max(overshoot, 0.0) ** 2) if math.isfinite(overshoot) else math.inf
+
+
+def _allowance(mean: Estimate, n: int, variance_noise: float) -> float:
+    """The factor from a relative error, measured on n rows, to its upper limit."""
+    # A few rows that happen to lie close together do not show that all would.
+    noise = math.hypot(max(mean.stderr / max(mean.value, 1e-300), n**-0.5), variance_noise)
+    return math.exp(min((student_quantile(0.95, max(n - 1, 1)) + SELECTION) * noise, 20) / 2)

@@ -12,10 +12,11 @@ from coupledrom._linalg import identity
 from coupledrom._random import random_stream
 from coupledrom.priors.encoder import Offset
 from coupledrom.reduction.result import signature_of
-from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate import Surrogate, guard
 from coupledrom.surrogate.model import Interface
 from coupledrom.surrogate.networks import NETWORKS, ConvolutionalNetwork, PolynomialNetwork
-from coupledrom.training.data import Reduced, SurrogateData
+from coupledrom.training.batches import Reduced
+from coupledrom.training.data import SurrogateData
 
 DEPTH = 3
 LINE_NODES = range(24, 513)
@@ -43,13 +44,17 @@ def build_surrogate(
     reduction, samples, training = data.reduction, data.samples, data.training
     own = isinstance(network, nn.Module)
     kind = "" if isinstance(network, nn.Module) else as_choice(network, tuple(NETWORKS), "network, unless a module,")
-    linear, intercept = linear_fit(training)
+    linear, intercept, left_out_error = linear_fit(training)
     residuals = training.coefficients - training.features @ linear - intercept
-    if not own and residuals.square().sum() > NEARLY_LINEAR * training.coefficients.square().sum():
+    if not own and left_out_error > NEARLY_LINEAR * training.coefficients.square().mean():
         # Taking a poor linear fit away would hide the structure that the built-in networks rely on.
         linear, intercept, residuals = 0 * linear, 0 * intercept, training.coefficients
+        left_out_error = float(residuals.square().mean())
     floor = 1e-9 * math.sqrt(reduction.bounds.variance / reduction.s)
-    scales = (_feature_scale(training) * INPUT_SIZES.get(kind, 1.0), residuals.square().mean().sqrt().clamp(min=floor))
+    scales = (
+        _feature_scale(training) * INPUT_SIZES.get(kind, 1.0),
+        linear.new_tensor(max(math.sqrt(left_out_error), floor)),
+    )
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(int(random_stream(seed, "weights").integers(2**62)))
         body = copy.deepcopy(network) if isinstance(network, nn.Module) else _network(kind, data, residuals, *scales)
@@ -63,16 +68,36 @@ def build_surrogate(
         **with_prefix("mean", Offset(reduction.mean).state_dict()),
         **with_prefix("errors", _unknown_errors(data)),
     }
+    if reduction.encoder.knots is not None and samples.prior.bounded.any():
+        # About one training sample lies beyond this on each input.
+        edge = max(2.0, -float(torch.special.ndtri(torch.tensor(0.5 / len(training.features)))))
+        tensors["input_limits"] = torch.where(samples.prior.bounded, edge, guard.UNLIMITED)
     tensors = {name: tensor.to(dtype, copy=True).contiguous() for name, tensor in tensors.items()}
     tensors |= with_prefix("norm", reduction.norm.state) | {
         "seen": torch.cat([reduction.signature, signature_of(samples)]).unique(dim=0)
     }
     if reduction.prior_signature is not None:
         tensors["prior_draws"] = reduction.prior_signature.draws
+    if reduction.log_outputs is not None:
+        tensors["log_outputs"] = reduction.log_outputs.to(reduction.V.device)
     interface = Interface(reduction.input_shape, reduction.output_shape, samples.input_names, samples.output_names)
     surrogate = Surrogate(tensors, body.to(tensors["basis"]), interface, reduction.bounds)
     _require_shape(surrogate)
+    if not own:
+        surrogate.output_limit = output_limits(surrogate, training)[0].to(surrogate.basis)
     return surrogate.train()
+
+
+def output_limits(surrogate: Surrogate, training: Reduced) -> tuple[Tensor, Tensor]:
+    """The loosest limit on the norm of the network's output, and the largest that it is trained to give."""
+    linear, intercept, scale = (
+        part.to(training.features.device) for part in (surrogate.linear, surrogate.intercept, surrogate.network_scale)
+    )
+    targets = training.coefficients - training.features @ linear.double() - intercept
+    largest, largest_output = (part.norm(dim=1).max() / scale for part in (targets, training.coefficients))
+    # The scale is that of held-out residuals, so no limit is tighter than a typical one of those.
+    largest = largest.clamp(min=math.sqrt(targets.shape[1]))
+    return guard.LADDER[0] * largest.maximum(largest_output), largest
 
 
 def fits_a_line(data: SurrogateData) -> bool:
@@ -81,8 +106,8 @@ def fits_a_line(data: SurrogateData) -> bool:
     return shape == data.reduction.output_shape and len(shape) == 1 and shape[0] in LINE_NODES
 
 
-def linear_fit(training: Reduced) -> tuple[Tensor, Tensor]:
-    """The slopes, (r, s), and the intercept of a ridge regression of the coefficients on the features.
+def linear_fit(training: Reduced) -> tuple[Tensor, Tensor, float]:
+    """A ridge regression on the features: its slopes, (r, s), intercept, and leave-one-out error a coefficient.
 
     The mean Jacobian estimates the same slopes, so the regression shrinks towards it, by as much as
     leave-one-out errors favour.
@@ -99,13 +124,16 @@ def linear_fit(training: Reduced) -> tuple[Tensor, Tensor]:
         along = left.T @ rest
         for power in range(-12, 5):
             gains = singular / (singular.square() + 10.0**power * singular[0] ** 2 + 1e-300)
-            leverage = (left.square() @ (gains * singular) + 1 / n).clamp(max=1 - 1e-9)
+            leverage = left.square() @ (gains * singular) + 1 / n
+            if leverage.max() > 1 - 1e-6:
+                continue  # The fit interpolates, and the error of leaving a row out is then 0 / 0.
             score = float(
-                ((rest - left @ ((gains * singular)[:, None] * along)) / (1 - leverage)[:, None]).square().sum()
+                ((rest - left @ ((gains * singular)[:, None] * along)) / (1 - leverage)[:, None]).square().mean()
             )
             if score < best[0]:
                 best = score, guess + right.T @ (gains[:, None] * along)
-    return best[1], mean - centre @ best[1]
+    error = best[0] if math.isfinite(best[0]) else float(training.coefficients.square().mean())
+    return best[1], mean - centre @ best[1], error
 
 
 def _feature_scale(training: Reduced) -> Tensor:
@@ -153,7 +181,7 @@ def _start_gain(network: PolynomialNetwork, training: Reduced, targets: Tensor, 
     features = features - features.mean(0)
     gram = features.T @ features
     slopes = torch.linalg.solve(gram + 1e-6 * gram.trace() * identity(len(gram), gram), features.T @ amplitude.log())
-    network.input_gain.weight[0, leading] = slopes.to(network.origin)
+    network.input_gain[:, leading, 0] = slopes.to(network.origin)
     network.origin.copy_((amplitude - amplitude.mean()) @ targets[:k] / (k * amplitude.var()) * amplitude.mean())
 
 

@@ -12,7 +12,7 @@ class BoundsCallback(Callback):
     bounds are those of the best surrogate on the bases, which the network can only approach.
 
     Args:
-        verbose: Whether to print the closing sentence of advice.
+        verbose: Whether to print the advice when training ends.
     """
 
     def __init__(self, verbose: bool = True) -> None:

@@ -14,17 +14,19 @@ from torch import nn
 from coupledrom._arrays import as_choice, as_count
 from coupledrom._files import PathLike
 from coupledrom._random import random_stream
-from coupledrom._warnings import quiet
+from coupledrom._warnings import ReliabilityWarning, ignoring, quiet
 from coupledrom.reduction import Reduction
 from coupledrom.sampling import Samples
 from coupledrom.sampling.group import Group
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.advice import NEGLIGIBLE, warn_if_poor
 from coupledrom.surrogate.networks import NETWORKS
-from coupledrom.surrogate.report import NEGLIGIBLE
+from coupledrom.training.assessment import assess
 from coupledrom.training.build import build_surrogate, fits_a_line
 from coupledrom.training.callback import BoundsCallback
+from coupledrom.training.cross_validation import errors_on_training_rows, needs_cross_validation
 from coupledrom.training.data import SurrogateData
-from coupledrom.training.module import SurrogateModule
+from coupledrom.training.module import SurrogateModule, require_precision
 from coupledrom.training.trainer_options import trainer_options
 
 TRIAL_STEPS = 300
@@ -68,7 +70,9 @@ def fit(
 ) -> Surrogate:
     """Train a surrogate on the bases of `reduction`, and return it with the weights of its best epoch.
 
-    Short trials choose the network and the weight of the Jacobian loss, by their validation error.
+    Short trials choose the network and the weight of the Jacobian loss, by their validation error and by how they
+    behave at free draws from the prior. No new run is spent. Few stored runs are cross-validated, which trains four
+    more times.
 
     Args:
         samples: Runs of the simulator.
@@ -89,6 +93,8 @@ def fit(
         )
     if tensorboard and log_dir is None:
         raise ValueError("tensorboard=True needs a log_dir to write to.")
+    if trainer is not None:
+        require_precision(trainer)
     steps = steps if steps is None else as_count(steps, "steps")
     with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
         # For the dropout of a user's network.
@@ -98,14 +104,35 @@ def fit(
         session = _Session(data, group if trainer is None else Group(), dtype, seed)
         recipes = _recipes(data, network, derivative_weight)
         planned = steps if trainer is None else _planned_steps(trainer, data)
-        recipe, settled = session.choose(recipes, planned)
-        if trainer is None:
-            steps = steps or (TRIAL_STEPS if settled else session.default_steps(recipe))
-            return session.run(recipe, steps, trainer_options(log_dir, tensorboard, progress))
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        if not any(isinstance(callback, BoundsCallback) for callback in callbacks):
-            callbacks.insert(0, BoundsCallback(progress and trainer.progress_bar_callback is not None))
-        return session.train(recipe, trainer)
+        # Only the surrogate that is returned may warn of its error, once that is known for good.
+        with ignoring("The surrogate", ReliabilityWarning):
+            recipe, settled = session.choose(recipes, planned)
+            if trainer is None:
+                steps = steps or (TRIAL_STEPS if settled else session.default_steps(recipe))
+                module = session.run(recipe, steps, trainer_options(log_dir, tensorboard, progress))
+            else:
+                callbacks = trainer.callbacks  # type: ignore[attr-defined]
+                if not any(isinstance(callback, BoundsCallback) for callback in callbacks):
+                    callbacks.insert(0, BoundsCallback(verbose=False))
+                module = session.train(recipe, trainer)
+                steps = trainer.global_step or planned or session.default_steps(recipe)
+        surrogate = module.surrogate
+        if needs_cross_validation(data):
+            others = errors_on_training_rows(
+                data, lambda fold: session.run(recipe, steps, trainer_options(), fold).surrogate
+            )
+            assess(surrogate, data, dict(module.history), steps, others)
+    assert surrogate.report is not None
+    warn_if_poor(surrogate.report, surrogate.output_names, surrogate.norm)
+    if progress and (group.rank == 0 if trainer is None else _leaves_advice_to_fit(trainer)):
+        print(surrogate.report.advice)
+    return surrogate
+
+
+def _leaves_advice_to_fit(trainer: Trainer) -> bool:
+    """Whether the user's trainer shows progress, and has no callback of its own that prints the advice."""
+    verbose = any(isinstance(one, BoundsCallback) and one.verbose for one in trainer.callbacks)  # type: ignore[attr-defined]
+    return trainer.is_global_zero and trainer.progress_bar_callback is not None and not verbose
 
 
 class _Session:
@@ -137,11 +164,11 @@ class _Session:
         return _leader(errors), False
 
     def _trial(self, recipe: _Recipe, steps: int) -> float:
-        report = self.run(recipe, steps, trainer_options()).report
-        assert report is not None
-        return report.error
+        return self.run(recipe, steps, trainer_options()).expected_error
 
-    def run(self, recipe: _Recipe, steps: int, shown: dict[str, Any]) -> Surrogate:
+    def run(
+        self, recipe: _Recipe, steps: int, options: dict[str, Any], data: SurrogateData | None = None
+    ) -> SurrogateModule:
         """Train for `steps`, rounded up to whole epochs."""
         device, size = self._data.samples.x.device, self._group.size
         local = int(os.environ.get("LOCAL_WORLD_SIZE", size)) if size > 1 else 1
@@ -156,21 +183,23 @@ class _Session:
                 limit_train_batches=math.ceil(steps / epochs),
                 num_sanity_val_steps=0,
                 enable_model_summary=False,
-                **shown,
+                **options,
             )
-            return self.train(recipe, trainer)
+            return self.train(recipe, trainer, data)
 
-    def train(self, recipe: _Recipe, trainer: Trainer) -> Surrogate:
-        """Train a fresh surrogate with `trainer`."""
-        data = copy.copy(self._data)
+    def train(self, recipe: _Recipe, trainer: Trainer, data: SurrogateData | None = None) -> SurrogateModule:
+        """Train a fresh surrogate with `trainer`, on other `data` than the session's if they are given."""
+        data = copy.copy(data or self._data)
         data.batch_size = recipe.batch_size
         surrogate = build_surrogate(data, recipe.network, dtype=self._dtype, seed=self._seed)
         rates = {"vector_rate": recipe.vector_rate, "weight_decay": recipe.weight_decay}
-        trainer.fit(SurrogateModule(surrogate, recipe.derivative_weight, **rates), datamodule=data)
+        module = SurrogateModule(surrogate, recipe.derivative_weight, **rates)
+        trainer.fit(module, datamodule=data)
         if surrogate.report is None:
             raise ValueError("The trainer took no step. A Trainer that has finished one fit cannot run another.")
         surrogate.zero_grad()
-        return surrogate.to(data.samples.x.device).eval().requires_grad_(False)
+        surrogate.to(data.samples.x.device).eval().requires_grad_(False)
+        return module
 
 
 def _leader(errors: dict[_Recipe, float]) -> _Recipe:

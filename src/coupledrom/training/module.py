@@ -6,29 +6,37 @@ along one random direction v a sample and step.
 """
 
 import math
+import os
 from collections import defaultdict
 from typing import Any, Self
 
 import torch
-from lightning import LightningModule
+from lightning import LightningModule, Trainer
 from torch import Tensor, nn
 
 from coupledrom._arrays import as_positive, as_tensor
 from coupledrom._files import PathLike
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.advice import warn_if_poor
+from coupledrom.surrogate.layouts import describe
+from coupledrom.surrogate.precision import widest_dtype
 from coupledrom.surrogate.report import Shares
-from coupledrom.training.assessment import assess
+from coupledrom.training.assessment import assess, coefficient_errors, validation_shares
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.muon import Muon
 
 CHECKPOINT_VERSION = 2
 WARM_UP = 0.03
+# Mixed precision is accepted, and ignored: the networks are too small to gain from it, and would lose digits.
+PRECISIONS = ("32-true", "64-true", "16-mixed", "bf16-mixed")
+_OUTCOME = "coupledrom_outcome"
 
 
 class SurrogateModule(LightningModule):
     """Trains a `Surrogate` on `SurrogateData`, and logs its relative error as "val/error" and "test/error".
 
-    When `fit` ends, the surrogate has the weights of the best epoch, its `report`, and its error covariance.
+    When `fit` ends, the surrogate has the best weights that were seen, its `report` and its error bars. So has the
+    one in each checkpoint, for the weights at that time.
 
     Args:
         surrogate: From `build_surrogate`, or a trained one to go on with.
@@ -65,6 +73,10 @@ class SurrogateModule(LightningModule):
         self.history = defaultdict[str, list[float]](list)
         self._best: dict[str, Any] = {"error": math.inf}
         self._sums, self._gradient_scale = list[Tensor](), 1.0
+        self._process, self._validated_step = os.getpid(), -1
+        self.expected_error = math.inf
+        self.register_state_dict_post_hook(_send_outcome)
+        self.register_load_state_dict_pre_hook(_receive_outcome)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -77,56 +89,74 @@ class SurrogateModule(LightningModule):
         surrogate = Surrogate.unpack(own["tensors"], own["info"], network)
         module = cls(surrogate, **checkpoint["hyper_parameters"] | settings)
         module.on_load_checkpoint(checkpoint)
-        return module
+        return module.eval()
 
     def forward(self, x: Tensor) -> Tensor:
         return self.surrogate(x)
 
+    def setup(self, stage: str) -> None:
+        require_precision(self.trainer)
+        self.surrogate.train(stage == "fit")
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        # The samples are float64, which some devices lack.
+        if isinstance(batch, dict):
+            return {name: tensor.to(self.surrogate.basis.dtype) for name, tensor in batch.items()}
+        inputs = batch if isinstance(batch, Tensor) else batch[0]
+        return inputs.to(widest_dtype(self.device)) if inputs.dtype == torch.float64 else inputs
+
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        batch = {name: tensor.to(self.surrogate.basis.dtype) for name, tensor in batch.items()}
-        weight = self.hparams["derivative_weight"] * (len(batch["gradients"]) > 0)
-        features = batch["features"].requires_grad_(weight > 0)
-        predicted = self.surrogate.coefficients(features)
-        errors = predicted - batch["coefficients"]
-        loss = (errors / self.surrogate.network_scale).square().mean()
-        if weight:
-            if "gradient_features" in batch:
-                features = batch["gradient_features"].requires_grad_()
-                predicted = self.surrogate.coefficients(features)
-            (gradients,) = torch.autograd.grad(predicted, features, batch["probes"], create_graph=True)
-            squares = ((gradients - batch["gradients"]) / self._gradient_scale).square().sum(1)
-            loss = loss + weight * (squares * batch["weights"]).mean()
+        surrogate, weight = self.surrogate, self.hparams["derivative_weight"] * (len(batch["gradients"]) > 0)
+
+        def predict(features: Tensor) -> tuple[Tensor, Tensor]:
+            # Each member has its own copy of the features, so that one backward pass gives all their gradients.
+            copies = features.expand(surrogate.members, -1, -1).requires_grad_(weight > 0)
+            return copies, surrogate.with_linear_path(copies, surrogate.member_outputs(copies))
+
+        with self._full_precision():
+            features, predicted = predict(batch["features"])
+            loss = ((predicted - batch["coefficients"]) / surrogate.network_scale).square().mean()
+            if weight:
+                if "gradient_features" in batch:
+                    features, predicted = predict(batch["gradient_features"])
+                probes = batch["probes"].expand_as(predicted)
+                (gradients,) = torch.autograd.grad(predicted, features, probes, create_graph=True)
+                squares = ((gradients - batch["gradients"]) / self._gradient_scale).square().sum(2)
+                loss = loss + weight * (squares * batch["weights"]).mean()
         if index % 10 == 0:
-            self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=len(errors), sync_dist=True)
+            self.log(
+                "train/loss", loss, on_step=False, on_epoch=True, batch_size=len(batch["features"]), sync_dist=True
+            )
         return loss
 
     def validation_step(self, batch: dict[str, Tensor], index: int) -> None:
-        predicted = self.surrogate.coefficients(batch["features"].to(self.surrogate.basis.dtype))
-        coefficient_error = (predicted - batch["coefficients"]).square().sum()
-        self._sums.append(
-            torch.stack(
-                [coefficient_error, batch["output_residual"].sum(), coefficient_error.new_tensor(len(predicted))]
-            )
-        )
+        with self._full_precision():
+            predicted = self.surrogate.coefficients(batch["features"])
+        inside = (predicted - batch["coefficients"]).square().sum()
+        self._sums.append(torch.stack([inside, batch["output_residual"].sum(), inside.new_tensor(len(predicted))]))
 
     def test_step(self, batch: dict[str, Tensor], index: int) -> None:
         self.validation_step(batch, index)
 
     def predict_step(self, batch: Tensor | list[Tensor], index: int = 0) -> Tensor:
-        return self.surrogate(batch if isinstance(batch, Tensor) else batch[0])
+        with self._full_precision():
+            return self.surrogate(batch if isinstance(batch, Tensor) else batch[0])
 
     def on_validation_epoch_end(self) -> None:
-        error = self._relative_error()
-        self.record({"val/error": error}, prog_bar=True)
-        if self.trainer.state.fn == "fit" and error < self._best["error"] and not self.trainer.sanity_checking:
-            self._keep(error)
+        self.record({"val/error": self._relative_error()}, prog_bar=True)
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self._keep_if_best()
+            self._validated_step = self.trainer.global_step
 
     def on_test_epoch_end(self) -> None:
         self.log("test/error", self._relative_error(), sync_dist=True)
 
     def validation_shares(self) -> Shares:
         """What the error of the validation epoch that is ending is due to. For callbacks."""
-        return Shares.of(*self._mean_squares(), self.surrogate.bounds)
+        squares, data = self._mean_squares(), getattr(self.trainer, "datamodule", None)
+        if isinstance(data, SurrogateData):
+            return validation_shares(self.surrogate, data, *squares)
+        return Shares.of(*squares, self.surrogate.bounds, None)
 
     def record(self, values: dict[str, float], prog_bar: bool = False) -> None:
         """Log `values`, which every process agrees on, and during `fit` keep them in `history`."""
@@ -137,29 +167,36 @@ class SurrogateModule(LightningModule):
 
     def on_fit_start(self) -> None:
         data = self._data()
-        training, linear = data.training, self.surrogate.linear.to(data.training.features)
+        training, linear = data.training, self.surrogate.linear.to(data.pool.device).double()
         if len(training.jacobians):
             energies = (training.jacobians - linear.T).square().sum((1, 2)) * training.jacobian_weights
             floor = float(self.surrogate.network_scale) * math.sqrt(linear.shape[1])
             # Where the linear path leaves almost nothing of the Jacobians, their scale is that of the values.
             self._gradient_scale = max(float(energies.mean().sqrt()), floor / float(training.features.std(0).max()))
-        # Weights that no epoch improves on are kept, and scores from before this training no longer hold.
-        self.surrogate.errors.scores = self.surrogate.errors.scores[:0]
-        if "weights" not in self._best:
-            self._keep(assess(self.surrogate, data, {}).error)
+
+    def on_train_start(self) -> None:
+        self.surrogate.report = None
+        self.surrogate.errors.forget()
+        # The weights that training starts from are kept if no step improves on them.
+        self._keep_if_best()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if not nn.utils.clip_grad_norm_(self.parameters(), 1.0, foreach=True).isfinite():
             optimizer.zero_grad()
 
     def on_train_end(self) -> None:
-        if self.history["val/error"]:
-            self.surrogate.network.load_state_dict(self._best["weights"])
-        self.surrogate.report = assess(self.surrogate, self._data(), dict(self.history), keep_errors=True)
+        # The last steps may have come after the last validation, or there may have been none.
+        error = self._keep_if_best()
+        if self.history["val/error"] and self._validated_step != self.trainer.global_step:
+            self.history["val/error"].append(error)
+        self.surrogate.network.load_state_dict(self._best["weights"])
+        self.expected_error = assess(self.surrogate.eval(), self._data(), dict(self.history), self.trainer.global_step)
+        assert self.surrogate.report is not None
+        warn_if_poor(self.surrogate.report, self.surrogate.output_names, self.surrogate.norm)
 
     def configure_optimizers(self) -> Any:
         rates = self.hparams["learning_rate"], self.hparams["vector_rate"]
-        optimizer = Muon(self.parameters(), *rates, self.hparams["weight_decay"])
+        optimizer = Muon(self.parameters(), *rates, self.hparams["weight_decay"], stacked=self.surrogate.members > 1)
         steps = float(self.trainer.estimated_stepping_batches)
 
         def share(step: int) -> float:
@@ -171,7 +208,11 @@ class SurrogateModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        tensors, info = self.surrogate.pack()
+        surrogate = self.surrogate
+        if surrogate.report is None and isinstance(data := getattr(self.trainer, "datamodule", None), SurrogateData):
+            surrogate = surrogate.for_evaluation(data.pool.device)
+            assess(surrogate, data, dict(self.history), self.trainer.global_step)
+        tensors, info = surrogate.pack()
         progress = {"best": self._best, "history": dict(self.history)}
         checkpoint["coupledrom"] = {"version": CHECKPOINT_VERSION, "tensors": dict(tensors), "info": info, **progress}
 
@@ -182,6 +223,22 @@ class SurrogateModule(LightningModule):
             if stored.shape != mine.shape or (stored.to(mine) - mine).norm() > 1e-4 * mine.norm():
                 raise ValueError("The checkpoint was trained on other bases. Use the reduction that it was made with.")
         self._best, self.history = own["best"], defaultdict(list, own["history"])
+        self._validated_step = checkpoint.get("global_step", -1)
+        # The checkpoint's network may be one of an earlier release, and its error model is not in the state dict.
+        self._take_over(own["tensors"], own["info"])
+
+    def _take_over(self, tensors: dict[str, Tensor], info: dict[str, Any]) -> None:
+        """Make the surrogate the one that is packed, in place, since the user holds it too."""
+        mine = self.surrogate
+        same_network = describe(mine.network) == info["network"] or info["network"]["kind"] == "own"
+        stored = Surrogate.unpack(tensors, info, mine.network if same_network else None).to(mine.basis)
+        if same_network:
+            mine.network.load_state_dict(stored.network.state_dict())
+        stored.network = mine.network if same_network else stored.network.requires_grad_(True)
+        mine.__dict__.update(stored.train(mine.training).__dict__)
+
+    def _full_precision(self) -> torch.autocast:
+        return torch.autocast(self.device.type, enabled=False)
 
     def _data(self) -> SurrogateData:
         data = getattr(self.trainer, "datamodule", None)
@@ -189,21 +246,49 @@ class SurrogateModule(LightningModule):
             raise ValueError("SurrogateModule trains on a SurrogateData: call trainer.fit(module, datamodule=data).")
         return data
 
-    def _keep(self, error: float) -> None:
-        weights = {name: tensor.detach().clone() for name, tensor in self.surrogate.network.state_dict().items()}
-        self._best = {"error": error if math.isfinite(error) else math.inf, "weights": weights}
+    def _keep_if_best(self) -> float:
+        """Keep the weights if none were better on all the validation rows, and return their error."""
+        surrogate, validation, was_training = self.surrogate, self._data().validation, self.surrogate.training
+        squares = coefficient_errors(surrogate.eval(), validation) + validation.output_residual
+        surrogate.train(was_training)
+        error = math.sqrt(squares.mean() / surrogate.bounds.variance)
+        if error < self._best["error"] or "weights" not in self._best:
+            weights = {name: tensor.detach().clone() for name, tensor in surrogate.network.state_dict().items()}
+            self._best = {"error": error if math.isfinite(error) else math.inf, "weights": weights}
+        return error
 
     def _mean_squares(self) -> tuple[float, float]:
         """The mean squared errors of this epoch, inside V and outside it."""
         # The sums and the count are each added over the processes before they are divided.
-        coefficient_error, output_residual, count = self.trainer.strategy.reduce(
-            torch.stack(self._sums).sum(0), reduce_op="sum"
-        ).tolist()
-        return coefficient_error / count, output_residual / count
+        inside, outside, count = self.trainer.strategy.reduce(torch.stack(self._sums).sum(0), reduce_op="sum").tolist()
+        return inside / count, outside / count
 
     def _relative_error(self) -> float:
         squares, self._sums = sum(self._mean_squares()), []
         return math.sqrt(squares / self.surrogate.bounds.variance)
+
+
+def require_precision(trainer: Trainer) -> None:
+    """Refuse a Trainer that would round the surrogate itself to fewer digits than float32."""
+    if trainer.precision not in PRECISIONS:
+        raise ValueError(
+            f"precision={trainer.precision!r} would round the surrogate's bases and offsets for good. Use '32-true' "
+            "or '64-true'."
+        )
+
+
+def _send_outcome(module: SurrogateModule, state: dict[str, Any], prefix: str, metadata: Any) -> None:
+    """A spawned process hands back only its state dict, so there the finished surrogate travels inside it."""
+    if module._process != os.getpid() and module.surrogate.report is not None:
+        tensors, info = module.surrogate.pack()
+        state[prefix + _OUTCOME] = {"tensors": dict(tensors), "info": info}
+
+
+def _receive_outcome(module: SurrogateModule, state: dict[str, Any], prefix: str, *others: Any) -> None:
+    if (outcome := state.pop(prefix + _OUTCOME, None)) is not None:
+        module._take_over(outcome["tensors"], outcome["info"])
+        module.surrogate.eval()
+        module.history = defaultdict(list, outcome["info"]["report"]["history"])
 
 
 def _own_part(checkpoint: dict[str, Any]) -> dict[str, Any]:

@@ -20,12 +20,18 @@ ITERATIONS = 5
 
 
 class Muon(torch.optim.Optimizer):
-    """`lr` is on Adam's scale for both kinds of parameter. Only matrices decay."""
+    """`lr` is on Adam's scale for both kinds of parameter. Only matrices decay.
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float, vector_lr: float, weight_decay: float) -> None:
+    With `stacked`, a parameter with three axes is a stack of matrices, as in the built-in dense networks.
+    """
+
+    def __init__(
+        self, parameters: Iterable[Tensor], lr: float, vector_lr: float, weight_decay: float, stacked: bool = False
+    ) -> None:
         trained = [parameter for parameter in parameters if parameter.requires_grad]
-        matrices = [parameter for parameter in trained if parameter.ndim == 2 and min(parameter.shape) > 1]
-        rest = [parameter for parameter in trained if parameter.ndim != 2 or min(parameter.shape) <= 1]
+        is_matrix = [parameter.ndim == 2 + stacked and min(parameter.shape[-2:]) > 1 for parameter in trained]
+        matrices = [parameter for parameter, chosen in zip(trained, is_matrix, strict=True) if chosen]
+        rest = [parameter for parameter, chosen in zip(trained, is_matrix, strict=True) if not chosen]
         groups = [
             {"params": matrices, "orthogonal": True, "lr": lr},
             {"params": rest, "orthogonal": False, "lr": vector_lr},
@@ -50,9 +56,10 @@ class Muon(torch.optim.Optimizer):
             momenta = self._moments(alike, "momentum")
             gradients = [parameter.grad for parameter in alike]
             torch._foreach_lerp_(momenta, gradients, 1 - MOMENTUM)
-            updates = _orthogonalised(torch.stack(gradients).lerp(torch.stack(momenta), MOMENTUM))
+            directions = torch.stack(gradients).lerp(torch.stack(momenta), MOMENTUM)
+            updates = _orthogonalised(directions.flatten(0, -3)).reshape(directions.shape)
             torch._foreach_mul_(alike, 1 - group["lr"] * group["weight_decay"])
-            torch._foreach_add_(alike, updates.unbind(), alpha=-group["lr"] * 0.2 * math.sqrt(max(shape)))
+            torch._foreach_add_(alike, updates.unbind(), alpha=-group["lr"] * 0.2 * math.sqrt(max(shape[-2:])))
 
     def _adam_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
         group["step"] = step = group.get("step", 0) + 1

@@ -17,7 +17,7 @@ def trainer_options(
 ) -> dict[str, Any]:
     """The Trainer's arguments for what it shows and writes."""
     loggers: list[Logger] = []
-    callbacks = [BoundsCallback(progress), *[_EpochBar()] * progress]
+    callbacks = [BoundsCallback(verbose=False), *[_EpochBar()] * progress]
     if log_dir is not None:
         loggers.append(CSVLogger(Path(log_dir), name="", version=""))
         callbacks.append(ModelCheckpoint(Path(log_dir), "best", monitor="val/error", enable_version_counter=False))

@@ -99,8 +99,7 @@ class DelayedAcceptance:
         with contextlib.suppress(DerivativeError), ignoring("Autograd cannot|The check"):
             if self._problem.traits.vjp:
                 point, own = self._problem.linearize(x), self._coordinates.surrogate.jacobian(x)
-                learnt = weights @ own.left @ own.core @ own.right.T
-                gap = point.vjp(weights[None]) - (learnt if own.scaling is None else learnt * own.scaling[:, None])
+                gap = point.vjp(weights[None]) - own.vjp(weights)
                 self.counts += point.counts
                 return self._coordinates.prior.pull(x, gap).mean(0)
         return x.new_zeros(len(weights), x.shape[1])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_count, as_tensor, ordinary_mode
@@ -89,10 +90,7 @@ def infer(
     chains = min(as_count(chains, "chains"), n // 8)
     data, stream = (_observations(surrogate, y, noise_std, sensors, prior.mean), random_stream(seed, "posterior"))
     coordinates = Coordinates(surrogate, prior)
-    errors = coordinates.surrogate.errors
-    no_slopes = data.values.new_empty(len(data.values), 0), data.values.new_empty(0, prior.dim)
-    error = Discrepancy(0 * data.values, errors.factor[:, data.indices], errors.variances[data.indices], *no_slopes)
-    misfit = Misfit(coordinates, data, error)
+    misfit = Misfit(coordinates, data, _held_out_error(coordinates.surrogate, data, prior.dim, model is None))
     sampler, draws = Sampler(misfit, coordinates.size, stream, prior.mean), -(-n // chains)
     if model is None:
         x, acceptance, counts = _on_surrogate(sampler, coordinates, chains, draws, stream), None, Counts()
@@ -108,6 +106,21 @@ def infer(
         )
     x = x.reshape(chains, draws, *prior.shape)
     return Posterior(x.flatten(0, 1)[:n], x, ess, rhat, acceptance, prior.names or surrogate.input_names, counts)
+
+
+def _held_out_error(surrogate: Surrogate, data: Observations, d: int, uncorrected: bool) -> Discrepancy:
+    """The surrogate's error over the prior, at the outputs that were observed."""
+    if surrogate.report is None and uncorrected:
+        warn(
+            "The surrogate has no error covariance, so the posterior is too narrow unless the noise is far above its "
+            "error. Audit it first, or pass model=."
+        )
+    errors, sizes = surrogate.errors, torch.ones_like(data.values)
+    if surrogate.log_outputs is not None:
+        # An error in a logarithm is relative, and the output is about as large as its reading.
+        sizes = torch.where(surrogate.log_outputs[data.indices], data.values.maximum(data.noise), sizes)
+    factor, variances = errors.factor[:, data.indices] * sizes, errors.variances[data.indices] * sizes**2
+    return Discrepancy(0 * sizes, factor, variances, sizes.new_empty(len(sizes), 0), sizes.new_empty(0, d))
 
 
 def _on_surrogate(

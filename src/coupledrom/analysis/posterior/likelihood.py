@@ -1,6 +1,5 @@
 """The surrogate's likelihood, in as few standard normal coordinates as it depends on."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from coupledrom._linalg import column_space
 from coupledrom.priors import Prior
+from coupledrom.sampling.transform import from_log_scale
 from coupledrom.surrogate import Surrogate
 
 
@@ -33,7 +33,7 @@ class Coordinates:
     """
 
     def __init__(self, surrogate: Surrogate, prior: Prior) -> None:
-        self.surrogate = copy.deepcopy(surrogate).to(prior.mean).eval().requires_grad_(False)
+        self.surrogate = surrogate.for_evaluation(prior.mean.device).double()
         self.prior, encoder = prior.gaussianized(), self.surrogate.encoder
         # A tabulated encoder is linear in z only under the very marginals that it was made for.
         linear = self.prior.affine if encoder.knots is None else surrogate.was_made_under(prior)
@@ -54,7 +54,7 @@ class Coordinates:
         """The surrogate's output coefficients, differentiable in w."""
         if self.basis is not None:
             return self.surrogate.coefficients(self._origin + w @ self._mixing)
-        return self.surrogate.coefficients(self.surrogate.encoder(_Unwhiten.apply(w, self.prior)))
+        return self.surrogate.coefficients(self.surrogate.features(_Unwhiten.apply(w, self.prior)))
 
     def physical(self, w: Tensor, rest: Tensor) -> Tensor:
         """The inputs with these w, and otherwise as the standard normal `rest`, (n, d), has them."""
@@ -83,17 +83,33 @@ class Misfit:
     def __init__(self, coordinates: Coordinates, data: Observations, error: Discrepancy) -> None:
         self._coordinates, surrogate = coordinates, coordinates.surrogate
         self._slopes = error.slopes if coordinates.basis is None else error.slopes @ coordinates.basis
-        scale = (data.noise.square() + error.variances).sqrt()
-        gap = data.values - surrogate.mean.add_to(torch.zeros_like(surrogate.basis[:, 0]))[data.indices] - error.bias
-        columns = torch.cat([surrogate.basis[data.indices], error.patterns, gap[:, None]], 1) / scale[:, None]
-        _, singular, axes = torch.linalg.svd(error.factor / scale, full_matrices=False)
-        columns = columns + axes.T @ (((1 + singular.square()).rsqrt() - 1)[:, None] * (axes @ columns))
-        # What lies outside the span of these columns is the same for every input, and drops out.
-        span, self._triangle = torch.linalg.qr(columns[:, :-1])
-        self._target = columns[:, -1] @ span
+        self._scale = (data.noise.square() + error.variances).sqrt()
+        _, singular, self._axes = torch.linalg.svd(error.factor / self._scale, full_matrices=False)
+        self._shrinking = (1 + singular.square()).rsqrt() - 1
+        self._mean = surrogate.mean.add_to(torch.zeros_like(surrogate.basis[:, 0]))[data.indices]
+        self._basis, self._patterns, self._data = (
+            surrogate.basis[data.indices],
+            error.patterns,
+            data.values - error.bias,
+        )
+        self._logged = None if surrogate.log_outputs is None else surrogate.log_outputs[data.indices]
+        if self._logged is None:
+            # The gap is then linear in the coefficients. What lies outside the span of their columns is the same for
+            # every input and drops out, so many readings cost no more than few.
+            span, self._triangle = torch.linalg.qr(self._whiten(torch.cat([self._basis, self._patterns], 1).T).T)
+            self._target = self._whiten(self._data - self._mean) @ span
 
     def __call__(self, w: Tensor) -> Tensor:
-        return torch.cat([self._coordinates.coefficients(w), w @ self._slopes.T], 1) @ self._triangle.T - self._target
+        coefficients, shifts = self._coordinates.coefficients(w), w @ self._slopes.T
+        if self._logged is None:
+            return torch.cat([coefficients, shifts], 1) @ self._triangle.T - self._target
+        readings = from_log_scale(self._mean + coefficients @ self._basis.T, self._logged)
+        return self._whiten(readings + shifts @ self._patterns.T - self._data)
+
+    def _whiten(self, gaps: Tensor) -> Tensor:
+        """`gaps`, (..., t), times an inverse root of the covariance of the noise and the error together."""
+        scaled = gaps / self._scale
+        return scaled + ((scaled @ self._axes.T) * self._shrinking) @ self._axes
 
 
 class _Unwhiten(torch.autograd.Function):

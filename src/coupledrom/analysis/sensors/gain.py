@@ -101,6 +101,8 @@ def posterior_error_bound(reduction: Reduction, noise_std: NoiseLike) -> Estimat
     bounds, m = reduction.bounds, len(reduction.V)
     if not bounds.available:
         raise ValueError("The reduction has no bounds, since its samples had no derivatives.")
+    if reduction.log_outputs is not None:
+        raise ValueError("The reduction's bounds are on the log scale, so they say nothing against additive noise.")
     variances = as_noise(noise_std, torch.arange(m), m).to(reduction.V).square()
     weights = reduction.norm.state.get("weights", reduction.norm.factor.extreme_eigenvalues()[0])
     factor = 0.5 / float((variances * weights).min())

@@ -1,0 +1,79 @@
+"""Putting a report into words: the error, how far to trust it, and what to do next."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from coupledrom._results import percent
+from coupledrom._warnings import warn
+from coupledrom.reduction import OutputNorm
+from coupledrom.sampling.consistency import label
+from coupledrom.surrogate.report import FitReport
+
+NEGLIGIBLE = 1e-5
+# With fewer runs, a region that holds a tenth of the prior is missed by all of them more than one time in ten.
+FEWEST_ROWS = 20
+# An output is named if its error is this many times the whole one, and is not small itself.
+FAR_WORSE, NOTICEABLE = 5.0, 0.1
+SHOWN_OUTPUTS = 3
+
+_SOURCES = {
+    "validation": "{} validation runs",
+    "cross-validation": "cross-validation on {} runs",
+    "audit": "an audit of {} runs",
+}
+_SCALES = {"linear": "", "log": " on the log scale", "mixed": " with the chosen outputs on the log scale"}
+
+
+def with_advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) -> FitReport:
+    """`report`, with the advice that follows from its figures. `names` are those of the outputs."""
+    assert report.error_upper is not None
+    if not math.isfinite(report.error):
+        return replace(report, advice="Training diverged, so lower the learning rate or choose another network.")
+    source = _SOURCES[report.method].format(f"{report.n:,}")
+    sentences = [
+        f"The relative error is {percent(report.error)}{_SCALES[report.scale]}, and at most "
+        f"{percent(report.error_upper)} with 95% confidence, by {source}."
+    ]
+    if report.goal_error is not None:
+        sentences.append(f"That of the goal alone is {percent(report.goal_error)}.")
+    elif report.error_upper >= 1:
+        sentences.append(f"It {'is' if report.error >= 1 else 'may be'} no better than predicting the mean.")
+    error = report.error if report.goal_error is None else report.goal_error
+    if error < NEGLIGIBLE:
+        return replace(report, advice=" ".join([*sentences, "That is near rounding, so you are done."]))
+    if report.n < FEWEST_ROWS:
+        sentences.append("Those runs are too few to tell: audit it on 100 fresh ones.")
+    if report.tol is not None and error <= report.tol:
+        sure = report.goal_error is not None or report.error_upper <= report.tol
+        sentences.append(
+            f"That meets tol={report.tol:g}{'' if sure else ', though the limit does not'}, so you are done."
+        )
+    else:
+        sentences += [report.diagnosis, *report.suggestions]
+    sentences.append(_worst_outputs(report, names, norm))
+    return replace(report, advice=" ".join(filter(None, sentences)))
+
+
+def warn_if_poor(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) -> None:
+    """Warn of a surrogate that is of no use, or of a named output for which it is of none."""
+    if not (report.error if report.goal_error is None else report.goal_error) < 1:
+        warn(f"The surrogate is no better than predicting the mean: its relative error is {report.error:.3g}.")
+    elif names and (finding := _worst_outputs(report, names, norm, least=0.5)):
+        warn(f"The surrogate's error of {percent(report.error)} does not hold for every output. {finding}")
+
+
+def _worst_outputs(report: FitReport, names: Sequence[str] | None, norm: OutputNorm, least: float = NOTICEABLE) -> str:
+    errors = report.output_errors
+    if errors is None or report.goal_error is not None:
+        return ""
+    count = int((errors > max(FAR_WORSE * report.error, least)).sum())
+    if count == 0:
+        return ""
+    worst = errors.topk(min(count, SHOWN_OUTPUTS)).indices.tolist()
+    shown = ", ".join(f"{percent(float(errors[index]))} for {label(names, index, 'output')}" for index in worst)
+    others = f", and over {percent(max(FAR_WORSE * report.error, least))} for {count - len(worst):,} more" * (
+        count > len(worst)
+    )
+    remedy = "output_norm='standardize'" if norm.is_plain else f"a higher s, or alone with output_goal=[{worst[0]}]"
+    return f"Against its own deviation, the error is {shown}{others}. If that matters, reduce with {remedy}."

@@ -1,0 +1,191 @@
+"""Measuring a surrogate's error on fresh runs, aimed at where it is likely to be.
+
+Most of the squared error sits in a few draws, which a hundred plain runs miss. Prior draws are free until they are
+simulated, so the runs are picked from a large pool of them, draw i with a chance p_i that grows with the surrogate's
+uncertainty there. Weighting each squared error by 1 / p_i makes their sum unbiased (Horvitz and Thompson, 1952).
+"""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from coupledrom._arrays import as_count, ordinary_mode
+from coupledrom._blocks import RESIDENT, block_size
+from coupledrom._files import PathLike
+from coupledrom._random import derived_seed, random_stream
+from coupledrom._results import Counts
+from coupledrom._warnings import warn
+from coupledrom.reduction.uncertainty import widened
+from coupledrom.sampling import Problem
+from coupledrom.sampling.draw import require_problem, run_some
+from coupledrom.sampling.group import Group
+from coupledrom.sampling.transform import first_without_log, scale_name, to_log_scale
+from coupledrom.surrogate import error_bars
+from coupledrom.surrogate.advice import warn_if_poor, with_advice
+from coupledrom.surrogate.errors import over_deviation
+from coupledrom.surrogate.model import Surrogate
+from coupledrom.surrogate.report import FitReport, Shares
+
+POOL = 20_000
+# This share of the runs is spread evenly, in case the signs of uncertainty miss the error.
+EVEN_SHARE = 0.3
+FEWEST_RUNS = 5
+
+
+@ordinary_mode()
+def audit(
+    surrogate: Surrogate,
+    problem: Problem,
+    n: int = 100,
+    seed: int = 1,
+    *,
+    store: PathLike | None = None,
+    executor: Executor | None = None,
+    distributed: bool | None = None,
+) -> FitReport:
+    """Measure the surrogate's error on n fresh runs. The result becomes `surrogate.report`.
+
+    The runs also calibrate its error bars, its radius and its error covariance. They choose nothing, so the estimate
+    is unbiased, as long as it is not used to pick the best of many surrogates.
+
+    Args:
+        surrogate: A trained surrogate.
+        problem: The model, and the prior under which the error is wanted.
+        n: The number of runs.
+        seed: Picks them. They differ from those of `sample` for every seed.
+        store: A folder that keeps the runs as they finish. It must not be that of the training samples.
+        executor: Runs the model.
+        distributed: As for `sample`.
+    """
+    if not isinstance(surrogate, Surrogate):
+        raise ValueError(f"audit takes a surrogate and then a problem, but the first is a {type(surrogate).__name__}.")
+    require_problem(problem, executor, "audit")
+    prior, m, n = problem.prior, len(surrogate.basis), as_count(n, "n", least=FEWEST_RUNS)
+    if prior.dim != math.prod(surrogate.input_shape):
+        raise ValueError(f"The prior has {prior.dim} inputs, but the surrogate takes {surrogate.input_shape}.")
+    model, pool_seed = surrogate.for_evaluation(prior.mean.device), derived_seed(seed, "audit")
+    x = prior.sample(block_size(max(prior.dim, m), RESIDENT // 2, least=n, most=max(POOL, 20 * n)), pool_seed)
+    signs = model.uncertainty_signs(x)
+    scales = error_bars.sign_scales(signs)
+    u = error_bars.uncertainty(signs, scales)
+    group = Group.join(distributed)
+    rows, chances = aimed_rows(group.agree(u), n, random_stream(seed, "audit rows"))
+
+    y, counts = run_some(problem, x, pool_seed, rows, store, executor, group)
+    if y[0].numel() != m and not y.isnan().all():
+        raise ValueError(f"The model has {y[0].numel()} outputs, but the surrogate has {m}.")
+    usable = _usable(y.flatten(1).expand(-1, m), model)
+    y = to_log_scale(y.flatten(1)[usable], model.log_outputs)
+    rows, weights = rows[usable.cpu()], 1 / (len(x) * chances)
+    weights = weights[usable] * weights.sum() / weights[usable].sum()
+
+    errors = y - model.on_own_scale(x[rows])
+    report = _report(model, x, _Runs(y, errors, weights), counts)
+    surrogate.errors.record(errors, model.norm.squared(errors).sqrt(), signs[rows], scales, weights, fresh=True)
+    surrogate.report = with_advice(report, surrogate.output_names or problem.output_names, surrogate.norm)
+    warn_if_poor(surrogate.report, surrogate.output_names or problem.output_names, surrogate.norm)
+    return surrogate.report
+
+
+def aimed_rows(u: Tensor, n: int, stream: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """n distinct rows of a pool whose uncertainties are `u`, and the chance that each had of being picked."""
+    u = u.nan_to_num(nan=math.inf).clamp(max=1e30)
+    # The mean of u is about 1, leaving out the few draws that are picked for certain.
+    sizes, order = (EVEN_SHARE + (1 - EVEN_SHARE) * u).sort(descending=True)
+    chances, certain = torch.ones_like(sizes), 0
+    while certain < n and (n - certain) * sizes[certain] >= sizes[certain:].sum():
+        certain += 1
+    if certain == n < len(u):
+        certain -= 1
+    chances[certain:] = (n - certain) * sizes[certain:] / sizes[certain:].sum()
+    # Even steps through the sorted chances give every level of uncertainty its share of the runs.
+    steps = torch.arange(n - certain).to(u) + stream.random()
+    picked = certain + torch.searchsorted(chances[certain:].cumsum(0), steps).clamp(max=len(u) - certain - 1)
+    picked = torch.cat([torch.arange(certain).to(picked), picked])
+    rows, ascending = order[picked].sort()
+    return rows.cpu(), chances[picked][ascending]
+
+
+@dataclass(frozen=True)
+class _Runs:
+    """The outputs `y` of the runs and their `errors`, both (n, m), and `weights` that sum to about 1."""
+
+    y: Tensor
+    errors: Tensor
+    weights: Tensor
+
+
+def _usable(y: Tensor, model: Surrogate) -> Tensor:
+    """Which runs can be compared with the surrogate."""
+    usable = y.isfinite().all(1)
+    if not usable.all():
+        warn(
+            f"The model failed on {int((~usable).sum())} of the audit's {len(y)} runs, so the error is for the "
+            "inputs at which it runs."
+        )
+    if model.log_outputs is not None and (finding := first_without_log(y, model.log_outputs, model.output_names)):
+        usable &= ~((y <= 0) & model.log_outputs).any(1)
+        warn(
+            f"In the audit, {finding}, which the surrogate can never predict on the log scale. Such runs are left out."
+        )
+    if usable.sum() < FEWEST_RUNS:
+        raise ValueError(f"Only {int(usable.sum())} of the audit's {len(y)} runs can be used. Check the prior's range.")
+    return usable
+
+
+def _report(model: Surrogate, pool: Tensor, runs: _Runs, counts: Counts) -> FitReport:
+    before, n = model.report, len(runs.y)
+    has_goal = before is not None and before.goal_error is not None
+    V = model.norm.euclidean(model.basis.T.double()).T
+
+    def squares(deviations: Tensor) -> Tensor:
+        """For each row: the squared norm, that of the part along V, and the square of each output."""
+        euclidean = model.norm.euclidean(deviations)
+        return torch.column_stack([euclidean.square().sum(1), (euclidean @ V).square().sum(1), deviations.square()])
+
+    def predictions() -> Iterator[Tensor]:
+        return (model.on_own_scale(part) for part in pool.split(block_size(len(V), most=4096)))
+
+    # The variance of the predictions is free, and leaves the runs only the small difference to estimate.
+    centre = sum(part.sum(0) for part in predictions()) / len(pool)
+    on_pool = sum(squares(part - centre).sum(0) for part in predictions()) / len(pool)
+    difference = squares(runs.y - centre) - squares(runs.y - runs.errors - centre)
+    controlled = on_pool + runs.weights @ difference - squares((runs.weights @ runs.errors)[None])[0]
+    plain = squares(runs.y - runs.weights @ runs.y / runs.weights.sum()) * n / (n - 1)
+    noises = [_stderr(terms[:, 0], runs.weights, len(pool)) for terms in (difference, plain)]
+    if noises[0] < noises[1] and controlled[0] > 0:
+        variances, variance_noise = torch.where(controlled > 0, controlled, runs.weights @ plain), noises[0]
+    else:
+        variances, variance_noise = runs.weights @ plain, noises[1]
+
+    terms = squares(runs.errors)
+    means = runs.weights @ terms
+    error, mean = math.sqrt(means[0] / variances[0]), max(float(means[0]), 1e-300)
+    noise = math.hypot(_stderr(terms[:, 0], runs.weights, len(pool)) / mean, variance_noise / variances[0])
+    # The runs may have missed an error as large as the largest that they met.
+    missed = float((runs.weights * terms[:, 0]).max()) / mean
+    blank = FitReport(math.nan, math.nan, math.nan, math.nan, Shares(0, 0, 1), "", Counts())
+    return replace(
+        before or blank,
+        error=error,
+        error_stderr=error * noise / 2,
+        error_upper=error * math.sqrt((1 + missed) * math.exp(min(1.645 * noise, 20))),
+        output_errors=over_deviation(means[2:], variances[2:], runs.y).cpu(),
+        goal_error=math.sqrt(means[1] / variances[1]) if has_goal else None,
+        method="audit",
+        n=n,
+        scale=scale_name(model.log_outputs),
+        counts=(before or blank).counts + counts,
+    )
+
+
+def _stderr(terms: Tensor, weights: Tensor, pool: int) -> float:
+    """The standard error of the weighted sum of `terms`: from picking the runs, and from drawing the pool."""
+    n, weighted = len(terms), len(terms) * weights * terms
+    from_runs = widened(float(weighted.std()) / math.sqrt(n), weighted)
+    return math.sqrt(from_runs**2 + float(weights @ (terms - weights @ terms).square()) / pool)

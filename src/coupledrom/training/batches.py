@@ -1,0 +1,99 @@
+"""The batches that `SurrogateData` serves."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from lightning import Trainer
+from torch import Tensor
+
+from coupledrom._random import random_stream, standard_normal
+
+EVALUATION_BATCH = 1024
+# A Jacobian's weight is capped where its energy passes this multiple of the median.
+JACOBIAN_CAP = 3.0
+# From this many rows on, a batch is drawn with replacement, which needs no permutation of them all.
+MANY_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """Samples between the bases.
+
+    Attributes:
+        features: U^T z, (n, r).
+        coefficients: V^T (y - mean), (n, s).
+        output_residual: The squared norm of y - mean outside V, (n,).
+        jacobians: V^T J U, (k, s, r), of the first k rows.
+    """
+
+    features: Tensor
+    coefficients: Tensor
+    output_residual: Tensor
+    jacobians: Tensor
+
+    @cached_property
+    def jacobian_weights(self) -> Tensor:
+        """Weights, (k,), that keep a few huge Jacobians from ruling the loss."""
+        energies = self.jacobians.square().sum((1, 2))
+        typical = energies[energies > 0].median() if energies.any() else energies.new_ones(())
+        return (JACOBIAN_CAP * typical / energies).clamp(max=1)
+
+
+class EvaluationBatches:
+    """Every process evaluates all the rows, so none is padded or counted twice against the others."""
+
+    def __init__(self, reduced: Reduced) -> None:
+        names = ("features", "coefficients", "output_residual")
+        columns = (getattr(reduced, name).split(EVALUATION_BATCH) for name in names)
+        self._batches = [dict(zip(names, parts, strict=True)) for parts in zip(*columns, strict=True)]
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __iter__(self) -> Iterator[dict[str, Tensor]]:
+        return iter(self._batches)
+
+
+class TrainingBatches:
+    """The batches of an epoch. Each depends only on the seed and the optimiser's step, so a resumed run repeats it."""
+
+    def __init__(self, reduced: Reduced, batch_size: int, steps: int, seed: int, trainer: Trainer | None) -> None:
+        self.reduced, self.batch_size, self.steps, self.seed, self.trainer = reduced, batch_size, steps, seed, trainer
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[dict[str, Tensor]]:
+        trainer, previous, turn = self.trainer, -1, 0
+        rank, size = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
+        for index in range(self.steps):
+            step = index if trainer is None else trainer.global_step
+            # Under gradient accumulation, several batches belong to one step.
+            previous, turn = step, turn + 1 if step == previous else 0
+            yield self._batch(step, turn, rank, size)
+
+    def _batch(self, step: int, turn: int, rank: int, size: int) -> dict[str, Tensor]:
+        stream, reduced = random_stream(self.seed, "batches", step, turn), self.reduced
+        n, (k, s, _) = len(reduced.features), reduced.jacobians.shape
+
+        def own_rows(count: int) -> Tensor:
+            drawn = stream.permutation(count) if count < MANY_ROWS else stream.integers(count, size=self.batch_size)
+            rows = torch.from_numpy(drawn[: self.batch_size])
+            return rows if len(rows) < size else rows[rank::size]
+
+        rows = own_rows(n)
+        # If only some rows have Jacobians, they are drawn on their own, so that every batch has its fill of them.
+        with_jacobian = rows if k == n else own_rows(k)
+        probes = standard_normal(stream, size, self.batch_size, s, like=reduced.features)[rank, : len(with_jacobian)]
+        probes = probes * (math.sqrt(s) / probes.norm(dim=1, keepdim=True))
+        batch = {
+            "features": reduced.features[rows],
+            "coefficients": reduced.coefficients[rows],
+            "probes": probes,
+            "gradients": (probes[:, None] @ reduced.jacobians[with_jacobian])[:, 0],
+            "weights": reduced.jacobian_weights[with_jacobian],
+        }
+        return batch if k == n else batch | {"gradient_features": reduced.features[with_jacobian]}
