@@ -27,6 +27,8 @@ from coupledrom.reduction.residuals import variance_by_direction
 from coupledrom.reduction.split import Split
 
 FIRST_RANK = 8
+# A doubling that leaves this share of the loss has stalled.
+STALLED = 0.8
 LARGEST_RANK = 512
 # With fewer validation rows, a region that holds a tenth of the prior is missed by all of them too often.
 FEWEST_ROWS = 10
@@ -67,7 +69,7 @@ def meet_tolerance(
     def attempt(r: int, s: int, methods: tuple[str, ...] = settings.methods) -> _Losses:
         return _losses(split, find_candidate(split, held, replace(settings, methods=methods), r, s), responses)
 
-    widest = _losses(split, first, responses)
+    widest, previous = _losses(split, first, responses), math.inf
     while True:
         enough = widest.table <= target
         enough[: (r or 1) - 1] = enough[:, : (s or 1) - 1] = False
@@ -82,10 +84,11 @@ def meet_tolerance(
                 _warn_if_unsure(split, smallest.total, tol)
                 return smallest.candidate, bounds
             # A more precise lower bound lies above the tolerance, so this pair met it only by chance.
-            target = 0.99 * min(target, float(widest.table[fewest[0] - 1, fewest[1] - 1]))
-        elif growing := _sides_to_grow(widest, ranks, limits, target):
+            excess = bounds.sharp / (tol**2 * bounds.variance)
+            target = 0.99 * float(widest.table[fewest[0] - 1, fewest[1] - 1]) / excess
+        elif growing := _sides_to_grow(widest, ranks, limits, target, widest.total > STALLED * previous):
             ranks = [min(2 * rank, limits[side]) if side in growing else rank for side, rank in enumerate(ranks)]
-            widest = attempt(ranks[0], ranks[1])
+            widest, previous = attempt(ranks[0], ranks[1]), widest.total
         else:
             needs_jvp = operator.input_goal is not None and responses is None
             remedy = "Give the model a tangent" if needs_jvp else "Add samples, leave both ranks free"
@@ -96,12 +99,14 @@ def meet_tolerance(
             return widest.candidate, bounds_of(split, held, widest.candidate)
 
 
-def _sides_to_grow(losses: _Losses, ranks: list[int], limits: list[int], target: float) -> list[int]:
+def _sides_to_grow(losses: _Losses, ranks: list[int], limits: list[int], target: float, stalled: bool) -> list[int]:
     """The sides, 0 for the inputs and 1 for the outputs, whose rank can rise and is worth raising."""
     parts = float(losses.inputs[-1, -1]), float(losses.outputs[-1])
     free = [side for side in (0, 1) if ranks[side] < limits[side]]
     reachable = all(parts[side] < target for side in (0, 1) if side not in free)
-    return [side for side in free if parts[side] > target / 2] or (free if reachable else [])
+    large = [side for side in free if parts[side] > target / 2]
+    # The sharp V leaves out outputs whose inputs are not in U, so a large output part can also call for a higher r.
+    return free if (large and stalled) or (not large and reachable) else large
 
 
 def _smallest(enough: Tensor, losses: Tensor, target: float) -> tuple[int, int]:

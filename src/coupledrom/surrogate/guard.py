@@ -6,7 +6,7 @@ from torch import Tensor
 # Past its limit, a network's output may still grow by this share of it.
 OUTPUT_SLACK = 0.25
 # Past its limit, a gaussianized input may still grow by this many deviations.
-INPUT_SLACK = 0.5
+INPUT_SLACK = 0.4
 # The limit of an input that has none.
 UNLIMITED = 1e3
 # Limits on the output to choose from, in units of the largest output that the network was trained to give.

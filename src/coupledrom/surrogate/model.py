@@ -143,13 +143,13 @@ class Surrogate(nn.Module):
     def uncertainty_signs(self, x: Tensor) -> Tensor:
         """The three signs of a large error that `error_bars` describes, (n, 3), at a batch of any size."""
         signs = []
-        for part in x.split(block_size(x[0].numel() if len(x) else 1, most=4096)):
-            features = self.features(part)
+        for part in x.split(block_size(math.prod(self.input_shape), most=2048)):
+            features = self.features(part, self.basis.dtype)
             outputs = self._guarded(features)
             sizes = features * self.feature_scale, self.with_linear_path(features, outputs.mean(0))
             apart = guard.disagreement(outputs) * self.network_scale**2
             signs.append(torch.stack([apart, *(size.square().sum(1) for size in sizes)], 1))
-        return torch.cat(signs)
+        return torch.cat(signs).to(torch.promote_types(x.dtype, self.basis.dtype))
 
     def for_evaluation(self, device: torch.device) -> "Surrogate":
         """A frozen copy in eval mode, on `device`."""

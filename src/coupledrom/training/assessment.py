@@ -74,7 +74,9 @@ def assess(
     model, reduction, bounds = surrogate.for_evaluation(data.pool.device), data.reduction, data.reduction.bounds
     pool = data.pool[: None if model.members > 1 else POOL_ALONE]
     if model.members > 1 and model.output_limit is not None and surrogate.output_limit is not None:
-        members = torch.cat([model.member_outputs(model.features(part)) for part in pool.split(EVALUATION_BATCH)], 1)
+        members = torch.cat(
+            [model.member_outputs(model.features(part, model.basis.dtype)) for part in pool.split(EVALUATION_BATCH)], 1
+        )
         limits = (limit.to(members) for limit in output_limits(model, data.training))
         model.output_limit.copy_(guard.choose_limit(members, *limits))
         surrogate.output_limit.copy_(model.output_limit)

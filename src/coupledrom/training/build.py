@@ -69,8 +69,8 @@ def build_surrogate(
         **with_prefix("errors", _unknown_errors(data)),
     }
     if reduction.encoder.knots is not None and samples.prior.bounded.any():
-        # About one training sample lies beyond this on each input.
-        edge = max(2.0, -float(torch.special.ndtri(torch.tensor(0.5 / len(training.features)))))
+        # About one training sample lies beyond this on each side of each input.
+        edge = max(2.0, -float(torch.special.ndtri(torch.tensor(min(0.5, 1 / len(training.features))))))
         tensors["input_limits"] = torch.where(samples.prior.bounded, edge, guard.UNLIMITED)
     tensors = {name: tensor.to(dtype, copy=True).contiguous() for name, tensor in tensors.items()}
     tensors |= with_prefix("norm", reduction.norm.state) | {

@@ -6,17 +6,19 @@ ones. `torch.optim.Muon` takes matrices alone and works in bfloat16, which most 
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 MOMENTUM = 0.95
 ADAM_BETAS = (0.9, 0.99)
 # The quintic Newton-Schulz iteration of Jordan and others (2024).
 QUINTIC = (3.4445, -4.775, 2.0315)
 ITERATIONS = 5
+SMALL = 64
 
 
 class Muon(torch.optim.Optimizer):
@@ -49,17 +51,12 @@ class Muon(torch.optim.Optimizer):
         return loss
 
     def _orthogonal_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
-        by_shape = defaultdict(list)
-        for parameter in parameters:
-            by_shape[parameter.shape].append(parameter)
-        for shape, alike in by_shape.items():
-            momenta = self._moments(alike, "momentum")
-            gradients = [parameter.grad for parameter in alike]
-            torch._foreach_lerp_(momenta, gradients, 1 - MOMENTUM)
-            directions = torch.stack(gradients).lerp(torch.stack(momenta), MOMENTUM)
-            updates = _orthogonalised(directions.flatten(0, -3)).reshape(directions.shape)
-            torch._foreach_mul_(alike, 1 - group["lr"] * group["weight_decay"])
-            torch._foreach_add_(alike, updates.unbind(), alpha=-group["lr"] * 0.2 * math.sqrt(max(shape[-2:])))
+        momenta, gradients = self._moments(parameters, "momentum"), [parameter.grad for parameter in parameters]
+        torch._foreach_lerp_(momenta, gradients, 1 - MOMENTUM)
+        updates = _all_orthogonalised(torch._foreach_lerp(gradients, momenta, MOMENTUM))
+        torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
+        for parameter, update in zip(parameters, updates, strict=True):
+            parameter.add_(update, alpha=-group["lr"] * 0.2 * math.sqrt(max(parameter.shape[-2:])))
 
     def _adam_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
         group["step"] = step = group.get("step", 0) + 1
@@ -75,6 +72,21 @@ class Muon(torch.optim.Optimizer):
             if name not in self.state[parameter]:
                 self.state[parameter][name] = torch.zeros_like(parameter)
         return [self.state[parameter][name] for parameter in parameters]
+
+
+def _all_orthogonalised(stacks: Sequence[Tensor]) -> list[Tensor]:
+    """Each matrix of each of the `stacks`, in as few batched products as are worth it."""
+    # On small matrices the calls cost more than the arithmetic, so they are padded with zeros to share them.
+    side = max((max(stack.shape[-2:]) for stack in stacks if max(stack.shape[-2:]) <= SMALL), default=0)
+    batches, results = defaultdict(list), list(stacks)
+    for index, stack in enumerate(stacks):
+        batches[(side, side) if max(stack.shape[-2:]) <= SMALL else tuple(stack.shape[-2:])].append(index)
+    for (rows, columns), indices in batches.items():
+        alike = [stacks[index].reshape(-1, *stacks[index].shape[-2:]) for index in indices]
+        padded = torch.cat([pad(one, (0, columns - one.shape[2], 0, rows - one.shape[1])) for one in alike])
+        for index, one, done in zip(indices, alike, _orthogonalised(padded).split(list(map(len, alike))), strict=True):
+            results[index] = done[:, : one.shape[1], : one.shape[2]].reshape(stacks[index].shape)
+    return results
 
 
 def _orthogonalised(matrices: Tensor) -> Tensor:
