@@ -10,6 +10,8 @@ from coupledrom.surrogate import error_bars
 
 MOST_DIRECTIONS = 64
 COVARIANCE_ROWS = 1024
+# Errors on n runs that chose the network are too small, so their bars are widened by this over n.
+SELECTION = 1.5
 
 
 class ErrorModel(nn.Module):
@@ -76,7 +78,8 @@ class ErrorModel(nn.Module):
         """The same for the error bars alone."""
         u = error_bars.uncertainty(signs, scales)
         exponent = error_bars.fitted_exponent(norms, u)
-        scores, order = (norms / u ** (exponent / 2)).sort()
+        allowance = 1.0 if fresh else 1 + SELECTION / len(norms)
+        scores, order = (allowance * norms / u ** (exponent / 2)).sort()
         self._set(
             sign_scales=scales, bar_exponent=norms.new_tensor([exponent]), bar_scores=scores, bar_weights=weights[order]
         )
