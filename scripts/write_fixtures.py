@@ -38,7 +38,9 @@ def main(folder):
         surrogates[name] = cr.fit(line, cr.reduce(line, 2, 2), network=network, steps=20, derivative_weight=0)
     mapped = cr.sample(cr.Problem(torch.sin, cr.Uniform(0.0, 1.0, gaussianize=True)), 10)
     layers = torch.nn.Sequential(torch.nn.Linear(1, 2), torch.nn.Tanh(), torch.nn.Linear(2, 1))
-    surrogates["gaussianized"] = cr.fit(mapped, cr.reduce(mapped, 1, 1), network=layers, steps=20)
+    surrogates["gaussianized"] = cr.fit(
+        mapped, cr.reduce(mapped, 1, 1, output_transform="log"), network=layers, steps=20
+    )
     for (name, surrogate), source in zip(surrogates.items(), (samples, line, line, mapped), strict=True):
         surrogate.save(folder / f"{name}.safetensors")
         expected |= {f"{name}.x": source.x.clone(), f"{name}.y": surrogate(source.x).detach()}

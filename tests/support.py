@@ -11,6 +11,7 @@ import torch
 import coupledrom as cr
 
 ROOT = Path(__file__).parents[1]
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 
 
 def randn(*shape, seed=0):
@@ -68,6 +69,13 @@ def linear_gain(matrix, cov, sensors, noise, goal=None):
         float(torch.logdet(rows @ cov @ rows.T + noise**2 * eye) - torch.logdet(rows @ given @ rows.T + noise**2 * eye))
         / 2
     )
+
+
+def quick(samples, reduction, **options):
+    """A short training, without trials."""
+    weight = 0.3 if len(samples.derivative_rows) else None
+    defaults = {"network": "gated", "steps": 200, "derivative_weight": weight, "progress": False}
+    return cr.fit(samples, reduction, **defaults | options)
 
 
 def python(*arguments, check=True, **options):

@@ -97,6 +97,7 @@ def test_what_a_run_leaves(finished):
         cr.load(finished / "surrogate.safetensors"),
     )
     assert (metrics["fit"]["error"], metrics["fit"]["radius_90"]) == (surrogate.report.error, surrogate.radius())
+    assert (metrics["fit"]["method"], metrics["counts"]["Audit"]["values"]) == ("audit", 100)
     assert metrics["counts"]["Error bars"]["values"] == 20
     assert "bound/sharp" in rows(finished / "logs/metrics.csv")[0]
     assert {row[0] for row in rows(finished / "sobol.csv")[1:]} == {"'=1+1", *NAMES[1:]}
@@ -267,3 +268,22 @@ def test_help_does_not_import_torch():
     )
     printed = python("-c", code).stdout
     assert all(f"usage: coupledrom {name}" in printed for name in COMMANDS)
+
+
+def test_a_config_puts_chosen_outputs_on_the_log_scale(tmp_path, capsys):
+    (tmp_path / "growth.py").write_text("import torch\ndef model(x):\n    return torch.cat([(2 * x).exp(), -x], 1)\n")
+    (tmp_path / "config.yaml").write_text(
+        "problem: {model: growth.py:model, output_names: [c1, c2, t1, t2]}\nprior: {mean: [0, 0], std: 1}\n"
+        "sample: {n: 60}\nreduce: {r: 2, s: 2, output_transform: {c*: log}}\naudit: {n: 20}\n"
+        "fit: {steps: 1, network: gated, derivative_weight: 0.3}\n"
+    )
+    (tmp_path / "x.csv").write_text("0.5,-3\n")
+    assert main(["run", str(tmp_path / "config.yaml"), "--out", str(tmp_path / "run")]) == 0
+    assert "on the log scale, and at most" in capsys.readouterr().out
+    page = (tmp_path / "run/report.html").read_text("utf-8")
+    assert "partly on the log scale" in page
+    assert "From an audit: 20 fresh runs" in page
+    files = [str(tmp_path / name) for name in ("run", "x.csv", "y.csv")]
+    assert main(["predict", *files[:2], "--out", files[2], "--error_bar", "0.9"]) == 0
+    row = np.loadtxt(files[2], delimiter=",", skiprows=1)
+    assert row == pytest.approx([np.e, np.exp(-6), -0.5, 3, 0], rel=1e-4, abs=1e-4)

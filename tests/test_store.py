@@ -149,4 +149,5 @@ def test_torchrun_gives_the_same_numbers_and_trains_with_ddp(tmp_path):
     assert first == second
     assert first["numbers"] == pytest.approx(one["numbers"], rel=1e-6)
     assert first["own_vjps"] == pytest.approx(one["own_vjps"] / 2, rel=0.05)
+    assert first["audit"] == [pytest.approx(1, rel=0.3), 100]
     assert first["error"] < 2 * one["error"] < 0.1

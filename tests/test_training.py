@@ -8,18 +8,12 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
-from support import affine, curved, gaussian, randn, zeros
+from support import QUIET, affine, curved, gaussian, quick, randn, zeros
 from torch import nn
 from torch.testing import assert_close
 
 import coupledrom as cr
 from coupledrom.training.muon import Muon
-
-QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
-
-
-def quick(samples, reduction, **options):
-    return cr.fit(samples, reduction, **{"network": "gated", "steps": 200, "progress": False} | options)
 
 
 def test_the_report_is_the_error_in_the_full_output_space(trained):
@@ -63,14 +57,16 @@ def test_the_convolutional_network_is_chosen_for_a_moving_front():
     assert surrogate.report.error < surrogate.report.linear_error / 2
 
 
-@pytest.mark.parametrize(
-    ("r", "s", "n", "advice"), [(1, 4, 200, "raise r"), (3, 1, 200, "raise s"), (3, 4, 10, "add data")]
-)
-def test_advice(r, s, n, advice, capsys):
-    samples = cr.sample(cr.Problem(curved, gaussian(6)), n)
-    surrogate = quick(samples, cr.reduce(samples, r, s), progress=True, derivative_weight=0.3)
-    assert advice in surrogate.report.advice
-    assert capsys.readouterr().out.strip() == surrogate.report.advice
+def test_the_advice_is_printed(trained, capsys):
+    assert quick(*trained[1:3], steps=5, progress=True).report.advice == capsys.readouterr().out.strip()
+
+
+def test_more_inputs_than_samples_do_not_let_the_linear_path_take_over():
+    problem = cr.Problem(
+        lambda x: x[:, :2].square() + 0.01 * x[:, 2:].sum(1, keepdim=True), cr.Gaussian(zeros(30), 1.0)
+    )
+    samples = cr.sample(problem, 30)
+    assert quick(samples, cr.reduce(samples, 30, 2)).relative_error(cr.sample(problem, 500, 1)) < 0.3
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -59,6 +59,8 @@ def main(folder):
     samples = cr.sample(cr.Problem(curved, gaussian(6)), 200)
     surrogate = cr.fit(samples, cr.reduce(samples, 3, 4), steps=200, network="gated", progress=False)
     result = {"numbers": numbers, "own_vjps": own_vjps, "error": surrogate.report.error}
+    audit = cr.audit(surrogate, samples.problem, store=folder / "audit")
+    result["audit"] = [audit.error / surrogate.relative_error(cr.sample(samples.problem, 5000, 3)), audit.n]
     (folder / f"{os.environ.get('RANK', 0)}.json").write_text(json.dumps(result))
 
 

@@ -1,7 +1,8 @@
 """The surrogate as a plain module, its file format, and its export. Nothing here imports Lightning."""
 
 from coupledrom.surrogate.auditing import audit
-from coupledrom.surrogate.model import FactoredJacobian, Surrogate, load
+from coupledrom.surrogate.jacobian import FactoredJacobian
+from coupledrom.surrogate.model import Surrogate, load
 from coupledrom.surrogate.report import FitReport, Shares
 
 __all__ = ["FactoredJacobian", "FitReport", "Shares", "Surrogate", "audit", "load"]

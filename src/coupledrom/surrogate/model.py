@@ -20,6 +20,7 @@ from coupledrom.sampling.transform import from_log_scale, scale_name, to_log_sca
 from coupledrom.surrogate import error_bars, guard
 from coupledrom.surrogate.errors import ErrorModel
 from coupledrom.surrogate.export import export, needs_float64
+from coupledrom.surrogate.jacobian import FactoredJacobian
 from coupledrom.surrogate.layouts import describe, rebuild
 from coupledrom.surrogate.networks import MEMBERS, GatedNetwork
 from coupledrom.surrogate.precision import call_widened, widest_dtype
@@ -36,33 +37,6 @@ class Interface:
     output_shape: tuple[int, ...]
     input_names: tuple[str, ...] | None = None
     output_names: tuple[str, ...] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class FactoredJacobian:
-    """J_i = diag(output_scaling[i]) @ left @ core[i] @ right.T @ diag(scaling[i]).
-
-    The shapes are (n, m), (m, s), (n, s, r), (d, r) and (n, d). `scaling` is None unless the prior was gaussianized,
-    and `output_scaling` unless some outputs are on the log scale.
-    """
-
-    left: Tensor
-    core: Tensor
-    right: Tensor
-    scaling: Tensor | None
-    output_scaling: Tensor | None = None
-
-    def dense(self) -> Tensor:
-        """The Jacobians themselves, (n, m, d)."""
-        jacobians = self.left @ self.core @ self.right.T
-        jacobians = jacobians if self.scaling is None else jacobians * self.scaling[:, None]
-        return jacobians if self.output_scaling is None else jacobians * self.output_scaling[..., None]
-
-    def vjp(self, directions: Tensor) -> Tensor:
-        """J_i^T v for k `directions`, (k, m), as (n, k, d), without the dense Jacobians."""
-        scaled = directions if self.output_scaling is None else directions * self.output_scaling[:, None]
-        products = scaled @ self.left @ self.core @ self.right.T
-        return products if self.scaling is None else products * self.scaling[:, None]
 
 
 class Surrogate(nn.Module):

@@ -5,6 +5,7 @@ errors in the full output space cost nothing of size m.
 """
 
 import copy
+import pickle
 from dataclasses import replace
 from typing import Any
 
@@ -63,6 +64,8 @@ class SurrogateData(LightningDataModule):
         self._split(reduction, validation_mask(samples, reduction, seed))
         if not (same_prior := reduction.was_made_under(samples.prior)):
             warn("The reduction was made under another prior, so its bounds and its variance do not apply here.")
+        if len(reduction.holdout) == 0 and reduction.was_made_from(samples):
+            warn("The reduction held nothing out, so the validation runs chose the bases, and the error is too low.")
         self.poincare = reduction.coordinates(samples.prior).poincare if same_prior else 1.0
         self.pool = samples.prior.sample(block_size(samples.input_dim, least=16, most=POOL), derived_seed(seed, "pool"))
         self.output_variances = to_log_scale(samples.y.flatten(1), reduction.log_outputs).var(0)
@@ -85,10 +88,13 @@ class SurrogateData(LightningDataModule):
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        # A spawning strategy pickles this. Training needs no model, and a model may be a lambda.
-        return {
-            name: value.without_model() if isinstance(value, Samples) else value for name, value in vars(self).items()
-        }
+        # A spawning strategy pickles this. Training needs no model, and a model may be a lambda. As bytes, the
+        # tensors are copied, where otherwise each would be moved to shared memory and take a file descriptor.
+        state = {name: one.without_model() if isinstance(one, Samples) else one for name, one in vars(self).items()}
+        return {"trainer": state.pop("trainer"), "rest": pickle.dumps(state)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(pickle.loads(state["rest"]), trainer=state["trainer"])
 
     def _split(self, reduction: Reduction, held: Tensor) -> None:
         samples, differentiated = self.samples, self.samples.derivative_rows

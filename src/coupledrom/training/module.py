@@ -18,14 +18,13 @@ from coupledrom._arrays import as_positive, as_tensor
 from coupledrom._files import PathLike
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.advice import warn_if_poor
-from coupledrom.surrogate.layouts import describe
 from coupledrom.surrogate.precision import widest_dtype
 from coupledrom.surrogate.report import Shares
 from coupledrom.training.assessment import assess, coefficient_errors, validation_shares
+from coupledrom.training.checkpoints import own_part, packed, restore
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.muon import Muon
 
-CHECKPOINT_VERSION = 2
 WARM_UP = 0.03
 # Mixed precision is accepted, and ignored: the networks are too small to gain from it, and would lose digits.
 PRECISIONS = ("32-true", "64-true", "16-mixed", "bf16-mixed")
@@ -47,6 +46,7 @@ class SurrogateModule(LightningModule):
 
     Attributes:
         history: For each logged name, its value at every validation of `fit`.
+        expected_error: After `fit`, the validation error raised by what free prior draws show.
     """
 
     def __init__(
@@ -85,7 +85,7 @@ class SurrogateModule(LightningModule):
         """The module in a checkpoint, from which no code is run. `network` is as for `coupledrom.load`."""
         checkpoint = torch.load(checkpoint_path, map_location, weights_only=True)
         settings.pop("weights_only", None)
-        own = _own_part(checkpoint)
+        own = own_part(checkpoint)
         surrogate = Surrogate.unpack(own["tensors"], own["info"], network)
         module = cls(surrogate, **checkpoint["hyper_parameters"] | settings)
         module.on_load_checkpoint(checkpoint)
@@ -212,30 +212,13 @@ class SurrogateModule(LightningModule):
         if surrogate.report is None and isinstance(data := getattr(self.trainer, "datamodule", None), SurrogateData):
             surrogate = surrogate.for_evaluation(data.pool.device)
             assess(surrogate, data, dict(self.history), self.trainer.global_step)
-        tensors, info = surrogate.pack()
-        progress = {"best": self._best, "history": dict(self.history)}
-        checkpoint["coupledrom"] = {"version": CHECKPOINT_VERSION, "tensors": dict(tensors), "info": info, **progress}
+        checkpoint["coupledrom"] = packed(surrogate) | {"best": self._best, "history": dict(self.history)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = _own_part(checkpoint)
-        for name in ("basis", "encoder.matrix"):
-            stored, mine = own["tensors"][name], self.surrogate.state_dict()[name]
-            if stored.shape != mine.shape or (stored.to(mine) - mine).norm() > 1e-4 * mine.norm():
-                raise ValueError("The checkpoint was trained on other bases. Use the reduction that it was made with.")
+        own = own_part(checkpoint)
+        restore(self.surrogate, own)
         self._best, self.history = own["best"], defaultdict(list, own["history"])
         self._validated_step = checkpoint.get("global_step", -1)
-        # The checkpoint's network may be one of an earlier release, and its error model is not in the state dict.
-        self._take_over(own["tensors"], own["info"])
-
-    def _take_over(self, tensors: dict[str, Tensor], info: dict[str, Any]) -> None:
-        """Make the surrogate the one that is packed, in place, since the user holds it too."""
-        mine = self.surrogate
-        same_network = describe(mine.network) == info["network"] or info["network"]["kind"] == "own"
-        stored = Surrogate.unpack(tensors, info, mine.network if same_network else None).to(mine.basis)
-        if same_network:
-            mine.network.load_state_dict(stored.network.state_dict())
-        stored.network = mine.network if same_network else stored.network.requires_grad_(True)
-        mine.__dict__.update(stored.train(mine.training).__dict__)
 
     def _full_precision(self) -> torch.autocast:
         return torch.autocast(self.device.type, enabled=False)
@@ -280,22 +263,11 @@ def require_precision(trainer: Trainer) -> None:
 def _send_outcome(module: SurrogateModule, state: dict[str, Any], prefix: str, metadata: Any) -> None:
     """A spawned process hands back only its state dict, so there the finished surrogate travels inside it."""
     if module._process != os.getpid() and module.surrogate.report is not None:
-        tensors, info = module.surrogate.pack()
-        state[prefix + _OUTCOME] = {"tensors": dict(tensors), "info": info}
+        state[prefix + _OUTCOME] = packed(module.surrogate)
 
 
 def _receive_outcome(module: SurrogateModule, state: dict[str, Any], prefix: str, *others: Any) -> None:
     if (outcome := state.pop(prefix + _OUTCOME, None)) is not None:
-        module._take_over(outcome["tensors"], outcome["info"])
+        restore(module.surrogate, outcome)
         module.surrogate.eval()
         module.history = defaultdict(list, outcome["info"]["report"]["history"])
-
-
-def _own_part(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    if "coupledrom" not in checkpoint:
-        raise ValueError("The checkpoint was not written by a SurrogateModule.")
-    if (version := checkpoint["coupledrom"]["version"]) > CHECKPOINT_VERSION:
-        raise ValueError(
-            f"The checkpoint has format version {version}, newer than this release reads. Upgrade coupledrom."
-        )
-    return dict(checkpoint["coupledrom"])
