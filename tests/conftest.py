@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 from hypothesis import settings
-from support import curved, gaussian
+from support import curved, gaussian, quick
 
 import coupledrom as cr
 
@@ -20,4 +20,4 @@ def trained():
     problem = cr.Problem(curved, gaussian(6), [f"out{index}" for index in range(8)])
     samples = cr.sample(problem, 200)
     reduction = cr.reduce(samples, 3, 4)
-    return problem, samples, reduction, cr.fit(samples, reduction, network="gated", steps=300, progress=False)
+    return problem, samples, reduction, quick(samples, reduction, steps=300)

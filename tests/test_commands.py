@@ -78,7 +78,7 @@ def run(finished, tmp_path):
 
 def test_the_shipped_diffusion_config(tmp_path, capsys):
     assert command("run", ROOT / "configs/diffusion.yaml", "--out", tmp_path) == 0
-    assert capsys.readouterr().out.splitlines()[-1].endswith("so raise s, and r with it.")
+    assert capsys.readouterr().out.splitlines()[-1].count("so raise s: reduce with r=20 and s=20.") == 1
     assert (
         cr.load(tmp_path / "surrogate.safetensors").relative_error(cr.sample(cr.problems.diffusion(), 20_000, 77))
         <= 0.145
@@ -277,7 +277,7 @@ def test_a_config_puts_chosen_outputs_on_the_log_scale(tmp_path, capsys):
         "sample: {n: 60}\nreduce: {r: 2, s: 2, output_transform: {c*: log}}\naudit: {n: 20}\n"
         "fit: {steps: 1, network: gated, derivative_weight: 0.3}\n"
     )
-    (tmp_path / "x.csv").write_text("0.5,-3\n")
+    (tmp_path / "x.csv").write_text("a,b\n0.5,-3\n")
     assert main(["run", str(tmp_path / "config.yaml"), "--out", str(tmp_path / "run")]) == 0
     assert "on the log scale, and at most" in capsys.readouterr().out
     page = (tmp_path / "run/report.html").read_text("utf-8")

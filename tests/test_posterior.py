@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import numpy as np
 import pytest
@@ -43,6 +44,15 @@ def test_linear_gaussian(rank, correct):
     assert (posterior.acceptance is None, posterior.counts.values > 4000) == (not correct, correct)
 
 
+def two_modes(x):
+    return torch.stack([x[:, 0] ** 2 + 0.3 * x[:, 1], torch.sin(x[:, 1]) + 0.1 * x[:, 0]], 1)
+
+
+@functools.cache
+def two_mode_surrogate(prior):
+    return surrogate_of(cr.Problem(two_modes, prior), 2, 2, 400, 400)
+
+
 @pytest.mark.parametrize(
     "prior",
     [cr.Gaussian([0.3, 0.0], [[1.0, 0.3], [0.3, 1.0]]), cr.Uniform([-2.0, -1.0], [2.0, 2.0])],
@@ -50,18 +60,16 @@ def test_linear_gaussian(rank, correct):
 )
 @pytest.mark.parametrize("correct", [False, True])
 def test_two_modes_match_quadrature(prior, correct):
-    def model(x):
-        return torch.stack([x[:, 0] ** 2 + 0.3 * x[:, 1], torch.sin(x[:, 1]) + 0.1 * x[:, 0]], 1)
-
-    y, noise = torch.tensor([1.5, 0.4]).double(), 0.2
+    model, y, noise = two_modes, torch.tensor([1.5, 0.4]).double(), 0.2
     low, high = prior.plausible_range()
     grid = torch.cartesian_prod(
         *(low[i] + (high[i] - low[i]) * (torch.arange(600).double() + 0.5) / 600 for i in range(2))
     )
     log_prior = -prior.whiten(grid).square().sum(1) / 2 if prior.normal else 0
     weights = (log_prior - ((model(grid) - y) / noise).square().sum(1) / 2).softmax(0)
-    surrogate = surrogate_of(cr.Problem(model, prior), 2, 2, 400, 400)
-    posterior = cr.infer(surrogate, prior, y, noise, model=model if correct else None, n=3200, chains=32)
+    posterior = cr.infer(
+        two_mode_surrogate(prior), prior, y, noise, model=model if correct else None, n=3200, chains=32
+    )
     assert_moments(
         posterior, weights @ grid, torch.cov(grid.T, correction=0, aweights=weights), 1.0 if correct else 1.5
     )

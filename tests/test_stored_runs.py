@@ -28,7 +28,7 @@ def test_a_fitted_prior_is_uncertified():
 @pytest.mark.parametrize("method", ["pca", "cca", "auto"])
 def test_no_jacobians(method):
     samples = cr.Samples(X, Y)
-    red = cr.reduce(samples, 6, 4, method)
+    red = cr.reduce(samples, 6, 4, method, holdout=0.25)
     assert not red.bounds.available
     assert "unavailable" in str(red.bounds)
     report = cr.fit(samples, red, network="gated", steps=200, progress=False).report

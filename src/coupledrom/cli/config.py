@@ -137,8 +137,8 @@ class FitConfig:
         steps: The optimiser's steps. By default, from the size of the data.
         derivative_weight: That of the Jacobian loss. By default, chosen on validation samples.
         dtype: That of the weights.
-        calibration: Samples for the error bars alone: extra runs, or the stored runs set aside. By default none,
-            unless a live model is not audited: then a tenth of n.
+        calibration: Samples for the conformal radius: extra runs, or the stored runs set aside. By default a
+            tenth of n for a live model, and none for stored runs.
         stability: Bootstrap the subspaces for the report, at r + s more products a sample.
         tensorboard: Write TensorBoard logs beside the CSV ones.
         progress: Show a progress bar.

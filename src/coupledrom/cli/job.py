@@ -91,7 +91,7 @@ class Job:
         if not self.is_live:
             return self._stored[1]
         count = self.config.fit.calibration
-        if count is None and self.config.audit.n == 0:
+        if count is None:
             count = max(FEWEST_CALIBRATION, self.config.sample.n // 10)
         return (
             self._sample(count, derived_seed(self.config.seed, "calibration"), "random", 0, "calibration")

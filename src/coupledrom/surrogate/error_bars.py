@@ -61,13 +61,13 @@ def levels(weights: Tensor) -> Tensor:
 
     With equal weights, it is k / (n + 1) for the k-th, as in split conformal prediction.
     """
-    weights = weights.double().cpu()
+    weights = weights.cpu().double()
     return weights.cumsum(0) / (weights.sum() + weights.square().sum() / weights.sum())
 
 
 def smooth_quantile(scores: Tensor, weights: Tensor, coverage: float) -> float:
     """The quantile of the sorted `scores`: between them by interpolation, and a little past the last by a power law."""
-    known, values = levels(weights), scores.double().cpu().clamp(min=1e-300).log()
+    known, values = levels(weights), scores.cpu().double().clamp(min=1e-300).log()
     if coverage >= known[-1]:
         return math.exp(values[-1]) * ((1 - float(known[-1])) / (1 - coverage)) ** TAIL_INDEX
     above = int(torch.searchsorted(known, coverage, right=True))

@@ -84,7 +84,11 @@ class ErrorModel(nn.Module):
             sign_scales=scales, bar_exponent=norms.new_tensor([exponent]), bar_scores=scores, bar_weights=weights[order]
         )
         if fresh:
-            self._set(scores=norms.sort().values, score_weights=weights[norms.argsort()])
+            self.record_radius(norms, weights)
+
+    def record_radius(self, norms: Tensor, weights: Tensor) -> None:
+        """The same for `radius` alone, from fresh runs."""
+        self._set(scores=norms.sort().values, score_weights=weights[norms.argsort()])
 
     def forget(self) -> None:
         """Drop the radius and the error bars, which do not hold for other weights."""

@@ -162,6 +162,10 @@ class Surrogate(nn.Module):
             )
         y, x = self._targets(samples), self._on_device(samples.x)
         norms = self.norm.squared(y - self.on_own_scale(x).to(y.device)).sqrt()
+        if self.report is not None and self.report.method == "audit" and self.report.n > len(samples):
+            # The audit's runs are more, and aimed, so they size the error bars better.
+            self.errors.record_radius(norms, torch.ones_like(norms))
+            return self
         signs = self.uncertainty_signs(x).to(y.device).double()
         scales = self.errors.sign_scales if len(self.errors.sign_scales) else error_bars.sign_scales(signs)
         self.errors.record_bars(norms, signs, scales.to(y.device), torch.ones_like(norms), fresh=True)
