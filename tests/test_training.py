@@ -188,3 +188,15 @@ def test_bad_arguments(trained, options, message):
 def test_samples_of_another_prior_are_refused(trained):
     with pytest.raises(ValueError, match="another prior"):
         quick(cr.sample(cr.Problem(curved, gaussian(6, 5)), 20), trained[2])
+
+
+def test_the_units_of_the_outputs_change_nothing_though_their_squares_leave_float32():
+    results = []
+    for scale in (1.0, 1e24, 1e-24):
+        problem = cr.Problem(lambda x, scale=scale: scale * curved(x), gaussian(6))
+        samples = cr.sample(problem, 60)
+        surrogate = quick(samples, cr.reduce(samples, 3, 3), steps=30)
+        report, bar = surrogate.report, float(surrogate.error_bar(samples.x.float()).mean()) / scale
+        results.append([report.error, report.error_upper, *report.history["val/error"], bar])
+    assert results[1] == pytest.approx(results[0], rel=0.05)
+    assert results[2] == pytest.approx(results[0], rel=0.05)

@@ -85,6 +85,7 @@ class Reduction:
 
     def __repr__(self) -> str:
         sizes = f"{len(self.U)} inputs to r={self.r}, {len(self.V)} outputs to s={self.s}"
+        sizes += "" if self.log_outputs is None else f", with {int(self.log_outputs.sum())} on the log scale"
         return f"Reduction by '{self.method}': {sizes}, from {self.counts}.\n{self.bounds}"
 
     def encode(self, x: ArrayLike) -> Tensor:

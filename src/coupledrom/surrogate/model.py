@@ -116,12 +116,13 @@ class Surrogate(nn.Module):
 
     def uncertainty_signs(self, x: Tensor) -> Tensor:
         """The three signs of a large error that `error_bars` describes, (n, 3), at a batch of any size."""
-        signs = []
+        # Outputs are in units of their deviation, since their squares could overflow in float32.
+        signs, deviation = [], math.sqrt(self.bounds.variance)
         for part in x.split(block_size(math.prod(self.input_shape), most=2048)):
             features = self.features(part, self.basis.dtype)
             outputs = self._guarded(features)
-            sizes = features * self.feature_scale, self.with_linear_path(features, outputs.mean(0))
-            apart = guard.disagreement(outputs) * self.network_scale**2
+            sizes = features * self.feature_scale, self.with_linear_path(features, outputs.mean(0)) / deviation
+            apart = guard.disagreement(outputs) * (self.network_scale / deviation) ** 2
             signs.append(torch.stack([apart, *(size.square().sum(1) for size in sizes)], 1))
         return torch.cat(signs).to(torch.promote_types(x.dtype, self.basis.dtype))
 

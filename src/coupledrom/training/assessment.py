@@ -89,7 +89,7 @@ def assess(
 
     mean = Estimate.from_terms(squares)
     error = math.sqrt(mean.value / bounds.variance)
-    expected = math.sqrt(_over_prior(mean.value, held.signs, on_pool, scales, bounds.variance) / bounds.variance)
+    expected = math.sqrt(_over_prior(error**2, held.signs, on_pool, scales))
     inside, seen = (float(coefficient_errors(model, part).mean()) for part in (data.validation, data.training))
     shares = validation_shares(model, data, inside, float(data.validation.output_residual.mean()))
     slopes, intercept, _ = linear_fit(data.training)
@@ -145,8 +145,8 @@ def validation_shares(surrogate: Surrogate, data: SurrogateData, inside: float, 
     return Shares.of(inside, outside, data.reduction.bounds, jacobian_error)
 
 
-def _over_prior(mean: float, signs: Tensor, on_pool: Tensor, scales: Tensor, variance: float) -> float:
-    """The mean squared error over the prior, from its `mean` on rows with these `signs`, and the signs `on_pool`."""
+def _over_prior(mean: float, signs: Tensor, on_pool: Tensor, scales: Tensor) -> float:
+    """The squared relative error over the prior, from its `mean` on rows with these `signs` and those `on_pool`."""
     if scales[0] > 0:
         seen, everywhere = float(signs[:, 0].mean()), float(on_pool[:, 0].mean())
         least, most = ERROR_PER_DISAGREEMENT
@@ -154,7 +154,7 @@ def _over_prior(mean: float, signs: Tensor, on_pool: Tensor, scales: Tensor, var
     else:
         corrected = mean / min(1.0, 0.3 + 0.7 * float(error_bars.uncertainty(signs, scales).mean()))
     # Predictions that spread far wider than the outputs must be wrong by at least the difference.
-    overshoot = math.sqrt(on_pool[:, 2].mean()) - 1.5 * math.sqrt(variance)
+    overshoot = math.sqrt(on_pool[:, 2].mean()) - 1.5
     return max(corrected, max(overshoot, 0.0) ** 2) if math.isfinite(overshoot) else math.inf
 
 

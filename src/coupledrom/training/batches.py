@@ -46,9 +46,10 @@ class EvaluationBatches:
     """Every process evaluates all the rows, so none is padded or counted twice against the others."""
 
     def __init__(self, reduced: Reduced) -> None:
-        names = ("features", "coefficients", "output_residual")
-        columns = (getattr(reduced, name).split(EVALUATION_BATCH) for name in names)
-        self._batches = [dict(zip(names, parts, strict=True)) for parts in zip(*columns, strict=True)]
+        # A batch holds the residual's norm, since its square could overflow in float32.
+        names, columns = ("features", "coefficients", "residual_norm"), (reduced.features, reduced.coefficients)
+        chunks = (column.split(EVALUATION_BATCH) for column in (*columns, reduced.output_residual.sqrt()))
+        self._batches = [dict(zip(names, parts, strict=True)) for parts in zip(*chunks, strict=True)]
 
     def __len__(self) -> int:
         return len(self._batches)

@@ -132,8 +132,12 @@ class SurrogateModule(LightningModule):
     def validation_step(self, batch: dict[str, Tensor], index: int) -> None:
         with self._full_precision():
             predicted = self.surrogate.coefficients(batch["features"])
-        inside = (predicted - batch["coefficients"]).square().sum()
-        self._sums.append(torch.stack([inside, batch["output_residual"].sum(), inside.new_tensor(len(predicted))]))
+        deviation, parts = (
+            math.sqrt(self.surrogate.bounds.variance),
+            (predicted - batch["coefficients"], batch["residual_norm"]),
+        )
+        inside, outside = ((part / deviation).square().sum() for part in parts)
+        self._sums.append(torch.stack([inside, outside, inside.new_tensor(len(predicted))]))
 
     def test_step(self, batch: dict[str, Tensor], index: int) -> None:
         self.validation_step(batch, index)
@@ -244,7 +248,7 @@ class SurrogateModule(LightningModule):
         """The mean squared errors of this epoch, inside V and outside it."""
         # The sums and the count are each added over the processes before they are divided.
         inside, outside, count = self.trainer.strategy.reduce(torch.stack(self._sums).sum(0), reduce_op="sum").tolist()
-        return inside / count, outside / count
+        return inside / count * self.surrogate.bounds.variance, outside / count * self.surrogate.bounds.variance
 
     def _relative_error(self) -> float:
         squares, self._sums = sum(self._mean_squares()), []

@@ -120,6 +120,8 @@ def _held_out_error(surrogate: Surrogate, data: Observations, d: int, uncorrecte
         # An error in a logarithm is relative, and the output is about as large as its reading.
         sizes = torch.where(surrogate.log_outputs[data.indices], data.values.maximum(data.noise), sizes)
     factor, variances = errors.factor[:, data.indices] * sizes, errors.variances[data.indices] * sizes**2
+    if not variances.isfinite().all():
+        raise ValueError("The variance of the surrogate's error overflows float32. Fit it with dtype=torch.float64.")
     return Discrepancy(0 * sizes, factor, variances, sizes.new_empty(len(sizes), 0), sizes.new_empty(0, d))
 
 
