@@ -19,11 +19,12 @@ RANKS = {"r": 4, "s": 4}
 CASES = [
     *(
         {"strategy": how, "method": method, **RANKS}
-        for how in ("dense", "core", "streaming")
+        for how in ("probes", "dense", "core", "streaming")
         for method in ("coupled", "auto")
     ),
     {"strategy": "dense", "method": "sharp", **RANKS},
     {"strategy": "core", "method": "auto", "tol": 0.4},
+    {"strategy": "probes", "method": "auto", "tol": 0.4},
 ]
 
 

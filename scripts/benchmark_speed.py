@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -49,30 +50,34 @@ def exact_bound(jacobians, U, V):
 
 
 def diffusion():
-    """n = 10,000 and r = s = 10, from `sample` to bounds, beside vmap(jacrev) and ten dense sweeps."""
+    """n = 10,000 and r = s = 10, from `sample` to bounds, beside vmap(jacrev) and ten dense sweeps, over five seeds."""
 
-    def plain(problem, n):
-        x = problem.prior.sample(n)
-        jacobians = torch.cat([torch.func.vmap(torch.func.jacrev(problem.model))(chunk) for chunk in x.split(1000)])
-        return jacobians, exact_bound(jacobians, *dense_sweeps(jacobians, 10))
+    def jacobians_at(problem, n, seed):
+        chunks = problem.prior.sample(n, seed).split(1000)
+        return torch.cat([torch.func.vmap(torch.func.jacrev(problem.model))(chunk) for chunk in chunks])
 
-    def ours(problem, n):
-        return cr.reduce(cr.sample(problem, n), 10, 10, "coupled", holdout=0)
+    def plain(problem, n, seed):
+        jacobians = jacobians_at(problem, n, seed)
+        bases = dense_sweeps(jacobians, 10)
+        return bases, exact_bound(jacobians, *bases)
+
+    def ours(problem, n, seed):
+        return cr.reduce(cr.sample(problem, n, seed), 10, 10, "coupled", seed=seed)
 
     for contender in (plain, ours):  # Both pay for imports on their first call.
-        contender(cr.problems.diffusion(), 50)
+        contender(cr.problems.diffusion(), 500, 0)
     for beta in (1, 10):
-        times = []
-        for _ in range(3):
-            (jacobians, bound), theirs = timed(lambda beta=beta: plain(cr.problems.diffusion(beta), 10_000))
-            reduction, mine = timed(lambda beta=beta: ours(cr.problems.diffusion(beta), 10_000))
-            times.append((theirs / mine, theirs, mine))
-        ratio, theirs, mine = sorted(times)[1]
+        fresh, rows = jacobians_at(cr.problems.diffusion(beta), 20_000, 99), []
+        for seed in range(5):
+            (bases, _), theirs = timed(partial(plain, cr.problems.diffusion(beta), 10_000, seed))
+            reduction, mine = timed(partial(ours, cr.problems.diffusion(beta), 10_000, seed))
+            excess = exact_bound(fresh, reduction.U, reduction.V) / exact_bound(fresh, *bases) - 1
+            rows.append((theirs / mine, excess, theirs, mine))
+        ratios, excesses, theirs, mine = map(sorted, zip(*rows, strict=True))
         print(
-            f"diffusion, beta {beta}: {ratio:.1f} times faster ({mine:.2f} s against {theirs:.1f} s; the three ratios "
-            f"span {min(times)[0]:.1f} to {max(times)[0]:.1f}). Bound {reduction.bounds.upper / bound - 1:+.2%} as "
-            f"reported, {exact_bound(jacobians, reduction.U, reduction.V) / bound - 1:+.2%} exactly. "
-            f"{reduction.counts}."
+            f"diffusion, beta {beta}: {ratios[2]:.1f} times faster ({ratios[0]:.1f} to {ratios[-1]:.1f}; "
+            f"{mine[2]:.2f} s against {theirs[2]:.1f} s). On fresh Jacobians the bound is {excesses[2]:+.2%} "
+            f"({excesses[0]:+.2%} to {excesses[-1]:+.2%}). {reduction.counts}."
         )
 
 

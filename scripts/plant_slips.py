@@ -41,9 +41,12 @@ SLIPS = [
     Slip(
         "half the jackknife error", "reduction/mean_square.py", "(folds - 1) / math.sqrt", "(folds - 1) / 2 / math.sqrt"
     ),
-    Slip("no probe noise", "reduction/residuals.py", "if count < free else", "if count < 0 else"),
+    Slip("no probe noise", "reduction/residuals.py", "if self.count == self.free:", "if self.count <= self.free:"),
     Slip(
-        "probes not scaled up", "reduction/residuals.py", "measured.mean_square * free / count", "measured.mean_square"
+        "probes not scaled up",
+        "reduction/residuals.py",
+        "seen.mean_square * self.free / self.count",
+        "seen.mean_square",
     ),
     Slip("biased variance", "reduction/residuals.py", "torch.cat(outside) * unbiased", "torch.cat(outside)"),
     Slip(

@@ -1,7 +1,9 @@
 """Small problems for the benchmarks: few inputs or many, one output or a field, tame or heavy-tailed."""
 
 import math
+import zlib
 
+import numpy as np
 import torch
 from scipy import stats
 
@@ -91,6 +93,67 @@ def borehole():
 
     low, high = [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855], [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045]
     return cr.Problem(model, cr.Uniform(low, high))
+
+
+def piston():
+    """The cycle time of a piston, on the usual box of seven inputs (Kenett and Zacks, 1998)."""
+
+    def model(x):
+        mass, area, volume, spring, pressure, ambient, gas = x.T
+        force, heat = pressure * area + 19.62 * mass - spring * volume / area, pressure * volume * ambient / gas
+        room = area / (2 * spring) * ((force**2 + 4 * spring * heat).sqrt() - force)
+        return 2 * math.pi * (mass / (spring + area**2 * heat / room**2)).sqrt()[:, None]
+
+    low, high = [30, 0.005, 0.002, 1000, 90000, 290, 340], [60, 0.02, 0.01, 5000, 110000, 296, 360]
+    return cr.Problem(model, cr.Uniform(low, high))
+
+
+def g_function():
+    """Sobol's g-function of twelve inputs, which has a kink along each."""
+    weights = torch.tensor([0, 1, 2, 4, 8, 16, *[99] * 6], dtype=torch.float64)
+    return cr.Problem(
+        lambda x: (((4 * x - 2).abs() + weights) / (1 + weights)).prod(1, True), cr.Uniform(zeros(12), 1.0)
+    )
+
+
+def noisy_friedman():
+    """Friedman's function of five among 30 inputs, with noise of a fifth of its deviation, and no derivatives."""
+
+    def solve(x):
+        noise = np.random.default_rng(zlib.crc32(x.tobytes())).standard_normal()
+        return 10 * np.sin(np.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2 + 10 * x[3] + 5 * x[4] + noise
+
+    return cr.Problem(cr.SolverModel(solve), cr.Uniform(zeros(30), 1.0))
+
+
+def forced_oscillator():
+    """A Duffing oscillator under a random force of 60 Fourier terms, at its last five of 120 steps."""
+    h, waves = 0.1, torch.arange(1, 31, dtype=torch.float64) / 10
+    phases = (h * torch.arange(120))[:, None] * waves
+    forcing = 0.08 * torch.cat([phases.cos(), phases.sin()], 1)
+
+    def model(x):
+        u = v = torch.zeros_like(x[:, 0])
+        path = []
+        for force in (x @ forcing.T).unbind(1):
+            v = v + h * (force - 0.3 * v - u - 0.3 * u**3)
+            u = u + h * v
+            path.append(u)
+        return torch.stack(path[-25::6], 1)
+
+    return cr.Problem(model, cr.Gaussian(zeros(60), 1.0))
+
+
+def elliptic_line():
+    """-(exp(a) u')' = 1 on 64 cells, with u = 0 at both ends, and a Matern field a."""
+    centres = (torch.arange(64, dtype=torch.float64) + 0.5) / 64
+
+    def model(a):
+        resistance = (-a).exp() / 64
+        flux = (resistance * centres).sum(1, True) / resistance.sum(1, True) - centres
+        return (resistance * flux).cumsum(1) - resistance * flux / 2
+
+    return cr.Problem(model, cr.Gaussian(zeros(64), 0.5 * cr.matern(centres, length=0.2)))
 
 
 # Each problem, with the ranks r and s for it.

@@ -14,7 +14,8 @@ from support import affine, covariance, randn, zeros
 import coupledrom as cr
 from coupledrom.reduction import mean_square
 
-STRATEGIES = ("dense", "core", "streaming")
+EXACT = ("dense", "core", "streaming")
+STRATEGIES = ("probes", *EXACT)
 
 
 def standard(model, d, names=None):
@@ -103,7 +104,7 @@ def test_a_significant_crossing_stays_as_measured(scale, finding, holdout):
     assert (bounds.lower, bounds.upper) == pytest.approx((scale**2 * exact,) * 2)
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("strategy", EXACT)
 @pytest.mark.parametrize(
     ("jumping", "s", "finding"), [(0, 3, "allow: their variance"), (2, 3, "along column 2 of V"), (2, 2, "outside V")]
 )

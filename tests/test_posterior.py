@@ -19,10 +19,12 @@ def surrogate_of(problem, r, s, n=200, steps=1):
     )
 
 
-def assert_moments(posterior, mean, cov, slack=1.0):
+def assert_moments(posterior, mean, cov, slack=1.0, product_std=None):
+    """Four standard errors. `product_std` is that of (x_i - mean_i)(x_j - mean_j), where it is not a Gaussian's."""
     scale, error = cov.diagonal().sqrt(), slack * 4 / float(posterior.ess.min()) ** 0.5
     assert ((posterior.samples.mean(0) - mean).abs() <= error * scale).all()
-    assert ((posterior.samples.T.cov() - cov).abs() <= 1.5 * error * scale * scale[:, None]).all()
+    product_std = 1.5 * scale * scale[:, None] if product_std is None else product_std
+    assert ((posterior.samples.T.cov() - cov).abs() <= error * product_std).all()
 
 
 @pytest.mark.parametrize(("rank", "correct"), [(6, False), (6, True), (4, True)])
@@ -70,9 +72,9 @@ def test_two_modes_match_quadrature(prior, correct):
     posterior = cr.infer(
         two_mode_surrogate(prior), prior, y, noise, model=model if correct else None, n=3200, chains=32
     )
-    assert_moments(
-        posterior, weights @ grid, torch.cov(grid.T, correction=0, aweights=weights), 1.0 if correct else 1.5
-    )
+    cov, squares = torch.cov(grid.T, correction=0, aweights=weights), (grid - weights @ grid).square()
+    product_std = ((squares.T * weights) @ squares - cov.square()).sqrt()
+    assert_moments(posterior, weights @ grid, cov, 1.0 if correct else 1.5, product_std)
     assert posterior.ess.min() > 300
 
 

@@ -97,9 +97,8 @@ def test_standard_errors_match_the_spread_over_seeds():
 )
 def test_diffusion_references(beta, expected, rel):
     problem = cr.problems.diffusion(beta)
-    red = cr.reduce(cr.sample(problem, 10_000), 10, 10, "coupled", holdout=0)
+    red = cr.reduce(cr.sample(problem, 10_000), 10, 10, "coupled", holdout=0, strategy="core")
     bounds, error = red.bounds, cr.optimal_error(problem, red, 10_000)
-    assert red.strategy == "core"
     assert red.counts.vjps + red.counts.jvps < 40 * 10_000
     assert bounds.variance == pytest.approx(expected[0], rel=0.02)
     assert (bounds.upper, bounds.lower) == pytest.approx(expected[1:3], rel=rel)
@@ -289,9 +288,10 @@ def test_auto_takes_coupled_bases_where_few_values_mislead():
     assert [cr.reduce(cr.sample(problem, 25, seed), 12, 12).method for seed in range(4)] == ["coupled"] * 4
 
 
-def test_no_result_depends_on_earlier_calls():
+@pytest.mark.parametrize(("asked", "strategy"), [("auto", "probes"), ("core", "core")])
+def test_no_result_depends_on_earlier_calls(asked, strategy):
     def results(samples):
-        red = cr.reduce(samples, 3, 3)
+        red = cr.reduce(samples, 3, 3, strategy=asked)
         return red, cr.sobol_bounds(samples).total_upper, cr.place_sensors(samples, 2, 0.1, method="diagonal").indices
 
     problem = cumulative(300)
@@ -299,6 +299,6 @@ def test_no_result_depends_on_earlier_calls():
     cr.place_sensors(used, 2, 0.1)
     cr.reduce(used, 5, 2, strategy="dense")
     (first, *expected), (second, *found) = results(fresh), results(used)
-    assert (first.strategy, second.strategy) == ("core", "core")
+    assert (first.strategy, second.strategy) == (strategy, strategy)
     assert (second.bounds.lower, second.bounds.upper) == pytest.approx((first.bounds.lower, first.bounds.upper))
     assert_close(found, expected)

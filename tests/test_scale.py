@@ -107,14 +107,15 @@ class LargestArray(TorchDispatchMode):
         return result
 
 
-def test_no_square_array_is_formed():
+@pytest.mark.parametrize("strategy", ["probes", "streaming"])
+def test_no_square_array_is_formed(strategy):
     d = 8000
     samples = cr.sample(cr.Problem(smoothing, cr.Gaussian(zeros(d), 1)), 12)
     with LargestArray() as watch:
-        red = cr.reduce(samples, 3, 3, max_memory="8MB")
+        red = cr.reduce(samples, 3, 3, max_memory="8MB", strategy=strategy)
         placement = cr.place_sensors(samples[:3], 2, 0.1)
         bounds = cr.sobol_bounds(samples)
-    assert red.strategy == "streaming"
+    assert 0 < red.bounds.sharp < red.bounds.variance
     assert 10 * d < watch.entries < d * d / 10
     assert placement.gains[1] > placement.gains[0] > 0
     assert bounds.total_upper[:2000].mean() > 5 * bounds.total_upper[-2000:].mean()

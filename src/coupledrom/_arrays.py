@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Iterator, Sequence, Set
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -13,6 +14,7 @@ from torch import Tensor
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
 # An index, several of them, or a Boolean mask.
 IndicesLike: TypeAlias = int | Sequence[int] | Set[int] | Tensor | np.ndarray
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
 def as_tensor(value: Any, name: str, *, finite: bool = True) -> Tensor:
@@ -113,3 +115,12 @@ def ordinary_mode() -> Iterator[None]:
     """Leave inference mode and autocast, whose tensors autograd cannot use later. Also a decorator."""
     with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
         yield
+
+
+def as_bytes(size: float | str) -> int:
+    """A number of bytes, or a text such as "500MB" or "2 GiB"."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?\s*", str(size).lower())
+    if match is None or float(match[1]) <= 0:
+        raise ValueError(f"max_memory must be a number of bytes or a size such as '2GB', not {size!r}.")
+    unit = 1024 ** list(_UNITS).index(match[2]) if match[3] else _UNITS[match[2]]
+    return int(float(match[1]) * unit)

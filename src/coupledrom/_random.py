@@ -8,6 +8,8 @@ from torch import Tensor
 
 from coupledrom._arrays import as_count
 
+SHARED_DRAWS = 4096
+
 
 def random_stream(seed: int, purpose: str, *counters: int) -> np.random.Generator:
     """A generator of its own for each seed and purpose.
@@ -32,7 +34,11 @@ def standard_normal(stream: np.random.Generator, *shape: int, like: Tensor | Non
 def row_probes(seed: int, purpose: str, rows: Tensor, count: int, size: int, like: Tensor) -> Tensor:
     """`count` Gaussian directions p for each of the rows, (rows, count, size), with E[sum of p p^T] = I.
 
-    Each row has its own stream, so its probes do not depend on the chunk or the process that it is in.
+    A row's probes do not depend on the chunk or the process that it is in. Neighbouring rows share a stream, since
+    starting one takes as long as a thousand draws.
     """
-    streams = (random_stream(seed, purpose, row) for row in rows.tolist())
-    return torch.stack([standard_normal(stream, count, size, like=like) for stream in streams]) / count**0.5
+    step = max(1, SHARED_DRAWS // (count * size))
+    starts, places = (rows // step).unique(return_inverse=True)
+    streams = (random_stream(seed, purpose, start) for start in starts.tolist())
+    draws = torch.stack([standard_normal(stream, step, count, size) for stream in streams])
+    return (draws[places, rows % step] / count**0.5).to(like.device)

@@ -20,6 +20,10 @@ class Counts:
     def __sub__(self, other: "Counts") -> "Counts":
         return Counts(self.values - other.values, self.jvps - other.jvps, self.vjps - other.vjps)
 
+    def cost(self, product_cost: float) -> float:
+        """This work in runs, where a JVP or a VJP costs `product_cost` of them."""
+        return self.values + product_cost * (self.jvps + self.vjps)
+
     def __str__(self) -> str:
         return f"{self.values:,} values, {self.jvps:,} JVPs, {self.vjps:,} VJPs"
 

@@ -111,7 +111,7 @@ class ReduceConfig:
         output_transform: "log" for all outputs, or a mapping such as {"c_*": log} from some of them.
         whiten: Work in whitened coordinates.
         max_memory: For derivative products and tapes.
-        strategy: How derivative products are held.
+        strategy: Which derivative products are taken, and how they are held.
     """
 
     r: int | None = None
@@ -125,7 +125,7 @@ class ReduceConfig:
     output_transform: Literal["log"] | dict[str | int, Literal["log"]] | None = None
     whiten: bool = True
     max_memory: int | str = "1GB"
-    strategy: Literal["auto", "dense", "core", "streaming"] = "auto"
+    strategy: Literal["auto", "probes", "dense", "core", "streaming"] = "auto"
 
 
 @dataclass
@@ -139,7 +139,7 @@ class FitConfig:
         dtype: That of the weights.
         calibration: Samples for the conformal radius: extra runs, or the stored runs set aside. By default a
             tenth of n for a live model, and none for stored runs.
-        stability: Bootstrap the subspaces for the report, at r + s more products a sample.
+        stability: Bootstrap the subspaces for the report, at about as many products again as a sweep.
         tensorboard: Write TensorBoard logs beside the CSV ones.
         progress: Show a progress bar.
     """

@@ -120,7 +120,8 @@ class Job:
 
     def _sample(self, n: int, seed: int, method: str, derivatives: int | None, subfolder: str) -> Samples:
         problem, store, executor = self.problem, self._store(subfolder), self._executor()
-        return sample(problem, n, seed, method=method, derivatives=derivatives, store=store, executor=executor)
+        settings: dict[str, Any] = {"store": store, "executor": executor, "max_memory": self.config.reduce.max_memory}
+        return sample(problem, n, seed, method=method, derivatives=derivatives, **settings)
 
     def _store(self, subfolder: str) -> Path | None:
         return self.folder / STORE / subfolder if self.config.sample.store else None

@@ -4,7 +4,8 @@ Routes are tried from fast to slow in a fixed order. A stopwatch would let the s
 that differ by rounding.
 """
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor, no_grad
@@ -14,13 +15,14 @@ from coupledrom._blocks import BLOCK, CACHE, RESIDENT, block_size
 from coupledrom._warnings import warn
 from coupledrom.models.base import Check, Linearization, Model, Traits
 from coupledrom.models.calling import Caller
-from coupledrom.models.checks import difference_steps, require
+from coupledrom.models.checks import DerivativeError, difference_steps, require
 from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, FiniteDifferenceCheck
 from coupledrom.models.tape import Route, Size, Tape
 
 VJP_ROUTES = tuple(Route("reverse", batched, copying) for copying in (False, True) for batched in (True, False))
 JVP_ROUTES = (Route("double backward", True), Route("double backward", False), Route("forward", False))
-USUAL_DIRECTIONS = 20
+USUAL_DIRECTIONS = 8
+_ADJOINT_REMEDY = "With odeint_adjoint, list every tensor that depends on the input in adjoint_params."
 _ROUTE_FAILURES = (RuntimeError, TypeError, ValueError, AssertionError, IndexError, AttributeError)
 
 
@@ -42,6 +44,8 @@ class TorchModel(Model):
         self._derivatives = as_choice(derivatives, ("autograd", "finite-differences"), "derivatives")
         self._routes: tuple[Route, Route | None, Size] | None = None
         self._steps: Tensor | None = None
+        self._size: Size | None = None
+        self._changed = False
 
     def connect(self, x: Tensor) -> int | None:
         self._caller.connect(x)
@@ -66,33 +70,79 @@ class TorchModel(Model):
             raise ValueError("The model's derivatives are unchecked. Reach it through Problem.linearize.")
         return Tape(self._caller, x, *self._routes)
 
+    def recording_batch(self, x: Tensor) -> int:
+        if self._steps is not None or self._derivatives != "autograd":
+            return 0
+        self._size = self._routes[2] if self._routes else self._size or self._tape_size(x)
+        return 0 if self._size is None else self._batch(self._size)
+
+    def record(self, x: Tensor) -> Linearization:
+        if self._routes is not None:
+            return self.linearize(x)
+        tape = Tape(self._caller, x, VJP_ROUTES[0], JVP_ROUTES[0], self._size)
+        tape.checked = False
+        return tape
+
+    def can_reuse(self, recorded: Linearization) -> bool:
+        if not isinstance(recorded, Tape) or recorded.checked:
+            return True
+        usable = self._steps is None and not self._changed
+        return usable and self._routes is not None and recorded.adopt(*self._routes[:2])
+
+    def with_adjoint(self, x: Tensor, scale: Tensor) -> tuple[Model, Traits] | None:
+        if self._derivatives != "autograd" or self._tape_size(x[:2]) is None:
+            return None
+        # A few directions a sample gain nothing from a batched route, and trying one would cost runs.
+        routes, checks = [route for route in VJP_ROUTES if not route.batched], list[Check]()
+        found = self._find_vjp(routes, x, scale, FiniteDifferenceCheck(self.values, x, scale), checks)
+        if isinstance(found, str):
+            raise DerivativeError(f"Autograd cannot differentiate the model ({found}). {_ADJOINT_REMEDY}", checks)
+        model, (route, _, tape) = copy.copy(self), found
+        model._routes, model._steps = (route, None, tape.size), None
+        return model, Traits(f"autograd: VJPs by {route}", False, True, 0, self._batch(tape.size), checks=tuple(checks))
+
     def inspect(self, x: Tensor, scale: Tensor) -> Traits:
         differences, checks = FiniteDifferenceCheck(self.values, x, scale), list[Check]()
-        found = self._find_vjp(x, scale, differences, checks) if self._derivatives == "autograd" else None
-        if found is None:
+        found = self._find_vjp(VJP_ROUTES, x, scale, differences, checks) if self._derivatives == "autograd" else ""
+        if isinstance(found, str):
+            if found:
+                warn(
+                    f"Autograd cannot differentiate the model ({found}), so finite differences stand in. "
+                    + _ADJOINT_REMEDY
+                )
             self._steps, traits = difference_steps(differences, scale, self._caller.limit or 256, checks)
             return traits
         vjp, adjoints, tape = found
         jvp = self._find_jvp(x, vjp, tape.size, adjoints, differences, checks)
         self._routes, self._steps = (vjp, jvp, tape.size), None
-        widest = max(x[0].numel(), tape.y[0].numel())
-        # With the usual number of directions, each tensor on the tape should fit the cache, and all of them the memory.
-        needs = ((2 * tape.size.width, CACHE), (widest, BLOCK), (tape.size.entries / 2, RESIDENT))
-        batch = min(block_size(USUAL_DIRECTIONS * entries, room, most=self._caller.limit) for entries, room in needs)
+        self._changed = self._caller.has_changed(x, tape.y)
         return Traits(
             f"autograd: VJPs by {vjp}, " + (f"JVPs by {jvp}" if jvp else "no right route to JVPs"),
             jvp=jvp is not None,
             vjp=True,
-            batch=batch,
+            batch=self._batch(tape.size),
             work=tape.size.entries if vjp.batched and self._caller.limit is None else float("inf"),
             checks=tuple(checks),
         )
 
+    def _tape_size(self, x: Tensor) -> Size | None:
+        try:
+            tape = Tape(self._caller, x, VJP_ROUTES[0], None)
+        except _ROUTE_FAILURES:
+            return None
+        return tape.size if tape.reaches_input else None
+
+    def _batch(self, size: Size) -> int:
+        # With the usual number of directions, each tensor on the tape should fit the cache, and all of them the memory.
+        needs = ((2 * size.width, CACHE), (size.widest_end, BLOCK), (size.entries / 2, RESIDENT))
+        return min(block_size(USUAL_DIRECTIONS * entries, room, most=self._caller.limit) for entries, room in needs)
+
     def _find_vjp(
-        self, x: Tensor, scale: Tensor, differences: FiniteDifferenceCheck, checks: list[Check]
-    ) -> tuple[Route, Tensor, Tape] | None:
+        self, routes: Sequence[Route], x: Tensor, scale: Tensor, differences: FiniteDifferenceCheck, checks: list[Check]
+    ) -> tuple[Route, Tensor, Tape] | str:
+        """The first right route, its test products and its tape, or why autograd has none."""
         wrong, reason = None, ""
-        for route in VJP_ROUTES:
+        for route in routes:
             try:
                 tape = Tape(self._caller, x, route, None)
                 adjoints = tape.vjp(differences.v)
@@ -107,16 +157,14 @@ class TorchModel(Model):
             dropped = ((adjoints == 0).all(0).all(0) & (scale > 0)).nonzero().flatten()
             wrong = None if len(dropped) else checks[-1]
             reason = f"it loses the gradient of the inputs {dropped[:10].tolist()}"
-        remedy = "With odeint_adjoint, list every tensor that depends on the input in adjoint_params."
         if wrong is not None:
             require(
                 wrong,
                 checks,
-                f"Look for a wrong backward, a detach or the root of a zero. {remedy} "
+                f"Look for a wrong backward, a detach or the root of a zero. {_ADJOINT_REMEDY} "
                 "TorchModel(model, derivatives='finite-differences') does without autograd.",
             )
-        warn(f"Autograd cannot differentiate the model ({reason}), so finite differences stand in. {remedy}")
-        return None
+        return reason
 
     def _find_jvp(
         self,

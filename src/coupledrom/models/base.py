@@ -9,6 +9,10 @@ from torch import Tensor
 
 from coupledrom._linalg import identity
 from coupledrom._results import Counts
+from coupledrom.models.meter import charge
+
+# The runs that one product costs: by autograd or a solve of its own, and with a factorisation that is already made.
+PRODUCT_COST, REUSED_PRODUCT_COST = 2.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -66,14 +70,14 @@ class Linearization:
         """J u for k directions a row: (n or 1, k, d) -> (n, k, m)."""
         if not self.has_jvp:
             return u @ self._kept_jacobian().mT
-        self.counts += Counts(jvps=len(self.x) * u.shape[1])
+        self.counts += charge(Counts(jvps=len(self.x) * u.shape[1]))
         return self._tangents(u.expand(len(self.x), -1, -1))
 
     def vjp(self, v: Tensor) -> Tensor:
         """J^T v for k directions a row: (n or 1, k, m) -> (n, k, d)."""
         if not self.has_vjp:
             return v @ self._kept_jacobian()
-        self.counts += Counts(vjps=len(self.x) * v.shape[1])
+        self.counts += charge(Counts(vjps=len(self.x) * v.shape[1]))
         return self._adjoints(v.expand(len(self.x), -1, -1))
 
     def jacobian(self) -> Tensor:
@@ -131,6 +135,28 @@ class Model(ABC):
     def keeps_state(self) -> bool:
         """Whether `linearize` costs no more than `values`, and holds something worth keeping."""
         return False
+
+    @property
+    def product_cost(self) -> float:
+        """Roughly the runs that one JVP or VJP costs."""
+        return REUSED_PRODUCT_COST if self.keeps_state else PRODUCT_COST
+
+    def recording_batch(self, x: Tensor) -> int:
+        """The most rows that one `record` should get, going by the typical inputs `x`. 0 if nothing can be kept."""
+        return int(self.keeps_state)
+
+    def record(self, x: Tensor) -> Linearization:
+        """Run the model and keep what products can reuse, before its derivatives have been checked."""
+        return self.linearize(x)
+
+    def can_reuse(self, recorded: Linearization) -> bool:
+        """Whether the checked derivatives can come from what `record` kept."""
+        return True
+
+    def with_adjoint(self, x: Tensor, scale: Tensor) -> "tuple[Model, Traits] | None":
+        """As `inspect`, for VJPs alone. It gives the model to take them from, or None if only differences would do."""
+        traits = self.inspect(x, scale)
+        return None if traits.runs_per_jacobian else (self, traits)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.values(x)

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_tensor
+from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models.contents import modules_in
+from coupledrom.models.meter import charge
 
 # torchdiffeq gives up by failing an assertion.
 _SOLVER_FAILURES = ("underflow in dt", "non-finite values in state", "max_num_steps exceeded")
@@ -40,6 +42,7 @@ class Caller:
         self.limit: int | None = None
         self._users, self._switched = 0, list[torch.nn.Module]()
         self._output_shape: tuple[int, ...] | None = None
+        self._first_run: tuple[Tensor, Tensor] | None = None
 
     def connect(self, x: Tensor) -> None:
         """Find, on the inputs `x`, a way to call the function that gives each row its own answer."""
@@ -65,6 +68,11 @@ class Caller:
                 return self._join([self(half) for half in x.chunk(2)])
             return x.new_full((1, *(self._output_shape or (1,))), torch.nan)
 
+    def has_changed(self, x: Tensor, y: Tensor) -> bool:
+        """Whether the values `y` at `x` differ from those that `connect` saw there."""
+        first = self._first_run
+        return first is not None and torch.equal(first[0], x) and _gap(first[1], y) > SOLVER_TOLERANCE
+
     def _join(self, parts: list[Tensor]) -> Tensor:
         # Rows that failed before any row ran did not know the shape of an output.
         shape = self._output_shape or (1,)
@@ -72,6 +80,7 @@ class Caller:
         return torch.cat([p if p.shape[1:] == shape else blank.expand(len(p), *shape) for p in parts])
 
     def _run(self, x: Tensor, style: str) -> Tensor:
+        charge(Counts(values=len(x)))
         given = x.to(self._device or x.device, self.dtype)
         with self.eval_mode():
             # The clones protect the samples from code that works in place.
@@ -131,6 +140,7 @@ class Caller:
         ) from (failure if isinstance(failure, Exception) else None)
 
     def _require_repeatable(self, x: Tensor, first: Tensor) -> None:
+        self._first_run = x, first
         if _gap(first, self(x)) > self._rounding:
             self.style = None
             raise ValueError(

@@ -14,6 +14,7 @@ from coupledrom.models.base import Check, Linearization, Model, Traits
 from coupledrom.models.checks import difference_steps, require
 from coupledrom.models.contents import bytes_in
 from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, FiniteDifferenceCheck
+from coupledrom.models.meter import charge
 
 _REMEDY = "Check their sign and scale, and that they are taken with respect to the physical input."
 _FAILED = object()
@@ -100,7 +101,11 @@ class SolverModel(Model):
         description = f"the solver's own {' and '.join(self._offered)}"
         return Traits(description, point.has_jvp, point.has_vjp, checks=tuple(checks))
 
+    def with_adjoint(self, x: Tensor, scale: Tensor) -> tuple[Model, Traits] | None:
+        return super().with_adjoint(x, scale) if self._offered else None
+
     def _run(self, point: Tensor) -> tuple[Any, Tensor | None]:
+        charge(Counts(values=1))
         try:
             state = self._functions["prepare"](_copy(point)) if "prepare" in self._functions else _copy(point)
             output = self._functions["solve"](_fresh(state))
@@ -129,12 +134,12 @@ class _SolverLinearization(Linearization):
         if "jacobian" not in self._functions:
             return super()._jacobians()
         m, d = math.prod(self._output_shape), self.x.shape[1]
+        self.counts += charge(Counts(vjps=m * len(self.x)) if m <= d else Counts(jvps=d * len(self.x)))
         jacobians = self.x.new_full((len(self.x), m, d), torch.nan)
         for row, state in self._solved():
             result = self._functions["jacobian"](_fresh(state))
             result = result.toarray() if hasattr(result, "toarray") else result
             jacobians[row] = _checked(result, "jacobian", (m, d), self._output_shape + self._input_shape)
-        self.counts += Counts(vjps=m * len(self.x)) if m <= d else Counts(jvps=d * len(self.x))
         return jacobians
 
     def _products(self, name: str, directions: Tensor, given: tuple[int, ...], wanted: tuple[int, ...]) -> Tensor:

@@ -13,6 +13,7 @@ from coupledrom._results import Counts
 from coupledrom._warnings import ignoring
 from coupledrom.models.base import Linearization
 from coupledrom.models.calling import Caller
+from coupledrom.models.meter import charge
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,22 @@ class Route:
 
 @dataclass(frozen=True)
 class Size:
-    """The `entries` that a tape saves for one row, and the mean `width` of the tensors that hold them."""
+    """The `entries` that a tape saves for one row, the mean `width` of the tensors that hold them, and max(d, m)."""
 
     entries: float
     width: float
+    widest_end: int
 
 
 class Tape(Linearization):
-    """`function` recorded at `x`. Its `size` is measured on the way, unless it is given."""
+    """`function` recorded at `x`. Its `size` is measured on the way, unless it is given.
 
-    has_vjp = True
+    Attributes:
+        checked: Whether its routes are known to be right.
+        reaches_input: Whether autograd sees the output depend on anything.
+    """
+
+    has_vjp = checked = True
 
     def __init__(self, function: Caller, x: Tensor, vjp: Route, jvp: Route | None, size: Size | None = None) -> None:
         self._function, self._vjp_route, self._jvp_route, self.has_jvp = function, vjp, jvp, jvp is not None
@@ -55,13 +62,25 @@ class Tape(Linearization):
         with self._recording() as saved:
             self._input = x.clone().requires_grad_()
             self._output = function(self._input)
-        entries = sum(saved) / len(x) + x[0].numel() + self._output[0].numel()
-        self.size = size or Size(entries, max(1.0, entries / (len(saved) + 2)))
+        ends, self.reaches_input = (x[0].numel(), self._output[0].numel()), self._output.requires_grad
+        entries = sum(saved) / len(x) + sum(ends)
+        self.size = size or Size(entries, max(1.0, entries / (len(saved) + 2)), max(ends))
         # A double backward adds a second tape, and the gradients along it.
         nbytes = int(8 * len(x) * self.size.entries * (4 if self.has_jvp else 1.5))
         super().__init__(self._input.detach(), self._output.detach(), runs=len(x), nbytes=nbytes)
 
+    def adopt(self, vjp: Route, jvp: Route | None) -> bool:
+        """Take products by these routes from now on, if the tape was recorded as they need."""
+        if vjp.copying != self._vjp_route.copying:
+            return False
+        self._vjp_route, self._jvp_route, self.has_jvp, self.checked = vjp, jvp, jvp is not None, True
+        return True
+
     def _adjoints(self, v: Tensor) -> Tensor:
+        doubled = self._jvp_route is not None and self._jvp_route.mode == "double backward"
+        if doubled and self._transposed is None and v.shape[1] == 1:
+            # A single probe is usually followed by a JVP, which can then start from this very product.
+            return self._transpose(v.reshape(self._output.shape)).reshape(len(v), 1, -1)
         return self._backward(self._output, self._input, v, self._vjp_route)
 
     def _tangents(self, u: Tensor) -> Tensor:
@@ -69,13 +88,18 @@ class Tape(Linearization):
         if self._jvp_route.mode == "forward":
             return torch.stack([self._forward(direction) for direction in u.unbind(1)], 1)
         if self._transposed is None:
-            # J^T w is linear in w, so its own backward pass applies J.
-            with self._recording():
-                weight = torch.zeros_like(self._output, requires_grad=True)
-                (gradient,) = torch.autograd.grad(self._output, self._input, weight, create_graph=True)
-            self._transposed = gradient, weight
-            self.counts += Counts(vjps=len(self.x))
+            self.counts += charge(Counts(vjps=len(self.x)))
+            self._transpose(torch.zeros_like(self._output))
+        assert self._transposed is not None
         return self._backward(*self._transposed, u, self._jvp_route)
+
+    def _transpose(self, w: Tensor) -> Tensor:
+        """J^T w, on a tape of its own. It is linear in w, so the backward pass of that tape applies J."""
+        with self._recording():
+            weight = w.detach().clone().requires_grad_()
+            (gradient,) = torch.autograd.grad(self._output, self._input, weight, create_graph=True)
+        self._transposed = gradient, weight
+        return gradient.detach().clone()
 
     def _backward(self, output: Tensor, leaf: Tensor, directions: Tensor, route: Route) -> Tensor:
         n, k, _ = directions.shape

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from coupledrom._blocks import block_size
 from coupledrom._linalg import identity
+from coupledrom._random import row_probes
 from coupledrom.reduction.core import Core, HeldCore
 from coupledrom.reduction.jacobian import JacobianOperator
+from coupledrom.reduction.probes import FREE_PASSES, probe_count
 from coupledrom.sampling.derivatives import Blocks, Directions
 
 JOINT_PASSES = 3
@@ -71,6 +73,18 @@ def joint(core: Core, r: int, s: int, start: Tensor) -> tuple[Tensor, Tensor]:
     V = solver.iterate(outputs, operator.m, s, start, JOINT_PASSES).vectors[:, :s]
     guess = core.input_eigen(start[:, :s], r, None, 1).vectors
     return solver.iterate(inputs, operator.d, r, guess, JOINT_PASSES).vectors[:, :r], V
+
+
+def joint_by_probes(operator: JacobianOperator, r: int, s: int, start: Tensor) -> tuple[Tensor, Tensor]:
+    """The same, from random products along all the outputs and all the inputs. Without JVPs, V stays at `start`."""
+    k = probe_count(operator, max(r, s))
+
+    def leading(products: Callable[..., Blocks], given: int, size: int, rank: int) -> Tensor:
+        blocks = list(products(lambda rows: row_probes(operator.seed, "joint", rows, k, given, like=start), k))
+        return operator.leading_eigen(lambda: iter(blocks), size, rank, None, FREE_PASSES).vectors[:, :rank]
+
+    U = leading(operator.adjoints_by_row, operator.m, operator.d, r)
+    return U, leading(operator.tangents_by_row, operator.d, operator.m, s) if operator.has_jvp else start
 
 
 def linear_fit_error(training: JacobianOperator, validation: JacobianOperator, U: Tensor, V: Tensor) -> float:

@@ -37,6 +37,8 @@ class Bounds:
         raw_sharp: The same for `sharp`. It is the sum of the two parts.
         raw_lower: The same for `lower`. It is unbiased, and so may be negative.
         doubts: What the samples show against the bounds' assumptions, in a few words each.
+        estimated: Whether the gradients are those of a model that was fitted to the values, not the simulator's.
+            Then these are estimates, and miss whatever that model does.
     """
 
     upper: float
@@ -57,6 +59,7 @@ class Bounds:
     raw_sharp: float | None = None
     raw_lower: float | None = None
     doubts: tuple[str, ...] = ()
+    estimated: bool = False
 
     @property
     def available(self) -> bool:

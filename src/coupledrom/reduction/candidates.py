@@ -8,9 +8,11 @@ from torch import Tensor
 from coupledrom._linalg import sums_after
 from coupledrom.reduction.alternation import Pair
 from coupledrom.reduction.bounds import Bounds
-from coupledrom.reduction.core import Core, HeldCore
+from coupledrom.reduction.core import Core
 from coupledrom.reduction.estimation import Measurements, TrainingTerms, bounds_from_values, estimate_bounds
 from coupledrom.reduction.plan import Plan, Settings, choose_strategy
+from coupledrom.reduction.probes import probe_count
+from coupledrom.reduction.products import Products
 from coupledrom.reduction.residuals import (
     Projection,
     Variances,
@@ -19,7 +21,7 @@ from coupledrom.reduction.residuals import (
     project,
     variance_by_direction,
 )
-from coupledrom.reduction.search import core_around, find_pairs
+from coupledrom.reduction.search import Held, core_around, find_pairs
 from coupledrom.reduction.selection import best_pair
 from coupledrom.reduction.split import Split
 
@@ -32,6 +34,7 @@ class Candidate:
         values: Those of the values.
         projection: Those of the derivatives along V, if there are any.
         input_table: The input part of the sharp bound for the first r' and s' columns, at [r' - 1, s' - 1].
+            Probes cannot tell the columns of V apart, so they give that of all s columns for every s'.
         output_table: The output part for the first s' columns.
     """
 
@@ -43,16 +46,16 @@ class Candidate:
     output_table: Tensor
 
 
-def find_candidate(split: Split, held: HeldCore, settings: Settings, r: int, s: int) -> Candidate:
-    """The best bases of ranks r and s. `held` is the core on the training rows."""
-    plan = Plan(r, s, choose_strategy(split.whole, r, s, settings.max_memory, settings.strategy), settings)
+def find_candidate(split: Split, held: Held, settings: Settings, r: int, s: int) -> Candidate:
+    """The best bases of ranks r and s. `held` has the products on the training rows."""
+    plan = Plan(r, s, choose_strategy(split.whole, r, s, settings), settings)
     if plan.strategy == "dense":
         split.whole.cache_jacobians()
     return measure(split, held, plan, best_pair(held, plan, find_pairs(held, plan)))
 
 
-def measure(split: Split, held: HeldCore, plan: Plan, pair: Pair) -> Candidate:
-    """The residuals of `pair` that the sharp bound needs, at s VJPs a validation row."""
+def measure(split: Split, held: Held, plan: Plan, pair: Pair) -> Candidate:
+    """The residuals of `pair` that the sharp bound needs, at s VJPs a validation row or a few random ones."""
     values = variance_by_direction(split.validation, pair.V)
     output_table = values.outside.mean() + sums_after(values.along.mean(0))
     if len(split.validation.rows) == 0:
@@ -61,10 +64,11 @@ def measure(split: Split, held: HeldCore, plan: Plan, pair: Pair) -> Candidate:
     projection = project(_validation_core(split, held, plan, pair), plan, pair.U, pair.V)
     # With fewer columns of U, each row of V^T J also loses its entries along the later ones.
     by_output = projection.by_output.mean(0) + sums_after(projection.reduced.square().mean(0).T)
-    return Candidate(pair, plan, values, projection, split.whole.prior.poincare * by_output.cumsum(1), output_table)
+    table = by_output.cumsum(1) if projection.directions is None else by_output.sum(1, True).expand(-1, plan.s)
+    return Candidate(pair, plan, values, projection, split.whole.prior.poincare * table, output_table)
 
 
-def bounds_of(split: Split, held: HeldCore, candidate: Candidate) -> Bounds:
+def bounds_of(split: Split, held: Held, candidate: Candidate) -> Bounds:
     """All three bounds of `candidate`. Only this needs the Jacobians outside V."""
     pair, plan, values, projection = candidate.pair, candidate.plan, candidate.values, candidate.projection
     if projection is None:
@@ -74,14 +78,30 @@ def bounds_of(split: Split, held: HeldCore, candidate: Candidate) -> Bounds:
     return estimate_bounds(Measurements(split.validation, split.variance, values, projection, outside, training))
 
 
-def _training_terms(split: Split, held: HeldCore, candidate: Candidate) -> TrainingTerms:
+def measured_products(split: Split, held: Held, candidate: Candidate) -> Products:
+    """What is known of V^T J U, for training. Only probes that have not been taken yet cost anything."""
+    U, V, plan, projection = candidate.pair.U, candidate.pair.V, candidate.plan, candidate.projection
+    if projection is None:
+        return Products(split.whole.rows[:0], U.new_empty(0, plan.s, plan.r))
+    validation = Products(split.validation.rows, projection.reduced, projection.directions)
+    if plan.strategy == "probes":
+        directions, products = held.probes.between(U, V, probe_count(held.operator, max(plan.r, plan.s)))
+        training = Products(split.training.rows, products, directions)
+        return validation + training if split.held_out else training
+    if not split.held_out or plan.strategy == "streaming":
+        return validation
+    blocks = ((chunk, block @ U) for chunk, block in core_around(held, plan, V).adjoints(V))
+    return validation + Products(split.training.rows, split.training.per_row(blocks, plan.s, plan.r))
+
+
+def _training_terms(split: Split, held: Held, candidate: Candidate) -> TrainingTerms:
     U, V = candidate.pair.U, candidate.pair.V
     outside = variance_by_direction(split.training, V).outside
-    if candidate.plan.strategy == "streaming":
+    core = core_around(held, candidate.plan, V) if candidate.plan.strategy != "streaming" else None
+    if core is None or not core.is_free(V):
         return TrainingTerms(outside, outside[:0], outside[:0])
-    input_residual = input_residual_squares(core_around(held, candidate.plan, V), U, V)
-    return TrainingTerms(outside, input_residual, held.row_energies if held.basis.shape[1] else outside[:0])
+    return TrainingTerms(outside, input_residual_squares(core, U, V), core.energies_along(V))
 
 
-def _validation_core(split: Split, held: HeldCore, plan: Plan, pair: Pair) -> Core:
-    return Core(split.validation) if split.held_out else core_around(held, plan, pair.V)
+def _validation_core(split: Split, held: Held, plan: Plan, pair: Pair) -> Core:
+    return Core(split.validation) if split.held_out or plan.strategy == "probes" else core_around(held, plan, pair.V)

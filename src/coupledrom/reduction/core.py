@@ -38,6 +38,14 @@ class Core:
         """V^T J_i, (rows, s, d)."""
         return self.operator.adjoints(V)
 
+    def is_free(self, V: Tensor) -> bool:
+        """Whether `adjoints` calls no model."""
+        return self.held
+
+    def energies_along(self, V: Tensor) -> Tensor:
+        """||J_i||^2 for each of the rows, as far as it is seen along V, or along the whole of a held basis."""
+        return self.operator.per_row((rows, block.square().sum((1, 2))) for rows, block in self.adjoints(V))
+
     def input_eigen(self, V: Tensor, rank: int, start: Tensor | None, passes: int) -> Eigen:
         """The leading eigenpairs of H_X(V)."""
         return self.operator.leading_eigen(lambda: self.adjoints(V), self.operator.d, rank, start, passes)
@@ -121,16 +129,13 @@ class HeldCore(Core):
         if columns.shape[1]:
             self._append(columns, self.operator.adjoints(columns))
 
-    def shrink(self, columns: Tensor) -> None:
-        """Keep only the orthonormal `columns`, which lie inside the basis."""
-        for rows, block in self.adjoints(columns):
-            self._data[: columns.shape[1], self._slots[rows]] = block.transpose(0, 1)
-        self._set_basis(columns)
-
     def adjoints(self, V: Tensor) -> Blocks:
         mixing = V.T @ self.basis
         for rows, block in self._slices():
             yield rows, (mixing @ block.flatten(1)).unflatten(1, block.shape[1:]).transpose(0, 1)
+
+    def energies_along(self, V: Tensor) -> Tensor:
+        return self.row_energies
 
     def output_matrix(self, U: Tensor) -> Tensor:
         parts = ((rows, (block @ U).permute(1, 2, 0)) for rows, block in self._slices())

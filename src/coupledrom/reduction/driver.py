@@ -2,24 +2,22 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from coupledrom._arrays import as_choice, as_count, as_positive, as_tensor, ordinary_mode
+from coupledrom._arrays import as_bytes, as_choice, as_count, as_positive, as_tensor, ordinary_mode
 from coupledrom._linalg import with_fixed_signs
 from coupledrom.priors import PriorSignature
 from coupledrom.reduction.alternation import Pair, Stopping
 from coupledrom.reduction.bounds import Bounds
-from coupledrom.reduction.candidates import Candidate, bounds_of, find_candidate
-from coupledrom.reduction.core import HeldCore
+from coupledrom.reduction.candidates import Candidate, bounds_of, find_candidate, measured_products
 from coupledrom.reduction.eigen import Eigen
 from coupledrom.reduction.goal import GoalLike, read_goal, varying_values
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.norm import NormLike, OutputNorm, warn_if_swamped
-from coupledrom.reduction.plan import STRATEGIES, Settings, as_bytes
+from coupledrom.reduction.plan import STRATEGIES, Settings
 from coupledrom.reduction.ranks import meet_tolerance
 from coupledrom.reduction.result import Reduction, signature_of
-from coupledrom.reduction.search import core_around, with_spectra
+from coupledrom.reduction.search import Held, with_spectra
 from coupledrom.reduction.split import Split, held_out_rows
 from coupledrom.sampling import Samples
 from coupledrom.sampling.samples import require_samples
@@ -68,7 +66,7 @@ def reduce(
             {"pressure": "log"} from some outputs' names or indices. The bounds and errors are then on that scale.
         whiten: With False, work in x - mean, as the paper's raw form does.
         max_memory: For derivative products and tapes, as bytes or a text such as "4GB".
-        strategy: "dense", "core" or "streaming", to overrule the choice by cost and memory.
+        strategy: "probes", "dense", "core" or "streaming", to overrule the choice by cost and memory.
         max_sweeps: The most sweeps of one alternation.
         sweep_tol: Stop once a sweep lowers the bound by less than this share of it.
     """
@@ -110,7 +108,7 @@ def reduce(
 
     samples.limit_memory(settings.max_memory // 2)
     split = Split.of(operator, held_rows)
-    held = HeldCore(split.training)
+    held = Held.empty(split.training, settings.max_memory)
     if tol is None:
         assert r and s
         candidate = find_candidate(split, held, settings, r, s)
@@ -146,21 +144,15 @@ def _methods(method: str, operator: JacobianOperator) -> tuple[str, ...]:
 
 
 def _result(
-    samples: Samples, split: Split, held: HeldCore, candidate: Candidate, bounds: Bounds, **arguments: Any
+    samples: Samples, split: Split, held: Held, candidate: Candidate, bounds: Bounds, **arguments: Any
 ) -> Reduction:
     operator, plan, pair = split.whole, candidate.plan, candidate.pair
-    rows, jacobians = operator.rows[:0], pair.U.new_empty(0, plan.s, plan.r)
     if candidate.projection is not None:
         pair = with_spectra(held, plan, pair)
-        rows, jacobians = split.validation.rows, candidate.projection.reduced
-        if split.held_out and plan.strategy != "streaming":
-            blocks = ((chunk, block @ pair.U) for chunk, block in core_around(held, plan, pair.V).adjoints(pair.V))
-            rows = torch.cat([rows, split.training.rows])
-            jacobians = torch.cat([jacobians, split.training.per_row(blocks, plan.s, plan.r)])
     U, V = with_fixed_signs(pair.U), with_fixed_signs(pair.V)
-    flips = (V * pair.V).sum(0).sign()[:, None] * (U * pair.U).sum(0).sign()
+    products = measured_products(split, held, candidate).flipped((U * pair.U).sum(0), (V * pair.V).sum(0))
     # Outside a core nothing is known, so only its leading values stand for those of the whole matrix.
-    exact = plan.strategy == "dense" and held.complete
+    exact = plan.strategy == "dense" and held.core.complete
     return Reduction(
         U=U,
         V=operator.norm.factor.solve_transpose(V.T).T.contiguous(),
@@ -182,8 +174,9 @@ def _result(
         output_goal=operator.output_goal,
         prior_signature=PriorSignature.of(samples.prior),
         signature=signature_of(samples),
-        measured_rows=rows,
-        measured_jacobians=jacobians * flips,
+        measured_rows=products.rows,
+        measured_jacobians=products.jacobians,
+        measured_directions=products.directions,
         **arguments,
     )
 

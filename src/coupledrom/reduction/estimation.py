@@ -10,7 +10,6 @@ from coupledrom._results import Estimate
 from coupledrom.reduction import contradictions, mean_square
 from coupledrom.reduction.bounds import Bounds
 from coupledrom.reduction.jacobian import JacobianOperator
-from coupledrom.reduction.mean_square import Cells
 from coupledrom.reduction.residuals import Projection, Residual, Variances
 from coupledrom.reduction.uncertainty import centring_variance, mean_of, significantly_above, widened
 
@@ -91,8 +90,10 @@ def estimate_bounds(measured: Measurements) -> Bounds:
     operator, prior = measured.operator, measured.operator.prior
     lost = measured.projection.input_residual + measured.output_residual
     input_terms = prior.poincare * measured.projection.input_residual.squares
+    probe_variance = measured.projection.input_residual.squares_noise
     upper = mean_of(prior.poincare * lost.squares, prior.poincare**2 * lost.squares_noise)
     sharp = _sum_of_means(input_terms, measured.values.outside, torch.searchsorted(operator.value_rows, operator.rows))
+    sharp = replace(sharp, stderr=math.sqrt(sharp.stderr**2 + prior.poincare**2 * probe_variance))
     lower = _mean_square(prior.cramer_rao, lost.mean_square, lost.mean_square_noise)
     energies = measured.energies
     if (training := measured.training) is not None:
@@ -150,7 +151,7 @@ def _mean_square(constant: float, replicates: Tensor, probe_variance: float) -> 
 def _check_variances(measured: Measurements, lower: Estimate, sharp: Estimate, upper: Estimate) -> list[str]:
     """Set the variance of each part of the output beside its gradients, and report the first breach on either side."""
     prior, projection, outside = measured.operator.prior, measured.projection, measured.output_residual
-    (n, s, r), C, values = projection.reduced.shape, prior.poincare, measured.values
+    (n, _, r), s, C, values = projection.reduced.shape, measured.values.along.shape[1], prior.poincare, measured.values
     floor = contradictions.ROUNDING * measured.variance.value
 
     def first_breach(comparisons: list[tuple[str, Estimate, Estimate]]) -> str | None:
@@ -159,10 +160,9 @@ def _check_variances(measured: Measurements, lower: Estimate, sharp: Estimate, u
                 return text.format(*(f"{one.value:.3g} +- {one.stderr:.2g}" for one in (first, second)))
         return None
 
-    cells, lost = Cells(n, projection.folds), projection.input_residual + outside
-    kept = mean_square.replicates(cells, cells.sums(projection.reduced), projection.reduced.square().sum((1, 2)))
-    linear = _mean_square(prior.cramer_rao, kept + lost.mean_square, lost.mean_square_noise)
-    energy = mean_of(C * measured.energies, C**2 * outside.squares_noise)
+    lost, kept = projection.input_residual + outside, projection.kept_mean_square
+    linear = _mean_square(prior.cramer_rao, kept + lost.mean_square, lost.mean_square_noise + projection.kept_noise)
+    energy = mean_of(C * measured.energies, C**2 * (lost.squares_noise + projection.kept_noise))
     excess = [(_VARIANCE, measured.variance, energy)]
     missing = [("the mean gradient implies a variance of at least {}, and it is {}", linear, measured.variance)]
     # On the rows that chose the bases, the parts are biased by about the ranks over n, and so may cross by that.
@@ -173,7 +173,7 @@ def _check_variances(measured: Measurements, lower: Estimate, sharp: Estimate, u
         excess.append(("the sharp bound is {}, and the one from gradients alone {}", _times(trust, sharp), upper))
         missing.append(("the lower bound is {}, and the sharp upper one {}", _times(trust, lower), sharp))
     energies = C * (projection.by_output + projection.reduced.square().sum(2))
-    for column in range(s if measured.held_out else 0):
+    for column in range(s if measured.held_out and projection.directions is None else 0):
         varied, allowed = variance_of(values.along[:, column]), mean_of(energies[:, column])
         excess.append((f"along column {column} of V {_VARIANCE}", varied, allowed))
     sides = (

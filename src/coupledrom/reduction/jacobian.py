@@ -147,6 +147,11 @@ class JacobianOperator:
         return self._samples.traits.work
 
     @property
+    def product_cost(self) -> float:
+        """Roughly the runs that one product costs."""
+        return self._samples.derivatives.product_cost
+
+    @property
     def is_stored(self) -> bool:
         """Whether the user gave the dense Jacobians, so that no product costs anything."""
         return self._samples.problem is None

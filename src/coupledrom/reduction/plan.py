@@ -1,20 +1,19 @@
-"""The choice among dense Jacobians, a compressed core and streaming, by their cost and the memory allowed."""
+"""The choice among probes, dense Jacobians, a compressed core and streaming, by their cost and the memory allowed."""
 
-import re
 from dataclasses import dataclass
 
 from coupledrom.reduction.alternation import Stopping
 from coupledrom.reduction.eigen import oversampled
 from coupledrom.reduction.jacobian import JacobianOperator
+from coupledrom.reduction.probes import probe_count
 
-STRATEGIES = ("auto", "dense", "core", "streaming")
-# Widening looks at about this many samples, however many there are.
-SUBSET = 1024
-# Dense Jacobians make the bounds exact, so they are taken whenever they cost about a second or less.
-TRIVIAL_WORK = 3e8
+STRATEGIES = ("auto", "probes", "dense", "core", "streaming")
+# Dense Jacobians make the bounds exact, which is worth this many times the products of probes.
+EXACTNESS = 2
+# So are this many products a sample, if the whole job touches so few entries that it takes about a second.
+FEW_PRODUCTS, TRIVIAL_WORK = 32, 3e8
 # Up to this many outputs, m x m eigenproblems are cheap.
 FEW_OUTPUTS = 512
-_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
 @dataclass(frozen=True)
@@ -37,41 +36,56 @@ class Plan:
     settings: Settings
 
 
-def as_bytes(size: float | str) -> int:
-    """A number of bytes, or a text such as "500MB" or "2 GiB"."""
-    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?\s*", str(size).lower())
-    if match is None or float(match[1]) <= 0:
-        raise ValueError(f"max_memory must be a number of bytes or a size such as '2GB', not {size!r}.")
-    unit = 1024 ** list(_UNITS).index(match[2]) if match[3] else _UNITS[match[2]]
-    return int(float(match[1]) * unit)
-
-
 def core_capacity(operator: JacobianOperator, max_memory: int) -> int:
     """The columns that a core may have. Half the memory is left to tapes and factorisations."""
     return min(operator.m, max_memory // 2 // (8 * len(operator.rows) * operator.d))
 
 
-def choose_strategy(operator: JacobianOperator, r: int, s: int, max_memory: int, wanted: str) -> str:
-    """The strategy that takes the fewest products within `max_memory`, or `wanted` if it fits.
+def choose_strategy(operator: JacobianOperator, r: int, s: int, settings: Settings) -> str:
+    """The strategy that takes the fewest products within the memory, or the one that is asked for if it can work.
 
     Jacobians that an earlier call left in memory do not count, or the result would depend on that call.
     """
-    n, d, m = len(operator.rows), operator.d, operator.m
-    if n == 0:
+    if len(operator.rows) == 0:
         return "values"
-    capacity = core_capacity(operator, max_memory)
-    fits = {"dense": operator.is_stored or capacity == m, "core": capacity >= min(m, s + oversampled(s))}
+    wanted, has_goal = settings.strategy, operator.input_goal is not None or operator.output_goal is not None
+    if wanted == "probes" and not operator.has_jvp and (operator.input_goal and not operator.output_goal):
+        raise ValueError("With an input goal, strategy='probes' needs JVPs. Give the model a tangent, or use 'auto'.")
     if wanted != "auto":
-        if not fits.get(wanted, True):
+        if not _fitting(operator, s, settings.max_memory).get(wanted, True):
             raise ValueError(f"strategy={wanted!r} needs more than max_memory. Raise it, or use strategy='auto'.")
         return wanted
-    dense_products = min(m if operator.has_vjp else d, d if operator.has_jvp else m)
-    core_products = (r + s) * (2 + 3 * min(1.0, SUBSET / n)) if operator.has_vjp else float("inf")
-    cheap = n * dense_products * operator.work <= TRIVIAL_WORK and n * m * d <= TRIVIAL_WORK / 10
+    exact = exact_strategy(operator, r, s, settings.max_memory)
+    # Without JVPs, probes cannot move V off the principal axes, which is all that these two methods are for.
+    needs_jvp = settings.methods in (("coupled",), ("joint",)) and not operator.has_jvp
+    if has_goal or needs_jvp or operator.is_stored or not operator.has_vjp:
+        return exact
+    dense = _dense_products(operator)
+    few = dense <= EXACTNESS * 3 * probe_count(operator, max(r, s)) or (dense <= FEW_PRODUCTS and _is_trivial(operator))
+    return "dense" if few and exact == "dense" else "probes"
+
+
+def exact_strategy(operator: JacobianOperator, r: int, s: int, max_memory: int) -> str:
+    """The cheapest strategy that takes whole rows of each Jacobian."""
+    fits = _fitting(operator, s, max_memory)
+    cheaper = not operator.has_vjp or _dense_products(operator) <= 5 * (r + s) or _is_trivial(operator)
     # The response to an input goal can point anywhere, and without JVPs only the whole Jacobian shows where.
     needed = operator.input_goal is not None and operator.output_goal is None and not operator.has_jvp
-    if fits["dense"] and (
-        operator.is_stored or cheap or dense_products <= core_products or (needed and m <= FEW_OUTPUTS)
-    ):
+    if fits["dense"] and (operator.is_stored or cheaper or (needed and operator.m <= FEW_OUTPUTS)):
         return "dense"
     return "core" if fits["core"] else "streaming"
+
+
+def _fitting(operator: JacobianOperator, s: int, max_memory: int) -> dict[str, bool]:
+    capacity, m = core_capacity(operator, max_memory), operator.m
+    return {"dense": operator.is_stored or capacity == m, "core": capacity >= min(m, s + oversampled(s))}
+
+
+def _dense_products(operator: JacobianOperator) -> int:
+    d, m = operator.d, operator.m
+    return min(m if operator.has_vjp else d, d if operator.has_jvp else m)
+
+
+def _is_trivial(operator: JacobianOperator) -> bool:
+    n = len(operator.rows)
+    return n * _dense_products(operator) * operator.work <= TRIVIAL_WORK and n * operator.m * operator.d <= 3e7

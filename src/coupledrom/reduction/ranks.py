@@ -20,16 +20,18 @@ from coupledrom._warnings import warn
 from coupledrom.reduction.alternation import Pair
 from coupledrom.reduction.bounds import Bounds
 from coupledrom.reduction.candidates import Candidate, bounds_of, find_candidate, measure
-from coupledrom.reduction.core import HeldCore
 from coupledrom.reduction.goal_response import goal_responses, share_lost
 from coupledrom.reduction.plan import Settings
 from coupledrom.reduction.residuals import variance_by_direction
+from coupledrom.reduction.search import Held
 from coupledrom.reduction.split import Split
 
 FIRST_RANK = 8
 # A doubling that leaves this share of the loss has stalled.
 STALLED = 0.8
 LARGEST_RANK = 512
+# Multiples of the least s that the output part allows.
+NARROWER = (1.0, 1.15, 1.4)
 # With fewer validation rows, a region that holds a tenth of the prior is missed by all of them too often.
 FEWEST_ROWS = 10
 
@@ -52,7 +54,7 @@ class _Losses:
 
 
 def meet_tolerance(
-    split: Split, held: HeldCore, settings: Settings, tol: float, r: int | None, s: int | None
+    split: Split, held: Held, settings: Settings, tol: float, r: int | None, s: int | None
 ) -> tuple[Candidate, Bounds]:
     """Choose whichever of r and s is None."""
     operator, target = split.whole, tol**2
@@ -71,13 +73,19 @@ def meet_tolerance(
 
     widest, previous = _losses(split, first, responses), math.inf
     while True:
+        if widest.candidate.plan.strategy == "probes" and widest.total <= target and s is None:
+            widest = _with_narrower_bases(split, held, widest, target)
         enough = widest.table <= target
         enough[: (r or 1) - 1] = enough[:, : (s or 1) - 1] = False
         if enough.any():
             fewest = _smallest(enough, widest.table, target)
             smallest = widest if list(fewest) == ranks else attempt(*fewest, (widest.candidate.pair.method,))
             if smallest.total > target:
-                smallest = _truncated(split, held, widest, *fewest)
+                smallest = _losses(split, _truncated(split, held, widest.candidate, *fewest), responses)
+            if smallest.total > (1 + 1e-9) * target and smallest.total > tol**2:
+                # Other probes disagree, so these ranks met the target only by chance.
+                target = 0.95 * float(widest.table[fewest[0] - 1, fewest[1] - 1])
+                continue
             bounds = bounds_of(split, held, smallest.candidate)
             has_goal = operator.input_goal is not None or operator.output_goal is not None
             if has_goal or bounds.sharp <= max(tol**2 * bounds.variance, bounds.raw_sharp or 0.0):
@@ -117,11 +125,21 @@ def _smallest(enough: Tensor, losses: Tensor, target: float) -> tuple[int, int]:
     return r, s
 
 
-def _truncated(split: Split, held: HeldCore, losses: _Losses, r: int, s: int) -> _Losses:
-    """The first r and s columns of the bases of `losses`."""
-    wide, plan = losses.candidate.pair, replace(losses.candidate.plan, r=r, s=s)
-    pair = Pair(wide.method, wide.U[:, :r], wide.V[:, :s], converged=wide.converged)
-    return _Losses(measure(split, held, plan, pair), losses.inputs[:r, :s], losses.outputs[:s])
+def _truncated(split: Split, held: Held, wide: Candidate, r: int, s: int) -> Candidate:
+    """The first r and s columns of the bases of `wide`."""
+    pair = Pair(wide.pair.method, wide.pair.U[:, :r], wide.pair.V[:, :s], converged=wide.pair.converged)
+    return measure(split, held, replace(wide.plan, r=r, s=s), pair)
+
+
+def _with_narrower_bases(split: Split, held: Held, losses: _Losses, target: float) -> _Losses:
+    """Probes give the input part for the whole of V alone, so it is measured again at a few promising values of s."""
+    (r, s), fewest = losses.inputs.shape, int((losses.outputs > target).sum()) + 1
+    if split.whole.input_goal is not None:
+        return losses
+    inputs = losses.inputs.clone()
+    for width in sorted({math.ceil(fewest * factor) for factor in NARROWER} & set(range(s)), reverse=True):
+        inputs[:, :width] = _losses(split, _truncated(split, held, losses.candidate, r, width), None).inputs
+    return replace(losses, inputs=inputs)
 
 
 def _losses(split: Split, candidate: Candidate, responses: tuple[Tensor, Tensor] | None) -> _Losses:

@@ -13,6 +13,8 @@ from coupledrom.reduction.bounds import Bounds
 from coupledrom.reduction.goal import SIDES, Goal
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.norm import OutputNorm
+from coupledrom.reduction.probes import HeldProbes, probe_count
+from coupledrom.reduction.products import Products
 from coupledrom.sampling import Samples
 from coupledrom.sampling.transform import to_log_scale
 
@@ -31,9 +33,9 @@ class Reduction:
         bounds: The `Bounds`.
         rank_bounds: The sharp bound with only the first r' and s' columns, at [r' - 1, s' - 1].
         history: The bound that the method minimises, in sample, after each sweep.
-        converged: Whether the sweeps stopped on the tolerance.
+        converged: Whether the sweeps stopped on the tolerance. Probes always take two, and count as converged.
         method: The method that gave the bases. For "auto", the one that won.
-        strategy: "dense", "core", "streaming", or "values" where there are no derivatives.
+        strategy: "probes", "dense", "core", "streaming", or "values" where there are no derivatives.
         counts: The simulator work spent on the samples up to the end of this reduction.
         holdout: The rows that did not choose the bases.
         mean: The mean output, (m,).
@@ -68,10 +70,11 @@ class Reduction:
     log_outputs: Tensor | None = None
     # None in files of version 1.
     prior_signature: PriorSignature | None = field(default=None, kw_only=True)
-    # The samples are recognised by their signature, and V^T J U is kept for those rows that had it measured.
+    # The samples are recognised by their signature, and the `Products` are kept that were measured on them.
     signature: Tensor = field(kw_only=True)
     measured_rows: Tensor = field(kw_only=True)
     measured_jacobians: Tensor = field(kw_only=True)
+    measured_directions: Tensor | None = field(default=None, kw_only=True)
 
     @property
     def r(self) -> int:
@@ -142,8 +145,9 @@ class Reduction:
         """V^T J U, (rows, s, r), for `rows`, by default all that have derivatives. Nothing is run twice."""
         rows = samples.derivative_rows if rows is None else rows
         reduced = self.U.new_zeros(len(samples), self.s, self.r)
-        known = self.measured_rows if self.was_made_from(samples) else rows[:0]
-        reduced[known] = self.measured_jacobians[: len(known)]
+        known = self.measured_rows if self.was_made_from(samples) and self.measured_directions is None else rows[:0]
+        if len(known):
+            reduced[known] = self.measured_jacobians
         missing = rows[~torch.isin(rows, known)]
         if len(missing):
             operator, V = self.operator(samples).with_derivatives_on(missing), self.euclidean_V
@@ -153,6 +157,24 @@ class Reduction:
                 blocks = ((chunk, block @ self.U) for chunk, block in operator.adjoints(V))
             reduced[missing] = operator.per_row(blocks, self.s, self.r)
         return reduced[rows]
+
+    def known_products(self, samples: Samples, rows: Tensor) -> Products:
+        """What was measured of V^T J U on `rows`, which costs nothing."""
+        known = Products(self.measured_rows.cpu(), self.measured_jacobians, self.measured_directions)
+        return known.on(rows if self.was_made_from(samples) else rows[:0])
+
+    @ordinary_mode()
+    def products(self, samples: Samples, rows: Tensor) -> Products:
+        """What training should know of V^T J U on `rows`. It is taken as thriftily as this reduction was."""
+        known, differentiated = self.known_products(samples, rows), rows[torch.isin(rows, samples.derivative_rows)]
+        if self.strategy not in ("probes", "values"):
+            return Products(differentiated, self.reduced_jacobians(samples, differentiated))
+        new = differentiated[differentiated >= len(self.signature)] if self.was_made_from(samples) else differentiated
+        if len(new) == 0 or self.strategy == "values":
+            return known
+        operator = self.operator(samples).with_derivatives_on(new)
+        directions, products = HeldProbes(operator, 0).between(self.U, self.euclidean_V, probe_count(operator, self.s))
+        return known + Products(new, products, directions)
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, atomically."""

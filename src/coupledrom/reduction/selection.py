@@ -8,12 +8,12 @@ from torch import Tensor
 
 from coupledrom.reduction import baselines
 from coupledrom.reduction.alternation import Pair, sharp_output_basis
-from coupledrom.reduction.core import Core, HeldCore
+from coupledrom.reduction.core import Core
 from coupledrom.reduction.eigen import oversampled
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.plan import Plan
 from coupledrom.reduction.residuals import input_residual_squares, variance_by_direction
-from coupledrom.reduction.search import core_around, free_core
+from coupledrom.reduction.search import Held, core_around, free_core
 from coupledrom.reduction.split import deal
 
 FOLDS = 4
@@ -21,7 +21,7 @@ FOLDS = 4
 ENOUGH_ROWS = 200
 
 
-def best_pair(held: HeldCore, plan: Plan, pairs: list[Pair]) -> Pair:
+def best_pair(held: Held, plan: Plan, pairs: list[Pair]) -> Pair:
     """The one of `pairs` with the lowest cross-validated sharp bound, or without derivatives the best linear fit."""
     operator = held.operator
     with_values, with_derivatives = (
@@ -50,7 +50,7 @@ def _folds(operator: JacobianOperator) -> list[tuple[Tensor, Tensor]]:
     return [(rows[fold != index].sort().values, rows[fold == index].sort().values) for index in range(count)]
 
 
-def _core_for(held: HeldCore, plan: Plan, pair: Pair) -> Core:
+def _core_for(held: Held, plan: Plan, pair: Pair) -> Core:
     if plan.strategy != "streaming":
         return core_around(held, plan, pair.V)
     if pair.method == "coupled":

@@ -11,9 +11,10 @@ from coupledrom._linalg import completion
 from coupledrom._random import random_stream, standard_normal
 from coupledrom.reduction.eigen import nystrom, oversampled
 from coupledrom.reduction.jacobian import JacobianOperator
+from coupledrom.reduction.probes import probe_count, random_frames
 from coupledrom.reduction.result import Reduction
 from coupledrom.sampling import Samples
-from coupledrom.sampling.derivatives import Blocks
+from coupledrom.sampling.derivatives import Blocks, Directions
 
 REPLICATES = 24
 MOST_CELLS = 64
@@ -33,14 +34,21 @@ class Stability:
 
 @ordinary_mode()
 def subspace_stability(samples: Samples, reduction: Reduction, seed: int = 0) -> Stability:
-    """Bootstrap the diagnostic matrices of `reduction`, at r + s products a sample."""
+    """Bootstrap the diagnostic matrices of `reduction`, at r + s products a sample, or a few if it used probes."""
     samples.require_derivatives("subspace_stability")
     operator, U, V = reduction.operator(samples, seed), reduction.U, reduction.euclidean_V
-    inputs = _distances(operator, operator.adjoints(V), U)
+    probed, k = reduction.strategy == "probes", probe_count(operator, max(reduction.r, reduction.s))
+
+    def along(basis: Tensor) -> tuple[Directions, int]:
+        rank = basis.shape[1]
+        return lambda rows: random_frames(operator, "stability", rows, k, rank) @ basis.T, min(k, rank)
+
+    inputs = _distances(operator, operator.adjoints_by_row(*along(V)) if probed else operator.adjoints(V), U)
     if not operator.has_jvp and reduction.strategy != "dense":
         # Without JVPs, V can only be seen to turn within itself, which is no test at the full rank.
         return Stability(inputs, inputs.new_empty(REPLICATES, 0))
-    return Stability(inputs, _distances(operator, operator.tangents(U), V))
+    tangents = operator.tangents_by_row(*along(U)) if probed else operator.tangents(U)
+    return Stability(inputs, _distances(operator, tangents, V))
 
 
 def _distances(operator: JacobianOperator, blocks: Blocks, basis: Tensor) -> Tensor:

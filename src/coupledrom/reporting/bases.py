@@ -22,7 +22,7 @@ def plot_spectra(reduction: Reduction, ax: Axes | None = None) -> Axes:
         ("inputs", reduction.input_spectrum, reduction.r, BLUE),
         ("outputs", reduction.output_spectrum, reduction.s, ORANGE),
     )
-    for name, spectrum, rank, colour in sides:
+    for name, spectrum, rank, colour in (side for side in sides if len(side[1])):
         values = numbers(spectrum[: max(2 * rank, rank + 10)])
         values = values[values > 1e-14 * values.max(initial=0)]
         places = np.arange(1, len(values) + 1)

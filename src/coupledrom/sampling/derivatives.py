@@ -35,6 +35,11 @@ class Derivatives:
         """What the source of the derivatives offers."""
         return Traits("stored Jacobians", jvp=True, vjp=True, work=0.0)
 
+    @property
+    def product_cost(self) -> float:
+        """Roughly the runs that one product costs."""
+        return 0.0
+
     def local(self, rows: Tensor) -> Tensor:
         """Those of `rows` that this process works on."""
         return rows[rows % self.group.size == self.group.rank]

@@ -5,10 +5,11 @@ from concurrent.futures import Executor
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import as_count, ordinary_mode
+from coupledrom._arrays import as_bytes, as_count, ordinary_mode
 from coupledrom._blocks import split_rows
 from coupledrom._files import PathLike
 from coupledrom._results import Counts
+from coupledrom.sampling.chunks import section_edges
 from coupledrom.sampling.derivatives import Blocks
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.jobs import Job, in_order, run_job
@@ -32,8 +33,9 @@ def sample(
     store: PathLike | None = None,
     executor: Executor | None = None,
     distributed: bool | None = None,
+    max_memory: float | str = "1GB",
 ) -> Samples:
-    """Run the model at n draws from the prior. Derivatives are taken later, when they are needed.
+    """Run the model at n draws from the prior, and keep its tapes or factorisations for the derivatives to come.
 
     Draw i depends on the seed alone: not on n, nor on the number of workers. Draws at which the model
     fails are left out, with a warning.
@@ -49,12 +51,16 @@ def sample(
         executor: Runs the model, now and for derivatives later, so keep it open until those are done.
         distributed: Whether to share the work among the ranks of `torch.distributed`. By default, yes under
             torchrun. Every rank must then make the same calls.
+        max_memory: As for `reduce`. Half of it holds tapes and factorisations, and samples beyond that are run again
+            for their derivatives.
     """
     require_problem(problem, executor, "sample")
     x = problem.prior.sample(n, seed, method)
     with_derivatives = n if derivatives is None else as_count(derivatives, "derivatives", least=0, most=n)
     group, folder = Group.join(distributed), None if store is None else Store(store)
     source = LiveDerivatives(problem, x, group, folder, executor)
+    source.limit_memory(as_bytes(max_memory) // 2)
+    source.edges = section_edges(with_derivatives, (seed, 0))
     outputs, missing = _Outputs(x), torch.arange(n)
     if folder is not None:
         done, source.counts = resume(folder, problem, x, int(seed), method, group, outputs.put)
@@ -114,8 +120,13 @@ def _complete(source: LiveDerivatives, outputs: "_Outputs", missing: Tensor, wit
 def _evaluate(source: LiveDerivatives, rows: Tensor, with_derivatives: int) -> Blocks:
     x, store, executor = source.x, source.store, source.executor
     model, size = source.problem.simulator, source.problem.batch
+    differentiated, rest = rows[rows < with_derivatives], rows[rows >= with_derivatives]
+    recording = source.problem.recording_batch if len(differentiated) and executor is None else 0
     # The chunks do not depend on the number of ranks, since an adaptive solver's steps depend on the chunk.
-    chunks = split_rows(rows, min(size, SAFE_BATCH) if store or executor else size)
+    chunks = [
+        *source.chunks(differentiated, recording or size),
+        *split_rows(rest, min(size, SAFE_BATCH) if store or executor else size),
+    ]
     turns = [int(chunk[0]) if size == 1 else turn for turn, chunk in enumerate(chunks)]
     mine = [chunk for chunk, turn in zip(chunks, turns, strict=True) if turn % source.group.size == source.group.rank]
 
@@ -130,10 +141,12 @@ def _evaluate(source: LiveDerivatives, rows: Tensor, with_derivatives: int) -> B
     if executor is not None:
         yield from in_order(executor, map(job, mine), JOBS_UNDER_WAY)
         return
+    # The ranks share out derivatives row by row, so a tape of several rows would be with the wrong one.
+    has_room = recording == 1 or (recording > 1 and source.group.size == 1)
     for work in map(job, mine):
-        if model.keeps_state and work.rows[0] < with_derivatives:
-            point = model.linearize(x[work.rows])
-            source.remember(work.rows, point)
+        if has_room and work.rows[0] < with_derivatives:
+            point = model.record(x[work.rows])
+            has_room = source.remember(work.rows, point)
             values, counts = point.y, point.counts
         else:
             values, counts = run_job(*work.arguments)

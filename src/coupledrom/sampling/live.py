@@ -1,6 +1,7 @@
 """Derivative products of samples, from a live model: reused from memory, read from the store, or run."""
 
 from concurrent.futures import Executor
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,43 +11,67 @@ from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models import Linearization, Traits
 from coupledrom.models.differences import relative_gap
+from coupledrom.sampling.chunks import chunks_within
 from coupledrom.sampling.derivatives import Blocks, Derivatives, Directions
 from coupledrom.sampling.group import Group
-from coupledrom.sampling.jobs import Job, apply, in_order
+from coupledrom.sampling.jobs import Job, Outcome, apply, in_order
 from coupledrom.sampling.problem import Problem
 from coupledrom.sampling.store import Store, StoreMismatch, product_name
 
 # A crash loses at most this many rows a worker.
 SAFE_BATCH = 32
+# A held tape is used for some of its rows if that wastes at most this many products for each run that it spares.
+WASTE = 8
 
 
 class LiveDerivatives(Derivatives):
-    """Products from the model of `problem`, at the inputs `x` where it gave `y`."""
+    """Products from the model of `problem`, at the inputs `x` where it gave `y`.
+
+    Attributes:
+        edges: Rows on different sides of one of these never share a call of the model.
+    """
 
     def __init__(
         self, problem: Problem, x: Tensor, group: Group, store: Store | None, executor: Executor | None
     ) -> None:
         super().__init__(len(x), torch.arange(0), x.new_empty(0, 0, 0))
         self.problem, self.x, self.store, self.executor = problem, x, store, executor
-        self._points: dict[bytes, Linearization] = {}
+        self.edges = [0]
+        self._points: dict[int, tuple[Tensor, Linearization]] = {}
         self._held_bytes, self._checked_store = 0, False
         self.group, self.y = group, x.new_empty(0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Tapes and factorisations cannot be copied.
+        return vars(self) | {"_points": {}, "_held_bytes": 0}
 
     @property
     def traits(self) -> Traits:
         return self.problem.traits
 
-    def remember(self, rows: Tensor, point: Linearization) -> None:
-        """Keep a linearization for later products, if there is room."""
+    @property
+    def product_cost(self) -> float:
+        return self.problem.simulator.product_cost
+
+    def chunks(self, rows: Tensor, size: int) -> list[Tensor]:
+        """`rows` in the groups that share a call of the model, of at most `size`."""
+        return chunks_within(rows, self.edges, min(size, SAFE_BATCH) if self.store or self.executor else size)
+
+    def remember(self, rows: Tensor, point: Linearization) -> bool:
+        """Keep a linearization for later products, and say whether there was room."""
         # Passes go over the rows in a cycle, so evicting an old entry would only evict the next one needed.
-        if self._held_bytes + point.nbytes <= self.budget:
-            self._points[rows.numpy().tobytes()] = point
-            self._held_bytes += point.nbytes
+        if self._held_bytes + point.nbytes > self.budget:
+            return False
+        self._points |= dict.fromkeys(rows.tolist(), (rows, point))
+        self._held_bytes += point.nbytes
+        return True
 
     def limit_memory(self, budget: int) -> None:
         super().limit_memory(budget)
         if self._held_bytes > budget:
-            self._points, self._held_bytes = {}, 0
+            held, self._points, self._held_bytes = self._points, {}, 0
+            for rows, point in {id(entry): entry for entry in held.values()}.values():
+                self.remember(rows, point)
 
     def hold(self, rows: Tensor) -> None:
         rows = self.local(rows)
@@ -87,16 +112,18 @@ class LiveDerivatives(Derivatives):
         if runs := self.traits.runs_per_jacobian:
             warn(
                 f"The model has no derivatives, so finite differences will take {runs:,} runs a sample, "
-                f"{runs * len(rows):,} in all. An adjoint would cost far less, as would sample(derivatives=...)."
+                f"{runs * len(rows):,} in all. coupledrom.learn does better with values alone."
             )
         entries = k * max(self.x[0].numel(), self.y[0].numel())
-        size = block_size(entries, 4 * BLOCK, most=self.traits.batch)
-        chunks = split_rows(rows, min(size, SAFE_BATCH) if self.store or self.executor else size)
+        size = block_size(entries, 4 * BLOCK)
+        chunks = [part for chunk in self.chunks(rows, self.traits.batch) for part in split_rows(chunk, size)]
         jobs = (self._job(kind, chunk, directions(chunk) if directions else None) for chunk in chunks)
         if self.executor is None:
             results: Blocks = (self._run_here(job) for job in jobs)
         else:
-            results = in_order(self.executor, jobs, window=max(2, self.budget // (16 * entries * len(chunks[0]))))
+            results = in_order(
+                self.executor, jobs, window=max(2, self.budget // (16 * entries * max(map(len, chunks))))
+            )
         for chunk, block in results:
             if not block.sum().isfinite():
                 broken = chunk[~block.flatten(1).isfinite().all(1)].tolist()
@@ -126,18 +153,36 @@ class LiveDerivatives(Derivatives):
         if job.result is not None:
             return job.rows, job.result
         model, kind, x, y, directions = job.arguments
-        point = self._points.get(job.rows.numpy().tobytes())
-        if point is None:
+        if (outcome := self._from_kept(job.rows, kind, directions)) is None:
             point = model.linearize(x, y)
             self.counts += point.counts
             self._require_same_values(point.y, y)
-            result, counts = apply(point, kind, directions)
+            outcome = apply(point, kind, directions)
             if directions is not None:
                 self.remember(job.rows, point)
-        else:
+        job.keep(*outcome)
+        return job.rows, outcome[0]
+
+    def _from_kept(self, rows: Tensor, kind: str, directions: Tensor | None) -> Outcome | None:
+        """The products from a linearization that is still alive, if there is one that serves."""
+        kept, point = self._points.get(int(rows[0]), (rows, None))
+        if point is None or not torch.isin(rows, kept).all():
+            return None
+        if not self.problem.simulator.can_reuse(point):
+            self._points, self._held_bytes = {}, 0
+            return None
+        k = min(self.y[0].numel(), self.x[0].numel()) if directions is None else directions.shape[1]
+        if k * (len(kept) - len(rows)) > WASTE * len(rows):
+            return None
+        (ascending, order), whole = kept.sort(), torch.equal(kept, rows)
+        places = order[torch.searchsorted(ascending, rows)]
+        if not whole and directions is not None and len(directions) > 1:
+            directions = directions.new_zeros(len(kept), *directions.shape[1:]).index_put_((places,), directions)
+        try:
             result, counts = apply(point, kind, directions)
-        job.keep(result, counts)
-        return job.rows, result
+        except RuntimeError:
+            return None  # The user has changed a tensor on the tape since. A fresh run will show whether that matters.
+        return result if whole else result[places], counts
 
     def _require_same_values(self, now: Tensor, then: Tensor) -> None:
         gap = (now - then).flatten(1).norm(dim=1).median() if now.shape == then.shape else torch.inf

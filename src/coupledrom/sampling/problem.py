@@ -54,6 +54,13 @@ class Problem:
             return self.simulator.inspect(self.probe_points(), self.prior.std)
 
     @cached_property
+    def recording_batch(self) -> int:
+        """The most rows whose tape or factorisations one call should keep, or 0 if there is nothing to keep."""
+        with ordinary_mode():
+            _ = self.batch
+            return self.simulator.recording_batch(self.prior.sample(unambiguous_batch(self.prior.shape), PROBE_SEED))
+
+    @cached_property
     def output_dim(self) -> int:
         """m, found by running the model."""
         return self.evaluate(self.probe_points()[:1]).numel()

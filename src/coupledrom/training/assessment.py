@@ -136,11 +136,11 @@ def validation_shares(surrogate: Surrogate, data: SurrogateData, inside: float, 
     if len(jacobians):
         # One random output direction a row. Where the rows are few, each is used several times.
         rows = torch.arange(JACOBIAN_ROWS) % len(jacobians)
-        probes = data.validation_probes(JACOBIAN_ROWS)
+        probes, measured = data.validation.products.along(data.validation_probes(JACOBIAN_ROWS), rows)
         with ordinary_mode(), torch.enable_grad():
             features = data.validation.features[rows].to(surrogate.basis).requires_grad_()
             (gradients,) = torch.autograd.grad(surrogate.coefficients(features), features, probes.to(features))
-        errors = gradients.to(probes.device) - (probes[:, None] @ jacobians[rows])[:, 0]
+        errors = gradients.to(probes.device) - measured
         jacobian_error = data.poincare * float(errors.square().sum(1).mean())
     return Shares.of(inside, outside, data.reduction.bounds, jacobian_error)
 

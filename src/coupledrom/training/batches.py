@@ -10,6 +10,7 @@ from lightning import Trainer
 from torch import Tensor
 
 from coupledrom._random import random_stream, standard_normal
+from coupledrom.reduction.products import Products
 
 EVALUATION_BATCH = 1024
 # A Jacobian's weight is capped where its energy passes this multiple of the median.
@@ -26,13 +27,20 @@ class Reduced:
         features: U^T z, (n, r).
         coefficients: V^T (y - mean), (n, s).
         output_residual: The squared norm of y - mean outside V, (n,).
-        jacobians: V^T J U, (k, s, r), of the first k rows.
+        jacobians: V^T J U, (k, s, r), of the first k rows, or its products with the `directions`.
+        directions: Random combinations of the columns of V, (k, probes, s), or None for the columns themselves.
     """
 
     features: Tensor
     coefficients: Tensor
     output_residual: Tensor
     jacobians: Tensor
+    directions: Tensor | None = None
+
+    @property
+    def products(self) -> Products:
+        """The `jacobians` with their `directions`."""
+        return Products(torch.arange(len(self.jacobians)), self.jacobians, self.directions)
 
     @cached_property
     def jacobian_weights(self) -> Tensor:
@@ -78,7 +86,7 @@ class TrainingBatches:
 
     def _batch(self, step: int, turn: int, rank: int, size: int) -> dict[str, Tensor]:
         stream, reduced = random_stream(self.seed, "batches", step, turn), self.reduced
-        n, (k, s, _) = len(reduced.features), reduced.jacobians.shape
+        n, (k, known, _) = len(reduced.features), reduced.jacobians.shape
 
         def own_rows(count: int) -> Tensor:
             drawn = stream.permutation(count) if count < MANY_ROWS else stream.integers(count, size=self.batch_size)
@@ -88,13 +96,16 @@ class TrainingBatches:
         rows = own_rows(n)
         # If only some rows have Jacobians, they are drawn on their own, so that every batch has its fill of them.
         with_jacobian = rows if k == n else own_rows(k)
-        probes = standard_normal(stream, size, self.batch_size, s, like=reduced.features)[rank, : len(with_jacobian)]
-        probes = probes * (math.sqrt(s) / probes.norm(dim=1, keepdim=True))
+        mixing = standard_normal(stream, size, self.batch_size, known, like=reduced.features)[
+            rank, : len(with_jacobian)
+        ]
+        mixing = mixing * (math.sqrt(known) / mixing.norm(dim=1, keepdim=True))
+        probes, gradients = reduced.products.along(mixing, with_jacobian)
         batch = {
             "features": reduced.features[rows],
             "coefficients": reduced.coefficients[rows],
             "probes": probes,
-            "gradients": (probes[:, None] @ reduced.jacobians[with_jacobian])[:, 0],
+            "gradients": gradients,
             "weights": reduced.jacobian_weights[with_jacobian],
         }
         return batch if k == n else batch | {"gradient_features": reduced.features[with_jacobian]}

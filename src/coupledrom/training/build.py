@@ -25,6 +25,7 @@ INPUT_SIZES = {"polynomial": 0.2, "gated": 0.3}
 # Below this share of the variance, a linear fit's residual is what the network should learn.
 NEARLY_LINEAR = 0.05
 EXAMPLES = 5
+SCALE_POWER = 0.35
 
 
 @ordinary_mode()
@@ -117,7 +118,7 @@ def linear_fit(training: Reduced) -> tuple[Tensor, Tensor, float]:
     left, singular, right = torch.linalg.svd(training.features - centre, full_matrices=False)
     guesses = [training.features.new_zeros(len(centre), len(mean))]
     if len(training.jacobians):
-        guesses.append(training.jacobians.mean(0).T)
+        guesses.append(training.products.mean().T)
     best: tuple[float, Tensor] = math.inf, guesses[-1]
     for guess in guesses:
         rest = training.coefficients - mean - (training.features - centre) @ guess
@@ -137,16 +138,22 @@ def linear_fit(training: Reduced) -> tuple[Tensor, Tensor, float]:
 
 
 def _feature_scale(training: Reduced) -> Tensor:
-    """Each feature is scaled by the root of its gradient energy, so that weak ones cannot be overfitted."""
+    """Each feature is scaled by a root of its gradient energy, so that weak ones cannot be overfitted."""
     spread = training.features.square().mean(0).sqrt()
-    varies = spread > 1e-8 * spread.max()
-    energy = (training.jacobians.square().sum(1) * training.jacobian_weights[:, None]).sum(0) * spread.square()
+    varies, energy = spread > 1e-8 * spread.max(), torch.zeros_like(spread)
+    if training.jacobians.any():
+        # A feature with a small slope may still be the one along which the slopes change, so that counts as much.
+        whole, varying = (
+            (products.square().sum(1) * training.jacobian_weights[:, None]).sum(0) * spread.square()
+            for products in (training.jacobians, training.products.less(training.products.mean()))
+        )
+        energy = whole + varying * whole.sum() / (varying.sum() + 1e-9 * whole.sum())
     if not energy.any():
         # Without derivatives, take what a linear fit sees, and leave room for what it cannot.
         energy = linear_fit(training)[0].square().sum(1) * spread.square()
         energy = energy + 0.1 * energy.mean() + 1e-300
-    energy = torch.where(varies, energy + 1e-8 * energy.max(), 0.0)
-    return torch.where(varies, (energy / energy.mean()).sqrt() / spread, 0.0)
+    sizes = torch.where(varies, energy + 1e-8 * energy.max(), 0.0) ** SCALE_POWER
+    return torch.where(varies, sizes / sizes.square().mean().sqrt() / spread, 0.0)
 
 
 def _network(kind: str, data: SurrogateData, residuals: Tensor, feature_scale: Tensor, scale: Tensor) -> nn.Module:

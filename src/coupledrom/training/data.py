@@ -6,7 +6,6 @@ errors in the full output space cost nothing of size m.
 
 import copy
 import pickle
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,6 +18,7 @@ from coupledrom._blocks import block_size
 from coupledrom._random import derived_seed, random_stream, standard_normal
 from coupledrom._warnings import warn
 from coupledrom.reduction import Reduction
+from coupledrom.reduction.products import Products
 from coupledrom.reduction.split import held_out_rows, without_repeats
 from coupledrom.sampling import Samples
 from coupledrom.sampling.transform import to_log_scale
@@ -79,8 +79,9 @@ class SurrogateData(LightningDataModule):
         return other
 
     def validation_probes(self, count: int) -> Tensor:
-        """Random directions along V, (count, s), which are the same at every epoch."""
-        return standard_normal(random_stream(self.seed, "validation"), count, self.reduction.s, like=self.pool)
+        """Random weights for the products of a validation row, which are the same at every epoch."""
+        shape = count, self.validation.jacobians.shape[1]
+        return standard_normal(random_stream(self.seed, "validation"), *shape, like=self.pool)
 
     def __copy__(self) -> "SurrogateData":
         other = object.__new__(type(self))
@@ -97,19 +98,15 @@ class SurrogateData(LightningDataModule):
         self.__dict__.update(pickle.loads(state["rest"]), trainer=state["trainer"])
 
     def _split(self, reduction: Reduction, held: Tensor) -> None:
-        samples, differentiated = self.samples, self.samples.derivative_rows
-        rows = differentiated[~held[differentiated]]
-        self.reduction = reduction
-        self.training_rows = torch.cat([rows, (~held).index_fill(0, rows, False).nonzero().flatten()])
-        self.training = _reduced(samples, reduction, self.training_rows)
-        self.training = replace(self.training, jacobians=reduction.reduced_jacobians(samples, rows))
+        samples, self.reduction = self.samples, reduction
+        products = reduction.products(samples, (~held).nonzero().flatten())
+        self.training_rows = torch.cat([products.rows, (~held).index_fill(0, products.rows, False).nonzero().flatten()])
+        self.training = _reduced(samples, reduction, self.training_rows, products)
         # The Jacobians of the validation rows only serve the advice, so just those that are free are taken.
-        known = reduction.measured_rows.cpu() if reduction.was_made_from(samples) else rows[:0]
-        known = known[torch.isin(known, differentiated)]
-        order = without_repeats(held.nonzero().flatten(), samples.first_occurrences, known)
+        known = reduction.known_products(samples, held.nonzero().flatten())
+        order = without_repeats(held.nonzero().flatten(), samples.first_occurrences, known.rows)
         self.held_out = samples[order]
-        jacobians = reduction.reduced_jacobians(samples, order[torch.isin(order, known)])
-        self.validation = replace(_reduced(samples, reduction, order), jacobians=jacobians)
+        self.validation = _reduced(samples, reduction, order, known.on(order))
 
     def train_dataloader(self) -> TrainingBatches:
         return TrainingBatches(self.training, self.batch_size, self.steps_per_epoch, self.seed, self.trainer)
@@ -133,7 +130,9 @@ def validation_mask(samples: Samples, reduction: Reduction, seed: int) -> Tensor
     return held_out_rows(samples, VALIDATION_SHARE, seed)
 
 
-def _reduced(samples: Samples, reduction: Reduction, rows: Tensor | None = None) -> Reduced:
+def _reduced(
+    samples: Samples, reduction: Reduction, rows: Tensor | None = None, products: Products | None = None
+) -> Reduced:
     parts = []
     to_log_scale(samples.y.flatten(1), reduction.log_outputs, samples.output_names)  # Names a bad value by its own row.
     for chunk in (torch.arange(len(samples)) if rows is None else rows).split(block_size(len(reduction.V))):
@@ -142,4 +141,6 @@ def _reduced(samples: Samples, reduction: Reduction, rows: Tensor | None = None)
         output_residual = y - reduction.mean - coefficients @ reduction.V.T
         parts.append((reduction.encode(samples.x[chunk]), coefficients, reduction.norm.squared(output_residual)))
     features, coefficients, output_residual = (torch.cat(column) for column in zip(*parts, strict=True))
-    return Reduced(features, coefficients, output_residual, features.new_empty(0, reduction.s, reduction.r))
+    if not products:
+        return Reduced(features, coefficients, output_residual, features.new_empty(0, reduction.s, reduction.r))
+    return Reduced(features, coefficients, output_residual, products.jacobians, products.directions)

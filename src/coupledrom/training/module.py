@@ -173,7 +173,7 @@ class SurrogateModule(LightningModule):
         data = self._data()
         training, linear = data.training, self.surrogate.linear.to(data.pool.device).double()
         if len(training.jacobians):
-            energies = (training.jacobians - linear.T).square().sum((1, 2)) * training.jacobian_weights
+            energies = training.products.less(linear.T).square().sum((1, 2)) * training.jacobian_weights
             floor = float(self.surrogate.network_scale) * math.sqrt(linear.shape[1])
             # Where the linear path leaves almost nothing of the Jacobians, their scale is that of the values.
             self._gradient_scale = max(float(energies.mean().sqrt()), floor / float(training.features.std(0).max()))

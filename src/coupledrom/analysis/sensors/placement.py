@@ -10,6 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 from coupledrom._arrays import (
     ArrayLike,
     IndicesLike,
+    as_bytes,
     as_choice,
     as_count,
     as_indices,
@@ -24,7 +25,7 @@ from coupledrom.analysis.sensors.constraints import Constraints
 from coupledrom.analysis.sensors.criterion import Criterion, Readings, running_gains
 from coupledrom.reduction.goal import GoalLike, read_goal
 from coupledrom.reduction.jacobian import JacobianOperator
-from coupledrom.reduction.plan import as_bytes, choose_strategy
+from coupledrom.reduction.plan import exact_strategy
 from coupledrom.sampling import Samples
 from coupledrom.sampling.draw import run_at
 from coupledrom.sampling.samples import require_samples
@@ -114,7 +115,7 @@ def place_sensors(
     target, memory = read_goal(goal, "input", samples.x, "goal"), as_bytes(max_memory)
     operator = JacobianOperator.of(samples, input_goal=target, seed=seed)
     most = len(rules.installed) + len(rules.fill(lambda chosen: -rules.costs))
-    if choose_strategy(operator, 32, 32, memory, "auto") == "dense":
+    if exact_strategy(operator, 32, 32, memory) == "dense":
         operator.cache_jacobians()
 
     extra = Counts()

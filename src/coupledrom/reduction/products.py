@@ -1,0 +1,79 @@
+"""What is known of the reduced Jacobians: all of each, or a few combinations of its rows."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from coupledrom._linalg import identity
+
+
+@dataclass(frozen=True)
+class Products:
+    """D V^T J U at some samples.
+
+    Attributes:
+        rows: The samples, (n,).
+        jacobians: (n, k, r).
+        directions: D, (n, k, s), with E[D^T D] = I, so that sums of squares keep their means. None stands for the
+            identity. A sample with fewer than k products has rows of zeros.
+    """
+
+    rows: Tensor
+    jacobians: Tensor
+    directions: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __add__(self, other: "Products") -> "Products":
+        if not (len(self) and len(other)):
+            return self if len(self) else other
+        parts, k = (self, other), max(self.jacobians.shape[1], other.jacobians.shape[1])
+
+        def joined(tensors: list[Tensor]) -> Tensor:
+            return torch.cat([pad(one, (0, 0, 0, k - one.shape[1])) for one in tensors])
+
+        whole = self.directions is None and other.directions is None
+        directions = None if whole else joined([part.explicit_directions for part in parts])
+        return Products(torch.cat([self.rows, other.rows]), joined([part.jacobians for part in parts]), directions)
+
+    @property
+    def explicit_directions(self) -> Tensor:
+        """D, also where it is the identity."""
+        n, s, _ = self.jacobians.shape
+        return identity(s, self.jacobians).expand(n, s, s) if self.directions is None else self.directions
+
+    def on(self, rows: Tensor) -> "Products":
+        """Those at `rows`, in that order, as far as there are any."""
+        (ascending, order), rows = self.rows.sort(), rows[torch.isin(rows, self.rows)]
+        places = order[torch.searchsorted(ascending, rows)]
+        if self.directions is None or len(rows) == 0:
+            return Products(rows, self.jacobians[places], None if self.directions is None else self.directions[places])
+        used = self.directions[places].any(2).any(0)
+        return Products(rows, self.jacobians[places][:, used], self.directions[places][:, used])
+
+    def flipped(self, input_signs: Tensor, output_signs: Tensor) -> "Products":
+        """The same after the columns of U and of V are multiplied by the signs of these."""
+        jacobians = self.jacobians * input_signs.sign()
+        if self.directions is None:
+            return Products(self.rows, jacobians * output_signs.sign()[:, None])
+        return Products(self.rows, jacobians, self.directions * output_signs.sign())
+
+    def along(self, weights: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
+        """One direction, (n, s), and its product, (n, r), for the samples at `places`, by the `weights`, (n, k)."""
+        direction = weights if self.directions is None else (weights[:, None] @ self.directions[places])[:, 0]
+        return direction, (weights[:, None] @ self.jacobians[places])[:, 0]
+
+    def less(self, constant: Tensor) -> Tensor:
+        """The products of the Jacobians less a `constant` one, (s, r)."""
+        return self.jacobians - (constant if self.directions is None else self.directions @ constant)
+
+    def mean(self) -> Tensor:
+        """The constant Jacobian, (s, r), that fits the products best."""
+        if self.directions is None:
+            return self.jacobians.mean(0)
+        directions = self.directions.flatten(0, 1)
+        gram = directions.T @ directions
+        return torch.linalg.pinv(gram, rtol=1e-10, hermitian=True) @ (directions.T @ self.jacobians.flatten(0, 1))
