@@ -11,8 +11,8 @@ import torch
 from safetensors.torch import save_file
 
 import coupledrom as cr
-from coupledrom.cli.folder import Folder
-from coupledrom.cli.report import save_evidence
+from coupledrom.io.folder import Folder
+from coupledrom.io.results import save_evidence
 from coupledrom.surrogate.networks import GatedNetwork, PolynomialNetwork
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -30,7 +30,8 @@ def main(folder):
     trainer.fit(module, datamodule=data)
     trainer.save_checkpoint(folder / "checkpoint.ckpt")
     surrogates = {"surrogate": module.surrogate.eval().calibrate(cr.sample(fixture_problem(), 9, 1))}
-    save_evidence(Folder(folder), samples, reduction, module.surrogate, cr.subspace_stability(samples, reduction), 0)
+    held, stability = samples[reduction.holdout], cr.subspace_stability(samples, reduction)
+    save_evidence(Folder(folder), samples, held, module.surrogate(held.x).detach(), module.surrogate, stability)
     expected = {"x": samples.x, "y": samples.y, "features": reduction.encode(samples.x)}
 
     line = cr.sample(cr.Problem(smoothing, cr.Gaussian(zeros(24), 1.0)), 10)

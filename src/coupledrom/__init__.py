@@ -32,6 +32,9 @@ if TYPE_CHECKING:
     from coupledrom.io.runs import read_runs as read_runs
     from coupledrom.io.salib import read_salib as read_salib
     from coupledrom.io.salib import read_salib_groups as read_salib_groups
+    from coupledrom.learning import Round as Round
+    from coupledrom.learning import Study as Study
+    from coupledrom.learning import learn as learn
     from coupledrom.models import Check as Check
     from coupledrom.models import DerivativeError as DerivativeError
     from coupledrom.models import Linearization as Linearization
@@ -83,6 +86,7 @@ else:
         ),
         "io.runs": "read_runs",
         "io.salib": "read_salib read_salib_groups",
+        "learning": "Round Study learn",
         "models": (
             "Check DerivativeError Linearization Model ODEModel ODESolver SolverModel TorchModel Traits UMBridgeModel"
         ),

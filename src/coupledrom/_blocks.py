@@ -1,5 +1,6 @@
 """How many rows to work on at once. Sizes are in array entries, of 8 bytes each."""
 
+import torch
 from torch import Tensor
 
 # An array that is read many times in a row should stay in the processor's cache.
@@ -23,3 +24,8 @@ def block_size(entries_each: float, room: float = BLOCK, *, least: int = 1, most
 def split_rows(rows: Tensor, most: int) -> tuple[Tensor, ...]:
     """`rows` in chunks of even size, none longer than `most`, and none empty."""
     return rows.tensor_split(-(-len(rows) // most)) if len(rows) else ()
+
+
+def evenly_spaced(rows: Tensor, most: int) -> Tensor:
+    """`rows`, or if they are too many, `most` of them at even steps."""
+    return rows if len(rows) <= most else rows[torch.arange(most) * len(rows) // most]

@@ -5,6 +5,7 @@ import logging
 import sys
 import warnings
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 # Our decorators put frames of contextlib between the user's call and the warning.
@@ -15,8 +16,26 @@ class ReliabilityWarning(UserWarning):
     """A result was computed, but the data give a reason to doubt it."""
 
 
+_collector: ContextVar[tuple[list[str], bool] | None] = ContextVar("collector", default=None)
+
+
+@contextlib.contextmanager
+def collected(passing_on: bool = False) -> Iterator[list[str]]:
+    """Keep this thread's warnings in a list. They are issued too only if `passing_on`."""
+    notes = list[str]()
+    token = _collector.set((notes, passing_on))
+    try:
+        yield notes
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `ReliabilityWarning` that points at the caller's own line."""
+    if (collector := _collector.get()) is not None:
+        collector[0].append(message)
+        if not collector[1]:
+            return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1

@@ -14,11 +14,11 @@ from coupledrom._results import Counts
 from coupledrom.analysis.sobol.bounds import NAMES
 from coupledrom.analysis.sobol.groups import require_independent
 from coupledrom.cli import user_code
-from coupledrom.cli.folder import DRAWS, EVIDENCE, SURROGATE, analysis_files
 from coupledrom.cli.job import Job
-from coupledrom.cli.report import write_report
 from coupledrom.cli.sources import read_numbers, select
 from coupledrom.cli.surrogates import open_surrogate
+from coupledrom.io.folder import DRAWS, EVIDENCE, SURROGATE, analysis_files
+from coupledrom.io.results import write_report
 from coupledrom.io.rows import read_observation
 from coupledrom.io.salib import read_salib_groups
 from coupledrom.io.writing import format_table, write_csv, write_json, write_npy
@@ -43,7 +43,7 @@ def sensors(job: Job) -> None:
     settings = asdict(job.config.sensors)
     if settings["noise_std"] is None or (settings["k"] is None and settings["budget"] is None):
         raise ValueError("Give sensors.noise_std, and sensors.k or sensors.budget.")
-    samples = job.samples
+    samples = job.analysed
     names, count = samples.output_names, samples.output_dim
     if groups := settings["groups"]:
         settings["groups"] = {name: select(group, names, count, "outputs") for name, group in groups.items()}
@@ -76,7 +76,7 @@ def sobol(job: Job) -> None:
     job.claim(*analysis_files("sobol"))
     settings, seed, prior_file = job.config.sobol, job.config.seed, job.config.prior.file
     require_independent(job.prior)
-    samples = job.samples
+    samples = job.analysed
     if isinstance(settings.goal, str) and user_code.is_reference(settings.goal):
         goal = user_code.find(settings.goal)
     else:

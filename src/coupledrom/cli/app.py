@@ -16,7 +16,8 @@ from coupledrom.cli.parsing import Parser, add_config_arguments, dump_config, pa
 # For each command, the module with the function of its name, and what it does.
 COMMANDS = {
     "init": ("starter", "Write a starter config and model file."),
-    "run": ("stages", "Sample, reduce, train and report, in one go."),
+    "run": ("stages", "The whole job: learn, or with a reduce section the three stages. Then the report."),
+    "learn": ("stages", "Sample, reduce, train and audit in rounds, to a tolerance or within a budget."),
     "sample": ("stages", "Run the simulator, and keep the values in the store."),
     "reduce": ("stages", "Find the subspaces and their bounds."),
     "fit": ("stages", "Train the surrogate on the saved reduction."),
@@ -25,7 +26,7 @@ COMMANDS = {
     "sensors": ("analyses", "Choose where to put sensors."),
     "sobol": ("analyses", "Bound the Sobol' indices of the inputs."),
     "infer": ("analyses", "Sample the posterior of the inputs, given observations."),
-    "report": ("report", "Rebuild report.html from the files of a run."),
+    "report": ("deployment", "Rebuild report.html from the files of a run."),
 }
 _WITH_CONFIG = ("stages", "analyses")
 

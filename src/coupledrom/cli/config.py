@@ -77,6 +77,21 @@ class DataConfig:
 
 
 @dataclass
+class LearnConfig:
+    """Rounds that choose the runs, ranks and network. Give tol, budget or both, or for stored runs neither.
+
+    Args:
+        tol: The relative error to reach.
+        budget: The most that it may cost, in runs of the simulator.
+        product_cost: The runs that one VJP costs. By default 2, or 0.05 where a factorisation is reused.
+    """
+
+    tol: float | None = None
+    budget: float | None = None
+    product_cost: float | None = None
+
+
+@dataclass
 class SampleConfig:
     """Running the simulator.
 
@@ -127,13 +142,18 @@ class ReduceConfig:
     max_memory: int | str = "1GB"
     strategy: Literal["auto", "probes", "dense", "core", "streaming"] = "auto"
 
+    @property
+    def fixes_ranks(self) -> bool:
+        """Whether a rank or a goal is given."""
+        return any(one is not None for one in (self.r, self.s, self.input_goal, self.output_goal))
+
 
 @dataclass
 class FitConfig:
     """Training the surrogate.
 
     Args:
-        network: "auto", "gated", "polynomial", "convolutional", or "file.py:name" of a function of (r, s).
+        network: "auto", "gated", "polynomial", "convolutional", "kernel", or "file.py:name" of a function of (r, s).
         steps: The optimiser's steps. By default, from the size of the data.
         derivative_weight: That of the Jacobian loss. By default, chosen on validation samples.
         dtype: That of the weights.
@@ -248,6 +268,7 @@ class Config:
     problem: ProblemConfig = field(default_factory=ProblemConfig)
     prior: PriorConfig = field(default_factory=PriorConfig)
     data: DataConfig = field(default_factory=DataConfig)
+    learn: LearnConfig = field(default_factory=LearnConfig)
     sample: SampleConfig = field(default_factory=SampleConfig)
     reduce: ReduceConfig = field(default_factory=ReduceConfig)
     fit: FitConfig = field(default_factory=FitConfig)

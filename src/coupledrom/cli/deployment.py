@@ -1,4 +1,4 @@
-"""The commands `predict` and `export`."""
+"""The commands `predict`, `export` and `report`, which need no config."""
 
 import math
 from collections.abc import Iterator
@@ -10,6 +10,8 @@ import torch
 from coupledrom._blocks import CACHE, block_size
 from coupledrom._warnings import warn
 from coupledrom.cli.surrogates import open_surrogate
+from coupledrom.io.folder import Folder
+from coupledrom.io.results import write_report
 from coupledrom.io.rows import stream_rows
 from coupledrom.io.table import TextOptions
 from coupledrom.io.writing import write_csv, write_npy
@@ -65,3 +67,8 @@ def export(surrogate: str, out: str, dtype: str | None, network: str | None) -> 
     """Write the surrogate as ONNX or `torch.export`."""
     open_surrogate(Path(surrogate), network).export(out, None if dtype is None else getattr(torch, dtype))
     print(f"Wrote {out}, and checked it by running it.")
+
+
+def report(folder: str) -> None:
+    """Rebuild the report of the run in `folder`."""
+    print(f"Wrote {write_report(Folder(Path(folder)))}.")

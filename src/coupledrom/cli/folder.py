@@ -1,71 +1,21 @@
-"""The output folder of a run: its files, and the rule that none is replaced unasked."""
+"""The config in the output folder of a run."""
 
-import itertools
-import json
-import shutil
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import yaml
 
 from coupledrom.cli.config import Config
 from coupledrom.cli.parsing import dump_config
+from coupledrom.io.folder import Folder
 from coupledrom.io.writing import write_text
 
-CONFIG, STORE, METRICS, REPORT = "config.yaml", "store", "metrics.json", "report.html"
-REDUCTION, SURROGATE, EVIDENCE = "reduction.safetensors", "surrogate.safetensors", "report.safetensors"
-LOGS, DRAWS = "logs", "posterior_draws.npy"
-ANALYSES = ("sensors", "sobol", "posterior")
-FIT_FILES = (
-    SURROGATE,
-    EVIDENCE,
-    REPORT,
-    *(f"{LOGS}/{name}" for name in ("metrics.csv", "hparams.yaml", "best.ckpt", "tensorboard")),
-)
+CONFIG = "config.yaml"
 _SIGNATURE = "# The settings of this run, written by coupledrom.\n"
 
 
-def analysis_files(name: str) -> tuple[str, ...]:
-    """The table, as JSON and CSV, and the figure of one of the `ANALYSES`."""
-    return tuple(f"{name}.{suffix}" for suffix in ("json", "csv", "png"))
-
-
-class Folder:
-    """The folder at `path`."""
-
-    def __init__(self, path: Path) -> None:
-        if path.exists() and not path.is_dir():
-            raise ValueError(f"{path} is a file. Give a folder.")
-        self.path = path
-
-    def __truediv__(self, name: str) -> Path:
-        return self.path / name
-
-    def require_absent(self, *names: str) -> None:
-        """Refuse to go on if one of these results is there."""
-        if found := [name for name in names if (self / name).exists()]:
-            raise ValueError(
-                f"{self.path} already holds {found[0]} from an earlier run. Give another --out, or --overwrite."
-            )
-
-    def require(self, name: str, command: str) -> Path:
-        """The path of a result that `command` makes."""
-        if not (self / name).is_file():
-            raise ValueError(f"{self.path} has no {name}. Run coupledrom {command} first.")
-        return self / name
-
-    def remove(self, *names: str) -> None:
-        """Delete results that are out of date."""
-        for path in (self / name for name in names):
-            if path.is_dir():
-                shutil.rmtree(path)
-            path.unlink(missing_ok=True)
-
-    def set_store_aside(self) -> Path:
-        """Rename the store, since its simulations may have been costly."""
-        free = next(path for count in itertools.count(1) if not (path := self / f"{STORE}.old-{count}").exists())
-        return (self / STORE).rename(free)
+class RunFolder(Folder):
+    """A folder that also records the settings of its results."""
 
     def settings(self) -> dict[str, Any]:
         """The config that the results here were made with."""
@@ -83,10 +33,3 @@ class Folder:
         settings = asdict(config)
         settings |= self.settings() | {name: settings[name] for name in sections}
         write_text(self / CONFIG, _SIGNATURE + dump_config(settings))
-
-    def read_json(self, name: str) -> dict[str, Any]:
-        """A JSON result, or nothing if it is not there."""
-        try:
-            return dict(json.loads((self / name).read_text("utf-8"))) if (self / name).exists() else {}
-        except ValueError as error:
-            raise ValueError(f"{self / name} is damaged: {error}") from None

@@ -14,7 +14,8 @@ from coupledrom._arrays import as_count
 from coupledrom._random import derived_seed, random_stream
 from coupledrom.cli import sources, user_code
 from coupledrom.cli.config import Config
-from coupledrom.cli.folder import STORE, Folder
+from coupledrom.cli.folder import RunFolder
+from coupledrom.io.folder import METRICS, STORE
 from coupledrom.priors import Prior
 from coupledrom.sampling import Problem, Samples, sample
 from coupledrom.sampling.group import Group
@@ -33,7 +34,7 @@ class Job:
     """
 
     def __init__(self, config: Config, out: Path, overwrite: bool, notes: list[str]) -> None:
-        self.config, self.folder, self.overwrite, self.notes = config, Folder(out), overwrite, notes
+        self.config, self.folder, self.overwrite, self.notes = config, RunFolder(out), overwrite, notes
         self.group, self.is_live = Group.join(None), config.data.file is None
         self._pool: ProcessPoolExecutor | None = None
         self.reports_later = False
@@ -86,6 +87,27 @@ class Job:
         settings = self.config.sample
         return self._sample(settings.n, self.config.seed, settings.method, settings.derivatives, "")
 
+    @property
+    def learns(self) -> bool:
+        """Whether `run` is a study, and not the three stages."""
+        return self.config.reduce.tol is None and not self.config.reduce.fixes_ranks
+
+    @cached_property
+    def analysed(self) -> Samples:
+        """The samples for an analysis: those of the study in the folder, if there is one."""
+        if self.is_live and self.learns and "study" in self.folder.read_json(METRICS):
+            from coupledrom.learning.journal import Journal
+            from coupledrom.learning.runs import Runs
+
+            journal = Journal(self.folder / STORE, self.problem, self.config.seed)
+            return Runs(self.problem, journal.batches(with_samples=True)).samples
+        return self.samples
+
+    @cached_property
+    def all_stored(self) -> Samples:
+        """The stored runs, with none set aside."""
+        return sources.read_stored(self.config)
+
     def calibration(self) -> Samples | None:
         """Samples that serve the error bars and nothing else."""
         if not self.is_live:
@@ -102,7 +124,7 @@ class Job:
     def audit(self, surrogate: Surrogate) -> None:
         """Audit `surrogate`, if the simulator is live and the config allows it."""
         if self.is_live and self.config.audit.n:
-            store, executor = self._store("audit"), self._executor()
+            store, executor = self._store("audit"), self.executor()
             audit(surrogate, self.problem, self.config.audit.n, self.config.seed, store=store, executor=executor)
 
     def retry_on_new_store(self, stage: Callable[[], Any]) -> Any:
@@ -119,14 +141,15 @@ class Job:
             return stage()
 
     def _sample(self, n: int, seed: int, method: str, derivatives: int | None, subfolder: str) -> Samples:
-        problem, store, executor = self.problem, self._store(subfolder), self._executor()
+        problem, store, executor = self.problem, self._store(subfolder), self.executor()
         settings: dict[str, Any] = {"store": store, "executor": executor, "max_memory": self.config.reduce.max_memory}
         return sample(problem, n, seed, method=method, derivatives=derivatives, **settings)
 
     def _store(self, subfolder: str) -> Path | None:
         return self.folder / STORE / subfolder if self.config.sample.store else None
 
-    def _executor(self) -> ProcessPoolExecutor | None:
+    def executor(self) -> ProcessPoolExecutor | None:
+        """The workers, if the config asks for any."""
         if (workers := as_count(self.config.sample.workers, "sample.workers", least=0)) and self._pool is None:
             context = multiprocessing.get_context("spawn")
             self._pool = ProcessPoolExecutor(workers, context, _start_worker, (self.config.problem.model,))
@@ -134,7 +157,7 @@ class Job:
 
     @cached_property
     def _stored(self) -> tuple[Samples, Samples | None]:
-        runs = sources.read_stored(self.config)
+        runs = self.all_stored
         count = as_count(self.config.fit.calibration or 0, "fit.calibration", least=0, most=len(runs) - 1)
         aside = torch.from_numpy(random_stream(self.config.seed, "calibration").permutation(len(runs)) < count)
         aside = aside[runs.first_occurrences]

@@ -1,4 +1,4 @@
-"""The commands `sample`, `reduce` and `fit`, and `run`, which is all three."""
+"""The commands `sample`, `reduce`, `fit` and `learn`, and `run`, which is the first three or the last."""
 
 import contextlib
 import io
@@ -12,7 +12,10 @@ from coupledrom._arrays import as_count
 from coupledrom._results import Counts
 from coupledrom.analysis.sobol.groups import require_independent
 from coupledrom.cli import analyses, user_code
-from coupledrom.cli.folder import (
+from coupledrom.cli.config import Config
+from coupledrom.cli.job import Job
+from coupledrom.cli.sources import read_numbers, select
+from coupledrom.io.folder import (
     ANALYSES,
     DRAWS,
     FIT_FILES,
@@ -23,23 +26,27 @@ from coupledrom.cli.folder import (
     SURROGATE,
     analysis_files,
 )
-from coupledrom.cli.job import Job
-from coupledrom.cli.report import save_evidence, write_report
-from coupledrom.cli.sources import read_numbers, select
+from coupledrom.io.results import fit_metrics, reduction_metrics, save_evidence, write_report
 from coupledrom.io.writing import write_json
 from coupledrom.reduction import Reduction
-from coupledrom.sampling.transform import scale_name
+from coupledrom.sampling import Problem, Samples
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.auditing import FEWEST_RUNS
 from coupledrom.surrogate.networks import NETWORKS
 
 _SOURCE_SECTIONS = ("seed", "problem", "prior", "data", "sample")
 _ANALYSIS_FILES = (DRAWS, *(name for analysis in ANALYSES for name in analysis_files(analysis)))
-_NETWORKS = ("auto", *NETWORKS)
+_LEARN_KEYS = (
+    *("sample.workers", "reduce.output_norm", "reduce.output_transform", "reduce.max_memory"),
+    *("fit.network", "fit.steps", "fit.progress"),
+)
+_NETWORKS = ("auto", *NETWORKS, "kernel")
 
 
 def run(job: Job) -> None:
     """The whole job. An unfinished run in the folder is resumed."""
+    if job.learns:
+        return learn(job)
     # The surrogate is written last, so without it the other files are those of a run that was cut short.
     job.claim(SURROGATE, *[] if job.folder.settings() else [*FIT_FILES, REDUCTION, METRICS])
     _check_before_running(job)
@@ -48,15 +55,44 @@ def run(job: Job) -> None:
         _differs(settings.get(name), current[name]) for name in (*_SOURCE_SECTIONS, "reduce")
     ):
         job.claim(REDUCTION)
-    asked = {"sensors": job.config.sensors.k is not None or job.config.sensors.budget is not None}
-    further = [name for name, wanted in (asked | {"sobol": job.config.sobol.enabled}).items() if wanted]
-    job.claim(*(file for name in further for file in analysis_files(name)))
+    further = _claim_analyses(job)
     reduction = job.retry_on_new_store(lambda: _reduce(job, *_ANALYSIS_FILES * job.overwrite))
     _fit(job, reduction)
-    job.reports_later = True
-    for name in further:
-        getattr(analyses, name)(job)
-    _conclude(job)
+    return _conclude(job, further)
+
+
+def learn(job: Job) -> None:
+    """A study. An unfinished one in the folder goes on, and with --overwrite a finished one does."""
+    config, folder = job.config, job.folder
+    _check_analyses(job)
+    if job.is_live and config.learn.tol is None and config.learn.budget is None:
+        raise ValueError("Give learn.tol or learn.budget. Or for the three stages, give reduce.tol or the ranks.")
+    if config.reduce.input_goal is not None or config.reduce.output_goal is not None or ":" in config.fit.network:
+        raise ValueError("learn takes no goal and no network of your own. Give reduce.tol or the ranks, and use run.")
+    if ignored := _unused_by_learn(config):
+        job.say(f"learn chooses these itself, so they are not used: {', '.join(ignored)}.")
+    if folder.read_json(METRICS).get("study", {}).get("stopped") != "interrupted":
+        job.claim(*FIT_FILES, REDUCTION, METRICS)
+    further = _claim_analyses(job)
+    source = job.problem if job.is_live else job.all_stored
+    live = {"executor": job.executor()} if job.is_live else {}
+    settings: dict[str, Any] = asdict(config.learn) | live | _output_settings(job, source)
+    settings |= {"network": config.fit.network, "steps": config.fit.steps, "progress": config.fit.progress}
+
+    def attempt() -> "cr.Study":
+        if job.overwrite:
+            job.on_first(folder.remove, *FIT_FILES, REDUCTION, METRICS, *_ANALYSIS_FILES)
+        job.on_first(folder.record, config, *_SOURCE_SECTIONS, "learn", "reduce", "fit")
+        return cr.learn(source, seed=config.seed, out=folder.path, **settings)
+
+    study = job.retry_on_new_store(attempt)
+    if study.stopped == "interrupted":
+        raise KeyboardInterrupt
+    job.analysed = study.samples
+    if further:
+        _conclude(job, further)
+    else:
+        job.say(f"Wrote {folder / SURROGATE} and {folder / REPORT}.")
 
 
 def sample(job: Job) -> None:
@@ -86,7 +122,7 @@ def fit(job: Job) -> None:
             f"The reduction in {job.folder.path} is of other samples. Use the config.yaml there, or reduce again."
         )
     _fit(job, reduction)
-    _conclude(job)
+    _conclude(job, [])
 
 
 def _differs(recorded: Any, current: Any) -> bool:
@@ -96,17 +132,51 @@ def _differs(recorded: Any, current: Any) -> bool:
     return bool(recorded != current)
 
 
-def _check_before_running(job: Job) -> None:
-    """Catch slips in the config now, and not after hours of simulation."""
-    reduce, fit = job.config.reduce, job.config.fit
-    for rank, goal in (("r", "input_goal"), ("s", "output_goal")):
-        if reduce.tol is None and getattr(reduce, rank) is None and getattr(reduce, goal) is None:
-            raise ValueError(f"Give reduce.{rank}, or reduce.tol to have it chosen, or reduce.{goal}.")
+def _claim_analyses(job: Job) -> list[str]:
+    """The analyses that the config asks for, once their files may be written."""
+    asked = {"sensors": job.config.sensors.k is not None or job.config.sensors.budget is not None}
+    further = [name for name, wanted in (asked | {"sobol": job.config.sobol.enabled}).items() if wanted]
+    job.claim(*(file for name in further for file in analysis_files(name)))
+    return further
+
+
+def _check_analyses(job: Job) -> None:
     sensors = job.config.sensors
     if (sensors.k is not None or sensors.budget is not None) and sensors.noise_std is None:
         raise ValueError("Placing sensors needs sensors.noise_std.")
     if job.config.sobol.enabled:
         require_independent(job.prior)
+
+
+def _unused_by_learn(config: Config) -> list[str]:
+    """The keys of the three stages that are set, though `learn` does not read them."""
+    given, usual = asdict(config), asdict(Config())
+    keys = (
+        f"{section}.{key}"
+        for section in ("sample", "reduce", "fit", "audit")
+        for key in usual[section]
+        if given[section][key] != usual[section][key]
+    )
+    return [key for key in keys if key not in _LEARN_KEYS]
+
+
+def _output_settings(job: Job, source: Problem | Samples) -> dict[str, Any]:
+    """The norm and the transform of the config, as arguments."""
+    norm, transform = job.config.reduce.output_norm, job.config.reduce.output_transform
+    if isinstance(transform, dict):
+        names = None if source.output_names is None else tuple(source.output_names)
+        chosen = select(list(transform), names, len(names) if names else source.output_dim, "outputs")
+        transform = dict.fromkeys(chosen or (), "log")
+    return {"output_norm": norm if norm == "standardize" else read_numbers(norm), "output_transform": transform}
+
+
+def _check_before_running(job: Job) -> None:
+    """Catch slips in the config now, and not after hours of simulation."""
+    reduce, fit = job.config.reduce, job.config.fit
+    for rank, goal in (("r", "input_goal"), ("s", "output_goal")):
+        if _tol(job.config) is None and getattr(reduce, rank) is None and getattr(reduce, goal) is None:
+            raise ValueError(f"Give reduce.{rank}, or reduce.tol to have it chosen, or reduce.{goal}.")
+    _check_analyses(job)
     if reduce.r is not None:
         as_count(reduce.r, f"With {job.prior.dim} inputs, reduce.r", most=job.prior.dim)
     for name, value, least in (
@@ -124,28 +194,21 @@ def _check_before_running(job: Job) -> None:
         user_code.find(fit.network)
 
 
+def _tol(config: Config) -> float | None:
+    """That of the reduction. On a config that is written for `learn`, the three stages take its tolerance."""
+    return config.learn.tol if config.reduce.tol is None and not config.reduce.fixes_ranks else config.reduce.tol
+
+
 def _reduce(job: Job, *stale: str) -> Reduction:
     samples, settings = job.samples, asdict(job.config.reduce)
     settings["input_goal"] = select(settings["input_goal"], samples.input_names, samples.input_dim, "inputs")
     settings["output_goal"] = select(settings["output_goal"], samples.output_names, samples.output_dim, "outputs")
-    if settings["output_norm"] != "standardize":
-        settings["output_norm"] = read_numbers(settings["output_norm"])
-    if isinstance(transform := settings["output_transform"], dict):
-        chosen = select(list(transform), samples.output_names, samples.output_dim, "outputs")
-        settings["output_transform"] = dict.fromkeys(chosen or (), "log")
+    settings |= _output_settings(job, samples) | {"tol": _tol(job.config)}
     reduction = cr.reduce(samples, seed=job.config.seed, **settings)
-    derivatives = samples.traits.description if reduction.bounds.available else "none"
-    metrics = {
-        "n": len(samples),
-        "failed": samples.failed,
+    measured = reduction.bounds.available and not reduction.bounds.estimated
+    derivatives = samples.traits.description if measured else "none"
+    metrics = reduction_metrics(samples, reduction) | {
         "derivatives": derivatives,
-        **{
-            name: getattr(reduction, name)
-            for name in ("method", "strategy", "r", "s", "input_spectrum", "output_spectrum")
-        },
-        "bounds": asdict(reduction.bounds) | {"available": reduction.bounds.available},
-        "scale": scale_name(reduction.log_outputs),
-        "relative_bounds": {name: reduction.bounds.relative(name) for name in ("lower", "sharp", "upper")},
         "counts": {"Sampling and reduction": asdict(reduction.counts)} if job.is_live else {},
         "warnings": job.notes,
     }
@@ -162,6 +225,8 @@ def _reduce(job: Job, *stale: str) -> Reduction:
 
 
 def _fit(job: Job, reduction: Reduction) -> None:
+    from coupledrom.training.data import validation_mask
+
     samples, settings, seed = job.samples, job.config.fit, job.config.seed
     network: Any = settings.network
     if ":" in network:
@@ -196,13 +261,11 @@ def _fit(job: Job, reduction: Reduction) -> None:
     costs["Bootstrap"] = samples.counts - before
 
     def write() -> None:
-        assert surrogate.report is not None
         metrics = job.folder.read_json(METRICS)
         spent = {stage: asdict(counts) for stage, counts in costs.items() if counts != Counts()}
         metrics["counts"] = dict(list(metrics.get("counts", {}).items())[:1]) | spent
-        metrics["fit"] = {name: value for name, value in asdict(surrogate.report).items() if name != "history"}
-        metrics["fit"]["radius_90"] = surrogate.errors.usual_radius
-        save_evidence(job.folder, samples, reduction, surrogate, stability, seed)
+        metrics["fit"], held = fit_metrics(surrogate), samples[validation_mask(samples, reduction, seed)]
+        save_evidence(job.folder, samples, held, surrogate(held.x).detach(), surrogate, stability)
         write_json(job.folder / METRICS, metrics | {"warnings": list(dict.fromkeys(job.notes))})
         job.folder.record(job.config, "fit", "audit")
         surrogate.save(job.folder / SURROGATE)
@@ -216,7 +279,10 @@ def _train(*arguments: Any, **settings: Any) -> Surrogate:
         return cr.fit(*arguments, **settings)
 
 
-def _conclude(job: Job) -> None:
+def _conclude(job: Job, further: list[str]) -> None:
+    job.reports_later = True
+    for name in further:
+        getattr(analyses, name)(job)
     job.on_first(write_report, job.folder)
     job.say(f"Wrote {job.folder / SURROGATE} and {job.folder / REPORT}.")
     job.say(job.folder.read_json(METRICS)["fit"]["advice"])

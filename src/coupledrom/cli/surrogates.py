@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-from coupledrom._files import read_container
 from coupledrom.cli import user_code
-from coupledrom.cli.folder import SURROGATE
+from coupledrom.io.folder import SURROGATE
 from coupledrom.surrogate import Surrogate, load
-from coupledrom.surrogate.model import VERSION
+from coupledrom.surrogate.model import load_without_network
 
 
 def open_surrogate(path: Path, network: str | None) -> Surrogate:
@@ -16,10 +15,3 @@ def open_surrogate(path: Path, network: str | None) -> Surrogate:
         return load(path)
     r, s = load_without_network(path).linear.shape
     return load(path, user_code.make_network(network, r, s))
-
-
-def load_without_network(path: Path) -> Surrogate:
-    """A surrogate's report, names and bases, with an empty network in the place of its own."""
-    tensors, info = read_container(path, "surrogate", VERSION)
-    tensors = {name: tensor for name, tensor in tensors.items() if not name.startswith("network.")}
-    return Surrogate.unpack(tensors, info | {"network": {"kind": "Sequential", "layers": []}})

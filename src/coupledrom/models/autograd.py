@@ -6,6 +6,7 @@ that differ by rounding.
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import astuple
 from typing import Any
 
 from torch import Tensor, no_grad
@@ -70,6 +71,9 @@ class TorchModel(Model):
             raise ValueError("The model's derivatives are unchecked. Reach it through Problem.linearize.")
         return Tape(self._caller, x, *self._routes)
 
+    def has_derivatives(self, x: Tensor) -> bool:
+        return self.recording_batch(x) > 0
+
     def recording_batch(self, x: Tensor) -> int:
         if self._steps is not None or self._derivatives != "autograd":
             return 0
@@ -90,7 +94,7 @@ class TorchModel(Model):
         return usable and self._routes is not None and recorded.adopt(*self._routes[:2])
 
     def with_adjoint(self, x: Tensor, scale: Tensor) -> tuple[Model, Traits] | None:
-        if self._derivatives != "autograd" or self._tape_size(x[:2]) is None:
+        if not self.has_derivatives(x):
             return None
         # A few directions a sample gain nothing from a batched route, and trying one would cost runs.
         routes, checks = [route for route in VJP_ROUTES if not route.batched], list[Check]()
@@ -100,6 +104,19 @@ class TorchModel(Model):
         model, (route, _, tape) = copy.copy(self), found
         model._routes, model._steps = (route, None, tape.size), None
         return model, Traits(f"autograd: VJPs by {route}", False, True, 0, self._batch(tape.size), checks=tuple(checks))
+
+    def settings(self) -> dict[str, Any]:
+        return self._caller.settings() | (
+            {} if self._routes is None else {"adjoint": astuple(self._routes[0]), "size": astuple(self._routes[2])}
+        )
+
+    def with_settings(self, settings: dict[str, Any] | None) -> Model:
+        assert settings is not None
+        model = copy.copy(self)
+        model._caller, model._steps = self._caller.with_settings(settings), None
+        if "adjoint" in settings:
+            model._routes = Route(*settings["adjoint"]), None, Size(*settings["size"])
+        return model
 
     def inspect(self, x: Tensor, scale: Tensor) -> Traits:
         differences, checks = FiniteDifferenceCheck(self.values, x, scale), list[Check]()

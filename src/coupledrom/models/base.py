@@ -141,6 +141,10 @@ class Model(ABC):
         """Roughly the runs that one JVP or VJP costs."""
         return REUSED_PRODUCT_COST if self.keeps_state else PRODUCT_COST
 
+    def has_derivatives(self, x: Tensor) -> bool:
+        """Whether there may be more than finite differences, going by the typical inputs `x`."""
+        return True
+
     def recording_batch(self, x: Tensor) -> int:
         """The most rows that one `record` should get, going by the typical inputs `x`. 0 if nothing can be kept."""
         return int(self.keeps_state)
@@ -155,8 +159,22 @@ class Model(ABC):
 
     def with_adjoint(self, x: Tensor, scale: Tensor) -> "tuple[Model, Traits] | None":
         """As `inspect`, for VJPs alone. It gives the model to take them from, or None if only differences would do."""
+        if not self.has_derivatives(x):
+            return None
         traits = self.inspect(x, scale)
         return None if traits.runs_per_jacobian else (self, traits)
+
+    def adjoint_work(self, k: int, m: int, d: int) -> Counts:
+        """The products that k VJPs at one input take."""
+        return Counts(vjps=k)
+
+    def settings(self) -> dict[str, Any] | None:
+        """What `connect` and `with_adjoint` have found, as plain values, or None if only they can prepare it."""
+        return None
+
+    def with_settings(self, settings: dict[str, Any] | None) -> "Model":
+        """The model, ready to be called under those."""
+        return self
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.values(x)

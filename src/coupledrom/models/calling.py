@@ -1,5 +1,6 @@
 """Calling a user's torch function safely: in the dtype and batching it expects, on copies, in eval mode."""
 
+import copy
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,6 +21,14 @@ _SOLVER_FAILURES = ("underflow in dt", "non-finite values in state", "max_num_st
 SHARED_STEP_BATCH = 32
 SOLVER_TOLERANCE = 1e-3
 _MODES = threading.Lock()
+
+
+class Unrepeatable(ValueError):
+    """A function gave two answers for one input. It can still be called under `settings`."""
+
+    def __init__(self, message: str, settings: dict[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.settings = settings
 
 
 class Caller:
@@ -67,6 +76,17 @@ class Caller:
             if len(x) > 1:
                 return self._join([self(half) for half in x.chunk(2)])
             return x.new_full((1, *(self._output_shape or (1,))), torch.nan)
+
+    def settings(self) -> dict[str, Any]:
+        """What `connect` has found, as plain values."""
+        return {"dtype": str(self.dtype).removeprefix("torch."), "style": self.style, "limit": self.limit}
+
+    def with_settings(self, settings: dict[str, Any]) -> "Caller":
+        """A copy that needs no `connect`."""
+        other = copy.copy(self)
+        other.dtype, other.style, other.limit = getattr(torch, settings["dtype"]), settings["style"], settings["limit"]
+        other._users, other._switched = 0, []
+        return other
 
     def has_changed(self, x: Tensor, y: Tensor) -> bool:
         """Whether the values `y` at `x` differ from those that `connect` saw there."""
@@ -142,10 +162,14 @@ class Caller:
     def _require_repeatable(self, x: Tensor, first: Tensor) -> None:
         self._first_run = x, first
         if _gap(first, self(x)) > self._rounding:
+            # Nothing shows whether the rows of a batch affect each other, so a noisy model gets one at a time.
+            settings = self.settings() | {"style": "rows" if self.style == "batch" else self.style, "limit": 1}
             self.style = None
-            raise ValueError(
+            raise Unrepeatable(
                 "The model gave two answers for the same input. Make its randomness part of the input, or "
-                "fix its seed inside each call, and put modules with dropout in eval mode."
+                "fix its seed inside each call, and put modules with dropout in eval mode. Or use learn, which "
+                "takes noisy models.",
+                settings,
             )
 
     @property

@@ -1,7 +1,7 @@
 """Counting simulator work where it is done, so that the checks and the retries inside a model count too."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -15,11 +15,15 @@ class OverBudget(Exception):
 
 @dataclass
 class Meter:
-    """The `counts` so far, which may cost at most `allowance` runs at `product_cost` runs a product."""
+    """The `counts` so far, which may cost at most `allowance` runs at `product_cost` runs a product.
+
+    The `listener` is told of each piece of work before it is done.
+    """
 
     allowance: float = math.inf
     product_cost: float = 0.0
     counts: Counts = field(default_factory=Counts)
+    listener: Callable[[Counts], None] = lambda work: None
 
 
 _active: ContextVar[Meter | None] = ContextVar("meter", default=None)
@@ -41,4 +45,5 @@ def charge(work: Counts) -> Counts:
         if (meter.counts + work).cost(meter.product_cost) > meter.allowance + 1e-9:
             raise OverBudget
         meter.counts += work
+        meter.listener(work)
     return work

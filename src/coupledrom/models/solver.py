@@ -1,5 +1,6 @@
 """A NumPy or SciPy solver as a model, with whichever derivatives it has."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -101,8 +102,28 @@ class SolverModel(Model):
         description = f"the solver's own {' and '.join(self._offered)}"
         return Traits(description, point.has_jvp, point.has_vjp, checks=tuple(checks))
 
+    def has_derivatives(self, x: Tensor) -> bool:
+        return bool(self._offered)
+
     def with_adjoint(self, x: Tensor, scale: Tensor) -> tuple[Model, Traits] | None:
-        return super().with_adjoint(x, scale) if self._offered else None
+        return Model.with_adjoint(self.with_settings({}), x, scale)
+
+    def adjoint_work(self, k: int, m: int, d: int) -> Counts:
+        if "adjoint" in self._offered:
+            return Counts(vjps=k)
+        return Counts(vjps=m) if "jacobian" in self._offered and m <= d else Counts(jvps=d)
+
+    def settings(self) -> dict[str, Any]:
+        return {}
+
+    def with_settings(self, settings: dict[str, Any] | None) -> Model:
+        # Only the best way to VJPs is kept, since checking the others would cost runs.
+        model = copy.copy(self)
+        model._offered = [name for name in ("adjoint", "jacobian", "tangent") if name in self._offered][:1]
+        model._functions = {
+            name: one for name, one in self._functions.items() if name in ("solve", "prepare", *model._offered)
+        }
+        return model
 
     def _run(self, point: Tensor) -> tuple[Any, Tensor | None]:
         charge(Counts(values=1))

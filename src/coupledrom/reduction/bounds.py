@@ -82,6 +82,8 @@ class Bounds:
         size = f"about {sharp}" if lower == sharp else f"at most {sharp}" if self.lower == 0 else f"{lower} to {sharp}"
         rows = "held-out samples" if self.held_out else "samples that also chose the bases, so it is too low"
         text = f"The best surrogate on these bases would have an error of {size}, going by {self.n} {rows}."
+        if self.estimated:
+            return f"{text} This is only an estimate: {'; '.join(self.doubts)}."
         if not self.certified:
             text += f" This is uncertified: {'; '.join(self.doubts) or 'the constants of the prior are not proven'}."
         return text + " The gradients are heavy-tailed." * self.heavy_tailed

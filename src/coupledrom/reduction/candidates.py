@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._linalg import sums_after
+from coupledrom.priors import Prior
 from coupledrom.reduction.alternation import Pair
 from coupledrom.reduction.bounds import Bounds
 from coupledrom.reduction.core import Core
@@ -57,15 +58,21 @@ def find_candidate(split: Split, held: Held, settings: Settings, r: int, s: int)
 def measure(split: Split, held: Held, plan: Plan, pair: Pair) -> Candidate:
     """The residuals of `pair` that the sharp bound needs, at s VJPs a validation row or a few random ones."""
     values = variance_by_direction(split.validation, pair.V)
+    differentiated = len(split.validation.rows) > 0
+    projection = project(_validation_core(split, held, plan, pair), plan, pair.U, pair.V) if differentiated else None
+    return candidate_of(pair, plan, values, projection, split.whole.prior)
+
+
+def candidate_of(pair: Pair, plan: Plan, values: Variances, projection: Projection | None, prior: Prior) -> Candidate:
+    """The candidate with these residuals."""
     output_table = values.outside.mean() + sums_after(values.along.mean(0))
-    if len(split.validation.rows) == 0:
+    if projection is None:
         unknown = output_table.new_full((pair.U.shape[1], pair.V.shape[1]), torch.nan)
         return Candidate(pair, plan, values, None, unknown, output_table)
-    projection = project(_validation_core(split, held, plan, pair), plan, pair.U, pair.V)
     # With fewer columns of U, each row of V^T J also loses its entries along the later ones.
     by_output = projection.by_output.mean(0) + sums_after(projection.reduced.square().mean(0).T)
     table = by_output.cumsum(1) if projection.directions is None else by_output.sum(1, True).expand(-1, plan.s)
-    return Candidate(pair, plan, values, projection, split.whole.prior.poincare * table, output_table)
+    return Candidate(pair, plan, values, projection, prior.poincare * table, output_table)
 
 
 def bounds_of(split: Split, held: Held, candidate: Candidate) -> Bounds:
@@ -81,7 +88,7 @@ def bounds_of(split: Split, held: Held, candidate: Candidate) -> Bounds:
 def measured_products(split: Split, held: Held, candidate: Candidate) -> Products:
     """What is known of V^T J U, for training. Only probes that have not been taken yet cost anything."""
     U, V, plan, projection = candidate.pair.U, candidate.pair.V, candidate.plan, candidate.projection
-    if projection is None:
+    if projection is None or split.whole.estimated:
         return Products(split.whole.rows[:0], U.new_empty(0, plan.s, plan.r))
     validation = Products(split.validation.rows, projection.reduced, projection.directions)
     if plan.strategy == "probes":

@@ -6,17 +6,18 @@ from torch import Tensor
 
 from coupledrom._arrays import as_bytes, as_choice, as_count, as_positive, as_tensor, ordinary_mode
 from coupledrom._linalg import with_fixed_signs
-from coupledrom.priors import PriorSignature
+from coupledrom.kernels.mixture import FEWEST_ROWS
 from coupledrom.reduction.alternation import Pair, Stopping
 from coupledrom.reduction.bounds import Bounds
 from coupledrom.reduction.candidates import Candidate, bounds_of, find_candidate, measured_products
 from coupledrom.reduction.eigen import Eigen
+from coupledrom.reduction.fitted import FittedModel
 from coupledrom.reduction.goal import GoalLike, read_goal, varying_values
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.norm import NormLike, OutputNorm, warn_if_swamped
 from coupledrom.reduction.plan import STRATEGIES, Settings
 from coupledrom.reduction.ranks import meet_tolerance
-from coupledrom.reduction.result import Reduction, signature_of
+from coupledrom.reduction.result import Reduction
 from coupledrom.reduction.search import Held, with_spectra
 from coupledrom.reduction.split import Split, held_out_rows
 from coupledrom.sampling import Samples
@@ -58,7 +59,7 @@ def reduce(
         holdout: The share of the samples kept back for the bounds. With 0 they are in sample, and too low.
         seed: Picks the held-out share and the probes.
         tol: In place of r or s or both: the relative error that the sharp bound should meet on the held-out
-            share. With a goal, it is relative to the goal.
+            share. With a goal, it is relative to the goal. Without derivatives, those of a kernel model stand in.
         input_goal: In place of r: indices of the physical input, or a matrix whose columns span the goal.
         output_goal: In place of s: the same for the output.
         output_norm: Weights, a dense or sparse mass matrix, or "standardize" to weigh all outputs alike.
@@ -89,8 +90,9 @@ def reduce(
     )
     if logged is not None and operator.output_goal is not None:
         operator.output_goal.require_linear_under(logged)
+    estimated = _needs_estimates(samples, as_choice(method, METHODS, "method"), tol)
     settings = Settings(
-        _methods(as_choice(method, METHODS, "method"), operator),
+        _methods(method, operator, estimated),
         Stopping(as_count(max_sweeps, "max_sweeps"), as_positive(sweep_tol, "sweep_tol")),
         as_bytes(max_memory),
         as_choice(strategy, STRATEGIES, "strategy"),
@@ -100,13 +102,17 @@ def reduce(
         tol = as_positive(tol, "tol")
         if r and s:
             raise ValueError("tol chooses the ranks, but both are fixed. Leave out tol, r or s.")
-        samples.require_derivatives("Choosing the ranks by tol")
         if operator.output_goal is not None:
             varying_values(operator.output_goal, scaled.y)
     if output_norm is None and output_goal is None:
         warn_if_swamped(scaled)
 
     samples.limit_memory(settings.max_memory // 2)
+    if estimated:
+        training = operator.value_rows[~held_rows[operator.value_rows]]
+        operator = FittedModel.of(operator.on(training)).operator_like(
+            operator, training, held_rows.nonzero().flatten()
+        )
     split = Split.of(operator, held_rows)
     held = Held.empty(split.training, settings.max_memory)
     if tol is None:
@@ -132,13 +138,27 @@ def _rank(rank: int | None, name: str, size: int, goal: Tensor | None, tol: floa
     return None if rank is None else as_count(rank, f"With {size} {side}s, {name}", most=size)
 
 
-def _methods(method: str, operator: JacobianOperator) -> tuple[str, ...]:
-    if method not in ("auto", "pca", "cca") and len(operator.rows) == 0:
-        raise ValueError(f"method={method!r} needs Jacobians, but the samples have none. Use 'pca' or 'cca'.")
+def _needs_estimates(samples: Samples, method: str, tol: float | None) -> bool:
+    """Whether a fitted model's gradients should stand in: for `tol`, or to spare finite differences for mere bounds."""
+    if len(samples.derivative_rows) == 0:
+        return tol is not None
+    by_values = method in ("pca", "cca") and len(samples) >= 2 * FEWEST_ROWS
+    return by_values and samples.problem is not None and not samples.problem.has_derivatives
+
+
+def _methods(method: str, operator: JacobianOperator, estimated: bool) -> tuple[str, ...]:
+    values_alone = len(operator.rows) == 0 and not estimated
+    if method not in ("auto", "pca", "cca") and values_alone:
+        raise ValueError(
+            f"method={method!r} needs Jacobians, but the samples have none. Use 'pca' or 'cca', or give tol to have "
+            "them estimated."
+        )
     if method != "auto":
         return (method,)
-    if len(operator.rows) == 0:
+    if values_alone:
         return "cca", "pca"
+    if estimated and operator.input_goal is None:
+        return ("sharp",)  # It takes V from the values, which are measured.
     # With a goal, the coupled answer is in closed form, and it alone respects causality exactly.
     return ("coupled",) if operator.input_goal or operator.output_goal else ("sharp", "coupled")
 
@@ -153,9 +173,12 @@ def _result(
     products = measured_products(split, held, candidate).flipped((U * pair.U).sum(0), (V * pair.V).sum(0))
     # Outside a core nothing is known, so only its leading values stand for those of the whole matrix.
     exact = plan.strategy == "dense" and held.core.complete
-    return Reduction(
-        U=U,
-        V=operator.norm.factor.solve_transpose(V.T).T.contiguous(),
+    return Reduction.of(
+        samples,
+        operator,
+        U,
+        V,
+        products,
         input_spectrum=_spectrum(pair.inputs, U),
         output_spectrum=_spectrum(pair.outputs, V)[: None if exact else plan.s],
         bounds=bounds,
@@ -163,20 +186,7 @@ def _result(
         history=_history(pair, bounds, operator.prior.poincare, exact),
         converged=pair.converged,
         method=pair.method,
-        strategy=plan.strategy,
-        counts=samples.counts,
-        mean=operator.mean,
-        norm=operator.norm,
-        encoder=operator.prior.encoder(U),
-        input_shape=tuple(samples.x.shape[1:]),
-        output_shape=tuple(samples.y.shape[1:]),
-        input_goal=operator.input_goal,
-        output_goal=operator.output_goal,
-        prior_signature=PriorSignature.of(samples.prior),
-        signature=signature_of(samples),
-        measured_rows=products.rows,
-        measured_jacobians=products.jacobians,
-        measured_directions=products.directions,
+        strategy="values" if operator.estimated else plan.strategy,
         **arguments,
     )
 

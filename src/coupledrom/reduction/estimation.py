@@ -105,10 +105,14 @@ def estimate_bounds(measured: Measurements) -> Bounds:
         floor = math.sqrt(sum(float(terms.var()) / n for terms, n in parts if len(terms) > 1))
         sharp, energies = replace(sharp, stderr=max(sharp.stderr, floor)), torch.cat([energies, training.energies])
 
-    breaches = _check_variances(measured, lower, sharp, upper)
-    unseen = contradictions.check_unseen_inputs(operator, lost.sketch, operator.y)
-    doubts = (*operator.doubts, *breaches, *unseen)
-    shown = (max(lower.value, 0.0), sharp.value, upper.value) if breaches else _in_order(lower, sharp, upper)
+    if operator.estimated:
+        # A fitted model is smoother than the values, so the checks would always fail. Only `sharp` rests on both.
+        doubts = (*operator.doubts, "the gradients are estimated from the values")
+        shown = min(max(lower.value, 0.0), sharp.value), sharp.value, max(sharp.value, upper.value)
+    else:
+        breaches = _check_variances(measured, lower, sharp, upper)
+        doubts = (*operator.doubts, *breaches, *contradictions.check_unseen_inputs(operator, lost.sketch, operator.y))
+        shown = (max(lower.value, 0.0), sharp.value, upper.value) if breaches else _in_order(lower, sharp, upper)
     return replace(
         bounds_from_values(measured.variance, measured.values, measured.held_out),
         lower=shown[0],
@@ -123,7 +127,8 @@ def estimate_bounds(measured: Measurements) -> Bounds:
         input_part=float(input_terms.mean()),
         certified=prior.certified and not doubts,
         doubts=doubts,
-        heavy_tailed=contradictions.warn_if_heavy_tailed(energies),
+        heavy_tailed=not operator.estimated and contradictions.warn_if_heavy_tailed(energies),
+        estimated=operator.estimated,
         n=len(operator.rows),
     )
 

@@ -38,7 +38,7 @@ class JacobianOperator:
         output_goal: The same for the outputs.
         fixed_U: The basis that the input goal fixes.
         fixed_V: The basis that a linear output goal fixes.
-        mean: The mean of `y` over all the samples, (m,).
+        mean: The mean of `y` over the draws from the prior, (m,).
         value_rows: The rows whose values are used.
         rows: Those among them that have derivatives.
         weights: The weight of each row in a mean over `rows`, indexed by row. With None they are equal.
@@ -58,6 +58,9 @@ class JacobianOperator:
     weights: Tensor | None
     solver: Eigensolver
 
+    # Whether the derivatives are a fitted model's.
+    estimated = False
+
     @staticmethod
     def of(
         samples: Samples,
@@ -68,7 +71,7 @@ class JacobianOperator:
         output_goal: Goal | None = None,
         seed: int = 0,
     ) -> "JacobianOperator":
-        """The operator on all of `samples`: by default under their own prior, with the outputs in their own units."""
+        """The operator on the prior's draws among `samples`: by default under that prior, in the outputs' own units."""
         prior, norm = prior or samples.prior, norm or OutputNorm.of(None, samples)
         return JacobianOperator(
             samples,
@@ -78,8 +81,8 @@ class JacobianOperator:
             output_goal,
             fixed_U=input_goal.input_basis(prior) if input_goal else None,
             fixed_V=output_goal.output_basis(norm) if output_goal and output_goal.function is None else None,
-            mean=samples.y.flatten(1).mean(0),
-            value_rows=torch.arange(len(samples)),
+            mean=samples.from_prior.y.flatten(1).mean(0),
+            value_rows=(~samples.aimed).nonzero().flatten(),
             rows=samples.derivative_rows,
             weights=None,
             solver=Eigensolver(samples.x, seed, samples.group),

@@ -40,7 +40,7 @@ class OutputNorm:
             return setting
         if isinstance(setting, str):
             as_choice(setting, ("standardize",), "output_norm, as a word,")
-            variances = y.var(0)
+            variances = samples.from_prior.y.flatten(1).var(0)
             varies = variances.sqrt() > 1e-14 * y.abs().amax(0)
             return OutputNorm({"weights": torch.where(varies, 1 / variances, 1.0)})
         if hasattr(setting, "tocoo") or (isinstance(setting, Tensor) and setting.layout != torch.strided):

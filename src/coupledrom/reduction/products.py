@@ -1,5 +1,6 @@
 """What is known of the reduced Jacobians: all of each, or a few combinations of its rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -28,16 +29,23 @@ class Products:
         return len(self.rows)
 
     def __add__(self, other: "Products") -> "Products":
-        if not (len(self) and len(other)):
-            return self if len(self) else other
-        parts, k = (self, other), max(self.jacobians.shape[1], other.jacobians.shape[1])
+        return Products.joined([self, other])
 
-        def joined(tensors: list[Tensor]) -> Tensor:
+    @staticmethod
+    def joined(parts: "Sequence[Products]") -> "Products":
+        """Those of different samples, as one."""
+        if len(parts := [part for part in parts if len(part)] or parts[-1:]) == 1:
+            return parts[0]
+        k = max(part.jacobians.shape[1] for part in parts)
+
+        def padded(tensors: list[Tensor]) -> Tensor:
             return torch.cat([pad(one, (0, 0, 0, k - one.shape[1])) for one in tensors])
 
-        whole = self.directions is None and other.directions is None
-        directions = None if whole else joined([part.explicit_directions for part in parts])
-        return Products(torch.cat([self.rows, other.rows]), joined([part.jacobians for part in parts]), directions)
+        whole = all(part.directions is None for part in parts)
+        directions = None if whole else padded([part.explicit_directions for part in parts])
+        return Products(
+            torch.cat([part.rows for part in parts]), padded([part.jacobians for part in parts]), directions
+        )
 
     @property
     def explicit_directions(self) -> Tensor:

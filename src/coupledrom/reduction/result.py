@@ -1,6 +1,7 @@
 """The result of `reduce`, and its file format."""
 
 from dataclasses import asdict, dataclass, field, fields
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -75,6 +76,30 @@ class Reduction:
     measured_rows: Tensor = field(kw_only=True)
     measured_jacobians: Tensor = field(kw_only=True)
     measured_directions: Tensor | None = field(default=None, kw_only=True)
+
+    @staticmethod
+    def of(
+        samples: Samples, operator: JacobianOperator, U: Tensor, V: Tensor, products: Products, **findings: Any
+    ) -> "Reduction":
+        """That of `samples` on bases in the coordinates of `operator`. `findings` are the other attributes."""
+        return Reduction(
+            U=U,
+            V=operator.norm.factor.solve_transpose(V.T).T.contiguous(),
+            counts=samples.counts,
+            mean=operator.mean,
+            norm=operator.norm,
+            encoder=operator.prior.encoder(U),
+            input_shape=tuple(samples.x.shape[1:]),
+            output_shape=tuple(samples.y.shape[1:]),
+            input_goal=operator.input_goal,
+            output_goal=operator.output_goal,
+            prior_signature=PriorSignature.of(samples.prior),
+            signature=signature_of(samples),
+            measured_rows=products.rows,
+            measured_jacobians=products.jacobians,
+            measured_directions=products.directions,
+            **findings,
+        )
 
     @property
     def r(self) -> int:

@@ -26,7 +26,7 @@ class Split:
     def of(whole: JacobianOperator, held: Tensor) -> "Split":
         """The split by the mask `held`. If that is empty, all the rows serve for both."""
         variance = variance_of(variance_by_direction(whole, whole.x.new_empty(whole.m, 0)).outside)
-        if not held.any():
+        if not (held := held[whole.value_rows]).any():
             return Split(whole, whole, whole, variance)
         # A repeat is no further evidence, and would make the standard errors too small.
         validation = without_repeats(whole.value_rows[held], whole.first_occurrences, whole.rows).sort().values
@@ -42,6 +42,7 @@ def held_out_rows(samples: Samples, share: float, seed: int) -> Tensor:
     """A mask of about `share` of the rows with derivatives, and as much of those without. Repeats stay together."""
     first, stream = samples.first_occurrences, random_stream(seed, "holdout")
     held, distinct = torch.zeros(len(samples), dtype=torch.bool), first == torch.arange(len(samples))
+    distinct &= ~samples.aimed
     differentiated = held.index_fill(0, first[samples.derivative_rows], True)
     main = differentiated if differentiated.any() else distinct
     for kind in (main, distinct & ~main):

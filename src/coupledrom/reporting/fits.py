@@ -1,6 +1,7 @@
 """Figures of a trained surrogate."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -31,6 +32,23 @@ def plot_training(surrogate: Surrogate, ax: Axes | None = None) -> Axes:
     canvas.log_scale(ax)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False, ncols=2, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def plot_rounds(rounds: Sequence[Mapping[str, Any]], tol: float | None, ax: Axes | None = None) -> Axes:
+    """The audited error of each round of a study, and its limit, against the cost."""
+    ax = prepared(ax, "cost in runs of the simulator", "relative error")
+    costs, errors, limits = (
+        np.array([one[name] for one in rounds], float) for name in ("cost", "error", "error_upper")
+    )
+    errors, limits = errors.clip(1e-12), limits.clip(1e-12)
+    ax.plot(costs, errors, "o-", color=BLUE, label="error")
+    ax.errorbar(costs, errors, [0 * errors, limits - errors], fmt="none", color=BLUE, capsize=3, label="95% limit")
+    if tol is not None:
+        ax.axhline(tol, color=ORANGE, linestyle="--", label="tol")
+    canvas.log_scale(ax)
+    ax.set_xlim(0, 1.08 * costs.max())
+    ax.legend(frameon=False, ncols=3, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 

@@ -15,7 +15,6 @@ from coupledrom._results import Counts
 from coupledrom.reduction import Reduction
 from coupledrom.reduction.stability import Stability
 from coupledrom.reporting import bases, canvas, fits
-from coupledrom.sampling.transform import to_log_scale
 from coupledrom.surrogate import Surrogate
 
 MOST_ROWS = 12
@@ -34,6 +33,8 @@ class Evidence:
         stability: That of the subspaces, if it was measured.
         costs: The simulator work of each stage.
         notes: The warnings of the run.
+        variance: That of the outputs on the scale of the errors, if it is not that of the bounds.
+        study: The rounds and the outcome of `learn`, as in the metrics file.
     """
 
     x: Tensor
@@ -43,6 +44,8 @@ class Evidence:
     stability: Stability | None
     costs: dict[str, Counts]
     notes: list[str]
+    variance: float | None = None
+    study: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -70,11 +73,14 @@ def render_page(
     }
     bounds = reduction.bounds
     figures: dict[str, Callable[[Any], Any]] = {
-        "training": partial(fits.plot_training, surrogate),
         "inputs": lambda ax: bases.plot_modes(reduction, "input", names=surrogate.input_names, ax=ax),
         "outputs": lambda ax: bases.plot_modes(reduction, "output", names=surrogate.output_names, ax=ax),
         "summary": partial(bases.plot_summary, reduction, evidence.x, evidence.y),
     }
+    if evidence.study is not None and evidence.study["cost"]:
+        figures["rounds"] = partial(fits.plot_rounds, evidence.study["rounds"], evidence.study["tol"])
+    if surrogate.report is not None and surrogate.report.history:
+        figures["training"] = partial(fits.plot_training, surrogate)
     if bounds.available:
         figures |= {
             "spectra": partial(bases.plot_spectra, reduction),
@@ -85,8 +91,10 @@ def render_page(
     predictions = []
     for name, row in zip(("Best", "Median", "Worst"), evidence.cases, strict=True):
         y, predicted = evidence.y[row], evidence.predicted[row]
-        actual, found = to_log_scale(torch.stack([y, predicted]).flatten(1), surrogate.log_outputs)
-        error = math.sqrt(float(surrogate.norm.squared((found - actual)[None])) / bounds.variance)
+        actual, found = surrogate.error_scale.of(torch.stack([y, predicted]))
+        error = math.sqrt(
+            float(surrogate.error_scale.norm.squared((found - actual)[None])) / (evidence.variance or bounds.variance)
+        )
         size = (4.8, 1.9) if canvas.is_image(surrogate.output_shape) else (3.8, 2.7)
         predictions.append(
             (name, error, canvas.render(partial(fits.plot_prediction, y, predicted, surrogate.output_names), size))

@@ -110,6 +110,15 @@ def run_at(problem: Problem, x: Tensor) -> Samples:
     return _complete(LiveDerivatives(problem, x, Group(), None, None), _Outputs(x), torch.arange(len(x)), len(x))
 
 
+def with_values(problem: Problem, x: Tensor, y: Tensor, aimed: Tensor) -> Samples:
+    """The samples of runs that are already made, of which those in the mask `aimed` are not the prior's own draws."""
+    source = LiveDerivatives(problem, x, Group(), None, None)
+    source.y = y
+    samples = live_samples(problem, x, y, source, len(x))
+    samples.aimed, samples.derivative_rows = aimed, (~aimed).nonzero().flatten()
+    return samples
+
+
 def _complete(source: LiveDerivatives, outputs: "_Outputs", missing: Tensor, with_derivatives: int) -> Samples:
     for rows, values in _evaluate(source, missing, with_derivatives):
         outputs.put(rows, values)

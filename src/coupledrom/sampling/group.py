@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -51,6 +52,13 @@ class Group:
         if self.size > 1:
             dist.all_gather_object(items, item)
         return items
+
+    def broadcast(self, item: Any) -> Any:
+        """The first process's `item`."""
+        items = [item]
+        if self.size > 1:
+            dist.broadcast_object_list(items, 0)
+        return items[0]
 
     def total(self, counts: Counts) -> Counts:
         """The work of all the processes."""

@@ -61,6 +61,13 @@ class Problem:
             return self.simulator.recording_batch(self.prior.sample(unambiguous_batch(self.prior.shape), PROBE_SEED))
 
     @cached_property
+    def has_derivatives(self) -> bool:
+        """Whether the model seems to offer more than finite differences. They are not checked here."""
+        with ordinary_mode():
+            _ = self.batch
+            return self.simulator.has_derivatives(self.prior.sample(unambiguous_batch(self.prior.shape), PROBE_SEED))
+
+    @cached_property
     def output_dim(self) -> int:
         """m, found by running the model."""
         return self.evaluate(self.probe_points()[:1]).numel()

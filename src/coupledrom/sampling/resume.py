@@ -33,11 +33,12 @@ def resume(
     """
     done, counts = x.new_zeros(len(x)), Counts()
     if group.rank == 0:
-        unchanged = _open(store, problem, seed, method)
+        unchanged = open_store(store, problem, seed, method)
+        _require_same_draws(store, seed, method)
         reruns = 1 if unchanged else SUSPICIOUS_RERUNS
         for chunk in store.chunks("values"):
             if reruns and chunk["y"].isfinite().any():
-                _require_same_outputs(store, problem, chunk["x"].to(x), chunk["y"].to(x))
+                require_same_outputs(store, problem.evaluate(chunk["x"].to(x)), chunk["y"].to(x))
                 reruns, counts = reruns - 1, counts + Counts(values=len(chunk["x"]))
             wanted = chunk["rows"] < len(x)
             if wanted.any():
@@ -52,27 +53,30 @@ def resume(
     return group.sum(done).cpu() > 0, counts
 
 
-def _open(store: Store, problem: Problem, seed: int, method: str) -> bool:
+def open_store(store: Store, problem: Problem, seed: int, method: str) -> bool:
     """Begin or verify the store. Returns whether the model's fingerprint is the stored one."""
     prior, model = problem.prior, fingerprint(problem.simulator.definition())
     draws = PriorSignature.of(prior, seed, method).draws
     names = {"input_names": prior.names, "output_names": problem.output_names and list(problem.output_names)}
     store.begin(draws, {"seed": seed, "method": method, "model": model, **names})
+    store.require_prior(prior)
+    return bool(store.manifest()[1]["model"] == model)
+
+
+def _require_same_draws(store: Store, seed: int, method: str) -> None:
     settings = store.manifest()[1]
     for name, value in (("seed", seed), ("method", method)):
         if settings[name] != value:
             raise StoreMismatch(f"The store at {store.path} was made with {name}={settings[name]!r}, not {value!r}.")
-    store.require_prior(prior)
-    return bool(settings["model"] == model)
 
 
-def _require_same_outputs(store: Store, problem: Problem, x: Tensor, stored: Tensor) -> None:
-    now = problem.evaluate(x)
+def require_same_outputs(store: Store, now: Tensor, stored: Tensor) -> None:
+    """Refuse a model whose outputs are `now` other than those `stored`."""
     if now.shape == stored.shape:
         # The tolerance allows for float32 on another machine. It is relative to the outputs' spread and not to their
         # size, or a large offset would hide a change.
         finite = stored.nan_to_num(0.0, 0.0, 0.0)
-        spread = (finite - finite.mean(0)).abs().max() if len(x) > 1 else 1e-3 * finite.abs().max()
+        spread = (finite - finite.mean(0)).abs().max() if len(now) > 1 else 1e-3 * finite.abs().max()
         if torch.allclose(now, stored, rtol=1e-12, atol=1e-5 * float(spread), equal_nan=True):
             return
     raise StoreMismatch(f"The model has changed: it no longer gives the outputs stored at {store.path}.")

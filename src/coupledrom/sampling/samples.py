@@ -35,6 +35,8 @@ class Samples:
         jacobian_rows: The rows that `jacobians` is for, if it is shorter than x.
         input_names: A name for each input entry. By default, the prior's.
         output_names: A name for each output entry.
+        aimed: A mask of the runs that were picked, as `learn` does where its surrogate is unsure. They are not spread
+            as the prior is, so they serve training alone.
 
     Attributes:
         problem: The problem that was sampled, or None for stored runs.
@@ -61,21 +63,26 @@ class Samples:
         jacobian_rows: IndicesLike | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
+        aimed: Sequence[bool] | Tensor | None = None,
     ) -> None:
         inputs, outputs = (_as_batch(value, name) for value, name in ((x, "x"), (y, "y")))
         if len(inputs) != len(outputs):
             raise ValueError(f"x has {len(inputs)} rows and y has {len(outputs)}. Give a row for each run.")
+        picked = torch.zeros(len(inputs), dtype=torch.bool) if aimed is None else torch.as_tensor(aimed).cpu()
+        if picked.shape != (len(inputs),) or picked.dtype != torch.bool or picked.all():
+            raise ValueError(f"aimed must be a Boolean for each of the {len(inputs)} runs, and not true for all.")
         if prior is None:
-            prior = _fitted_prior(inputs)
+            prior = _fitted_prior(inputs[~picked])
         elif not isinstance(prior, Prior):
             raise ValueError(f"prior must be a coupledrom prior, not a {type(prior).__name__}.")
         else:
             inputs = as_rows(inputs, prior.shape, "To match the prior, x").reshape(-1, *prior.shape)
-            if not inputs_fit_prior(inputs.flatten(1), prior, input_names or prior.names):
+            if not inputs_fit_prior(inputs.flatten(1)[~picked], prior, input_names or prior.names):
                 self._contradictions += ("the inputs contradict the prior",)
         rows, dense = _as_jacobians(jacobians, jacobian_rows, inputs, outputs)
         self._assign(inputs, outputs, prior, Derivatives(len(inputs), rows, dense), rows)
         self._name(input_names, output_names)
+        self.aimed, self.derivative_rows = picked, rows[~picked[rows]].sort().values
         names = self.input_names, self.output_names
         if not gradients_fit_values(inputs.flatten(1), outputs.flatten(1), rows, dense, *names):
             self._contradictions += ("the gradients contradict the values",)
@@ -88,6 +95,12 @@ class Samples:
         if prior is not None:
             folder.require_prior(prior)
         chunks = list(folder.chunks("values"))
+        # The runs of a study are numbered on from the draws of `sample`.
+        first, aimed = max((int(chunk["rows"].max()) + 1 for chunk in chunks), default=0), set[int]()
+        for chunk in folder.chunks("runs"):
+            rows, first = torch.arange(first, first + len(chunk["x"])), first + len(chunk["x"])
+            aimed.update(rows.tolist() if chunk["aimed"] else ())
+            chunks.append({"rows": rows, "x": chunk["x"], "y": chunk["y"]})
         if not chunks:
             raise ValueError(f"The store at {store} holds no finished run yet. Resume the sampling.")
         draws, x = (torch.cat([chunk[name] for chunk in chunks]) for name in ("rows", "x"))
@@ -109,6 +122,7 @@ class Samples:
             jacobian_rows=list(dense) or None,
             input_names=settings["input_names"],
             output_names=settings["output_names"],
+            aimed=[draw in aimed for draw in position],
         )
         samples.failed = tuple(sorted(set(draws.tolist()) - set(position)))
         if samples.failed:
@@ -128,6 +142,7 @@ class Samples:
         chosen = as_indices(range(len(self))[rows] if isinstance(rows, slice) else rows, len(self), "rows")
         part = copy.copy(self)
         part.x, part.y, part._draws = self.x[chosen], self.y[chosen], self._draws[chosen]
+        part.aimed = self.aimed[chosen]
         part.__dict__.pop("first_occurrences", None)
         part.derivative_rows = torch.isin(chosen, self.derivative_rows).nonzero().flatten()
         return part
@@ -141,6 +156,11 @@ class Samples:
     def output_dim(self) -> int:
         """m."""
         return self.y[0].numel()
+
+    @property
+    def from_prior(self) -> "Samples":
+        """Those that are not `aimed`."""
+        return self[~self.aimed] if self.aimed.any() else self
 
     @property
     def counts(self) -> Counts:
@@ -181,6 +201,7 @@ class Samples:
         bare, none = copy.copy(self), self.derivative_rows[:0]
         bare.problem, bare.first_occurrences = None, self.first_occurrences
         bare._assign(self.x, self.y, self.prior, Derivatives(len(self), none, self.x.new_empty(0, 0, 0)), none)
+        bare.aimed = self.aimed
         return bare
 
     def limit_memory(self, budget: int) -> None:
@@ -235,6 +256,7 @@ class Samples:
     def _assign(self, x: Tensor, y: Tensor, prior: Prior, derivatives: Derivatives, rows: Tensor) -> None:
         self.x, self.y, self.prior, self.derivatives = x, y, prior, derivatives
         self.derivative_rows, self._draws = rows.sort().values, torch.arange(len(x))
+        self.aimed = torch.zeros(len(x), dtype=torch.bool)
 
     def _name(self, input_names: Sequence[str] | None, output_names: Sequence[str] | None) -> None:
         self.input_names = as_names(input_names, self.input_dim, "input_names") or self.prior.names

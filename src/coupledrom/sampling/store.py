@@ -7,6 +7,7 @@ Each chunk is a file of its own, written atomically, so a crash loses only what 
     values/*.safetensors     rows, x, y
     jacobians/*.safetensors  rows, jacobians
     products/*.safetensors   products, named by a checksum of the rows and directions that they are for
+    runs/, study/            the runs and the state of `learn`, as `learning/journal.py` describes them
 """
 
 from collections.abc import Iterator, Mapping
@@ -61,7 +62,7 @@ class Store:
             raise StoreMismatch(f"The store at {self.path} was made with another prior.")
 
     def chunks(self, folder: str) -> Iterator[dict[str, Tensor]]:
-        """The tensors of each sound file in "values" or "jacobians"."""
+        """The tensors of each sound file in "values", "runs" or "jacobians"."""
         for path in sorted((self.path / folder).glob("[!.]*.safetensors")):
             if (chunk := self.read(f"{folder}/{path.name}")) is not None:
                 yield chunk

@@ -75,5 +75,9 @@ def _worst_outputs(report: FitReport, names: Sequence[str] | None, norm: OutputN
     others = f", and over {percent(max(FAR_WORSE * report.error, least))} for {count - len(worst):,} more" * (
         count > len(worst)
     )
-    remedy = "output_norm='standardize'" if norm.is_plain else f"a higher s, or alone with output_goal=[{worst[0]}]"
-    return f"Against its own deviation, the error is {shown}{others}. If that matters, reduce with {remedy}."
+    remedy = (
+        "set output_norm='standardize'"
+        if norm.is_plain
+        else f"reduce with a higher s, or with output_goal=[{worst[0]}]"
+    )
+    return f"Against its own deviation, the error is {shown}{others}. If that matters, {remedy}."

@@ -6,7 +6,6 @@ uncertainty there. Weighting each squared error by 1 / p_i makes their sum unbia
 """
 
 import math
-from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
@@ -20,11 +19,12 @@ from coupledrom._files import PathLike
 from coupledrom._random import derived_seed, random_stream
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
+from coupledrom.priors import Prior
 from coupledrom.reduction.uncertainty import widened
 from coupledrom.sampling import Problem
 from coupledrom.sampling.draw import require_problem, run_some
 from coupledrom.sampling.group import Group
-from coupledrom.sampling.transform import first_without_log, scale_name, to_log_scale
+from coupledrom.sampling.transform import first_without_log, to_log_scale
 from coupledrom.surrogate import error_bars
 from coupledrom.surrogate.advice import warn_if_poor, with_advice
 from coupledrom.surrogate.errors import over_deviation
@@ -65,31 +65,58 @@ def audit(
     if not isinstance(surrogate, Surrogate):
         raise ValueError(f"audit takes a surrogate and then a problem, but the first is a {type(surrogate).__name__}.")
     require_problem(problem, executor, "audit")
-    prior, m, n = problem.prior, len(surrogate.basis), as_count(n, "n", least=FEWEST_RUNS)
+    prior, n = problem.prior, as_count(n, "n", least=FEWEST_RUNS)
     if prior.dim != math.prod(surrogate.input_shape):
         raise ValueError(f"The prior has {prior.dim} inputs, but the surrogate takes {surrogate.input_shape}.")
-    model, pool_seed = surrogate.for_evaluation(prior.mean.device), derived_seed(seed, "audit")
-    x = prior.sample(block_size(max(prior.dim, m), RESIDENT // 2, least=n, most=max(POOL, 20 * n)), pool_seed)
-    signs = model.uncertainty_signs(x)
-    scales = error_bars.sign_scales(signs)
-    u = error_bars.uncertainty(signs, scales)
-    group = Group.join(distributed)
-    rows, chances = aimed_rows(group.agree(u), n, random_stream(seed, "audit rows"))
+    pool_seed, group = derived_seed(seed, "audit"), Group.join(distributed)
+    pool = Pool.of(surrogate, prior, max(POOL, 20 * n), n, pool_seed)
+    rows, chances = aimed_rows(group.agree(pool.uncertainty), n, random_stream(seed, "audit rows"))
+    y, counts = run_some(problem, pool.x, pool_seed, rows, store, executor, group)
+    names = surrogate.output_names or problem.output_names
+    surrogate.report = with_advice(
+        audited(surrogate, pool, rows, chances, y, counts), names, surrogate.error_scale.norm
+    )
+    warn_if_poor(surrogate.report, names, surrogate.error_scale.norm)
+    return surrogate.report
 
-    y, counts = run_some(problem, x, pool_seed, rows, store, executor, group)
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Free draws `x` from the prior, a surrogate's `signs` of uncertainty there, and their divisors `scales`."""
+
+    x: Tensor
+    signs: Tensor
+    scales: Tensor
+
+    @staticmethod
+    def of(surrogate: Surrogate, prior: Prior, most: int, least: int, seed: int) -> "Pool":
+        """As many as fit in memory, between these limits."""
+        x = prior.sample(block_size(max(prior.dim, len(surrogate.basis)), RESIDENT // 2, least=least, most=most), seed)
+        signs = surrogate.for_evaluation(x.device).uncertainty_signs(x)
+        return Pool(x, signs, error_bars.sign_scales(signs))
+
+    @property
+    def uncertainty(self) -> Tensor:
+        """u at each draw."""
+        return error_bars.uncertainty(self.signs, self.scales)
+
+
+def audited(surrogate: Surrogate, pool: Pool, rows: Tensor, chances: Tensor, y: Tensor, counts: Counts) -> FitReport:
+    """The report from the outputs `y` at `rows` of the pool, without its advice. It also calibrates the surrogate."""
+    model, m = surrogate.for_evaluation(pool.x.device), len(surrogate.basis)
     if y[0].numel() != m and not y.isnan().all():
         raise ValueError(f"The model has {y[0].numel()} outputs, but the surrogate has {m}.")
     usable = _usable(y.flatten(1).expand(-1, m), model)
-    y = to_log_scale(y.flatten(1)[usable], model.log_outputs)
-    rows, weights = rows[usable.cpu()], 1 / (len(x) * chances)
-    weights = weights[usable] * weights.sum() / weights[usable].sum()
+    y, rows, weights = y.flatten(1)[usable], rows[usable.cpu()], 1 / chances
+    weights = weights[usable] * weights.sum() / weights[usable].sum() / len(pool.x)
 
-    errors = y - model.on_own_scale(x[rows])
-    report = _report(model, x, _Runs(y, errors, weights), counts)
-    surrogate.errors.record(errors, model.norm.squared(errors).sqrt(), signs[rows], scales, weights, fresh=True)
-    surrogate.report = with_advice(report, surrogate.output_names or problem.output_names, surrogate.norm)
-    warn_if_poor(surrogate.report, surrogate.output_names or problem.output_names, surrogate.norm)
-    return surrogate.report
+    scale, own = model.error_scale, model.on_own_scale(pool.x[rows])
+    errors = scale.of(y) - model.on_error_scale(pool.x[rows])
+    # Only an error that is stated for the physical outputs gets here with a value that has no logarithm.
+    own_errors = to_log_scale(y.where(_has_log(y, model), 1e-3 * own.exp()), model.log_outputs) - own
+    norms = scale.norm.squared(errors).sqrt()
+    surrogate.errors.record(own_errors, norms, pool.signs[rows], pool.scales, weights, fresh=True)
+    return _report(model, pool.x, _Runs(scale.of(y), errors, weights), counts)
 
 
 def aimed_rows(u: Tensor, n: int, stream: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -128,14 +155,21 @@ def _usable(y: Tensor, model: Surrogate) -> Tensor:
             f"The model failed on {int((~usable).sum())} of the audit's {len(y)} runs, so the error is for the "
             "inputs at which it runs."
         )
-    if model.log_outputs is not None and (finding := first_without_log(y, model.log_outputs, model.output_names)):
-        usable &= ~((y <= 0) & model.log_outputs).any(1)
+    if (logged := model.error_scale.log_outputs) is not None and (
+        finding := first_without_log(y, logged, model.output_names)
+    ):
+        usable &= _has_log(y, model).all(1)
         warn(
             f"In the audit, {finding}, which the surrogate can never predict on the log scale. Such runs are left out."
         )
     if usable.sum() < FEWEST_RUNS:
         raise ValueError(f"Only {int(usable.sum())} of the audit's {len(y)} runs can be used. Check the prior's range.")
     return usable
+
+
+def _has_log(y: Tensor, model: Surrogate) -> Tensor:
+    """Which entries are positive, or need not be."""
+    return torch.ones_like(y, dtype=torch.bool) if model.log_outputs is None else (y > 0) | ~model.log_outputs
 
 
 def _report(model: Surrogate, pool: Tensor, runs: _Runs, counts: Counts) -> FitReport:
@@ -145,15 +179,13 @@ def _report(model: Surrogate, pool: Tensor, runs: _Runs, counts: Counts) -> FitR
 
     def squares(deviations: Tensor) -> Tensor:
         """For each row: the squared norm, that of the part along V, and the square of each output."""
-        euclidean = model.norm.euclidean(deviations)
+        euclidean = model.error_scale.norm.euclidean(deviations)
         return torch.column_stack([euclidean.square().sum(1), (euclidean @ V).square().sum(1), deviations.square()])
 
-    def predictions() -> Iterator[Tensor]:
-        return (model.on_own_scale(part) for part in pool.split(block_size(len(V), most=4096)))
-
+    predictions = [model.on_error_scale(part) for part in pool.split(block_size(len(V), most=4096))]
     # The variance of the predictions is free, and leaves the runs only the small difference to estimate.
-    centre = sum(part.sum(0) for part in predictions()) / len(pool)
-    on_pool = sum(squares(part - centre).sum(0) for part in predictions()) / len(pool)
+    centre = sum(part.sum(0) for part in predictions) / len(pool)
+    on_pool = sum(squares(part - centre).sum(0) for part in predictions) / len(pool)
     difference = squares(runs.y - centre) - squares(runs.y - runs.errors - centre)
     controlled = on_pool + runs.weights @ difference - squares((runs.weights @ runs.errors)[None])[0]
     plain = squares(runs.y - runs.weights @ runs.y / runs.weights.sum()) * n / (n - 1)
@@ -179,7 +211,7 @@ def _report(model: Surrogate, pool: Tensor, runs: _Runs, counts: Counts) -> FitR
         goal_error=math.sqrt(means[1] / variances[1]) if has_goal else None,
         method="audit",
         n=n,
-        scale=scale_name(model.log_outputs),
+        scale=model.error_scale.name,
         counts=(before or blank).counts + counts,
     )
 

@@ -1,17 +1,38 @@
 """What a surrogate knows of its own error: its covariance, conformal scores, and where it was trained."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from coupledrom._blocks import RESIDENT, block_size
+from coupledrom.reduction import OutputNorm
+from coupledrom.sampling.transform import scale_name, to_log_scale
 from coupledrom.surrogate import error_bars
 
 MOST_DIRECTIONS = 64
 COVARIANCE_ROWS = 1024
 # Errors on n runs that chose the network are too small, so their bars are widened by this over n.
 SELECTION = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorScale:
+    """Errors are those of the logarithms for the mask `log_outputs`, and are measured in `norm`."""
+
+    log_outputs: Tensor | None
+    norm: OutputNorm
+
+    @property
+    def name(self) -> str:
+        """As in `FitReport.scale`."""
+        return scale_name(self.log_outputs)
+
+    def of(self, y: Tensor, names: Sequence[str] | None = None) -> Tensor:
+        """The physical outputs `y`, (n, ...), as (n, m) on this scale."""
+        return to_log_scale(y.flatten(1), self.log_outputs, names)
 
 
 class ErrorModel(nn.Module):
@@ -61,7 +82,7 @@ class ErrorModel(nn.Module):
 
         Args:
             errors: On the surrogate's own scale.
-            norms: Their norms.
+            norms: Their norms, on the scale on which errors are stated.
             signs: The signs of uncertainty at those runs, (n, 3).
             scales: The signs' divisors.
             weights: The runs' importance weights.

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from coupledrom.surrogate.kernel_network import KernelNetwork
 from coupledrom.surrogate.networks import ConvolutionalNetwork, GatedNetwork, PolynomialNetwork
 from coupledrom.surrogate.networks_v1 import GatedNetworkV1, PolynomialNetworkV1
 
@@ -16,6 +17,7 @@ _BUILT_IN: dict[str, Any] = {
     "convolutional": ConvolutionalNetwork,
     "gated ensemble": GatedNetwork,
     "polynomial ensemble": PolynomialNetwork,
+    "kernel": KernelNetwork,
 }
 # Standard layers, and the attributes that are their arguments.
 _LAYERS: dict[str, tuple[str, ...]] = {

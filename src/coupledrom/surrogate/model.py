@@ -16,11 +16,12 @@ from coupledrom.priors.encoder import Offset
 from coupledrom.reduction import Bounds, OutputNorm
 from coupledrom.reduction.result import count_shared, signature_of
 from coupledrom.sampling import Samples
-from coupledrom.sampling.transform import from_log_scale, scale_name, to_log_scale
+from coupledrom.sampling.transform import from_log_scale
 from coupledrom.surrogate import error_bars, guard
-from coupledrom.surrogate.errors import ErrorModel
+from coupledrom.surrogate.errors import ErrorModel, ErrorScale
 from coupledrom.surrogate.export import export, needs_float64
 from coupledrom.surrogate.jacobian import FactoredJacobian
+from coupledrom.surrogate.kernel_network import DRAWS, KernelNetwork
 from coupledrom.surrogate.layouts import describe, rebuild
 from coupledrom.surrogate.networks import MEMBERS, GatedNetwork
 from coupledrom.surrogate.precision import call_widened, widest_dtype
@@ -48,7 +49,7 @@ class Surrogate(nn.Module):
         bounds: Those of the reduction. The upper ones hold for the best surrogate on these bases, not for this one.
         report: The `FitReport`, once it is trained. An audit replaces it.
         log_outputs: A mask of the outputs that are predicted through their logarithms, or None. Errors and radii
-            are on that scale.
+            are on that scale, unless `learn` chose it unasked.
     """
 
     basis: Tensor
@@ -73,6 +74,9 @@ class Surrogate(nn.Module):
         # These stay float64, whatever the module is cast to.
         self.norm, self._seen = OutputNorm(under_prefix("norm", tensors)), tensors["seen"]
         self._prior_draws = tensors.get("prior_draws")
+        physical = under_prefix("physical_norm", tensors)
+        # With this, errors are stated for the physical outputs, whatever scale they are predicted on.
+        self.physical_norm = OutputNorm(physical) if physical else None
         self.input_shape, self.output_shape = interface.input_shape, interface.output_shape
         self.input_names, self.output_names = interface.input_names, interface.output_names
         self.bounds = bounds
@@ -86,7 +90,18 @@ class Surrogate(nn.Module):
     @property
     def members(self) -> int:
         """How many networks the prediction is the mean of."""
+        if isinstance(self.network, KernelNetwork):
+            return 2 * DRAWS
         return MEMBERS if isinstance(self.network, GatedNetwork) else 1
+
+    @property
+    def error_scale(self) -> ErrorScale:
+        """The scale and the norm of the errors and radii that it states."""
+        return (
+            ErrorScale(self.log_outputs, self.norm)
+            if self.physical_norm is None
+            else ErrorScale(None, self.physical_norm)
+        )
 
     def features(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The reduced inputs, (n, r), of a batch of physical ones."""
@@ -106,6 +121,8 @@ class Surrogate(nn.Module):
 
     def coefficients(self, features: Tensor) -> Tensor:
         """g: the output's coefficients along V, (n, s), from the reduced inputs, (n, r)."""
+        if isinstance(self.network, KernelNetwork):
+            return self.with_linear_path(features, self.network(features * self.feature_scale))
         return self.with_linear_path(features, self._guarded(features).mean(0))
 
     def on_own_scale(self, x: Tensor) -> Tensor:
@@ -113,6 +130,11 @@ class Surrogate(nn.Module):
         return torch.cat(
             [self._on_own_scale(part) for part in x.flatten(1).split(block_size(len(self.basis), most=4096))]
         )
+
+    def on_error_scale(self, x: Tensor) -> Tensor:
+        """The same on the scale of its errors."""
+        own = self.on_own_scale(x)
+        return own if self.physical_norm is None else from_log_scale(own, self.log_outputs)
 
     def uncertainty_signs(self, x: Tensor) -> Tensor:
         """The three signs of a large error that `error_bars` describes, (n, 3), at a batch of any size."""
@@ -146,12 +168,9 @@ class Surrogate(nn.Module):
 
     @ordinary_mode()
     def relative_error(self, samples: Samples) -> float:
-        """sqrt(E||y - prediction||^2 / Tr Cov y) on `samples`, in the output norm and on the surrogate's own scale."""
-        y = self._targets(samples)
-        variance = self.norm.squared(y - y.mean(0)).sum() / (len(samples) - 1)
-        return math.sqrt(
-            self.norm.squared(y - self.on_own_scale(self._on_device(samples.x)).to(y.device)).mean() / variance
-        )
+        """sqrt(E||y - prediction||^2 / Tr Cov y) on `samples`, in the output norm and on the scale of its report."""
+        y, squares = self._compared(samples.from_prior)
+        return math.sqrt(squares.mean() / (self.error_scale.norm.squared(y - y.mean(0)).sum() / (len(y) - 1)))
 
     @ordinary_mode()
     def calibrate(self, samples: Samples) -> "Surrogate":
@@ -161,15 +180,15 @@ class Surrogate(nn.Module):
                 f"{shared} of these samples built the surrogate, so their errors are too small. Draw fresh ones, "
                 "with another seed."
             )
-        y, x = self._targets(samples), self._on_device(samples.x)
-        norms = self.norm.squared(y - self.on_own_scale(x).to(y.device)).sqrt()
+        samples = samples.from_prior
+        norms = self._compared(samples)[1].sqrt()
         if self.report is not None and self.report.method == "audit" and self.report.n > len(samples):
             # The audit's runs are more, and aimed, so they size the error bars better.
             self.errors.record_radius(norms, torch.ones_like(norms))
             return self
-        signs = self.uncertainty_signs(x).to(y.device).double()
+        signs = self.uncertainty_signs(self._on_device(samples.x)).to(norms)
         scales = self.errors.sign_scales if len(self.errors.sign_scales) else error_bars.sign_scales(signs)
-        self.errors.record_bars(norms, signs, scales.to(y.device), torch.ones_like(norms), fresh=True)
+        self.errors.record_bars(norms, signs, scales.to(norms.device), torch.ones_like(norms), fresh=True)
         return self
 
     def radius(self, coverage: float = 0.9) -> float:
@@ -221,7 +240,7 @@ class Surrogate(nn.Module):
             "validation_error": self.report and self.report.error,
             "error_upper": self.report and self.report.error_upper,
             "error_method": self.report and self.report.method,
-            "error_scale": scale_name(self.log_outputs),
+            "error_scale": self.error_scale.name,
             "radius_90": self.errors.usual_radius,
         }
         export(_InOwnPrecision(model), x, metadata, path, dtype)
@@ -239,6 +258,7 @@ class Surrogate(nn.Module):
         if self.report is not None and self.report.output_errors is not None:
             tensors["output_errors"] = self.report.output_errors
         tensors |= {} if self._prior_draws is None else {"prior_draws": self._prior_draws}
+        tensors |= {} if self.physical_norm is None else with_prefix("physical_norm", self.physical_norm.state)
         return tensors | with_prefix("norm", self.norm.state) | {"seen": self._seen}, info
 
     @staticmethod
@@ -266,9 +286,11 @@ class Surrogate(nn.Module):
     def _on_device(self, x: Tensor) -> Tensor:
         return x.to(widest_dtype(self.basis.device)).to(self.basis.device)
 
-    def _targets(self, samples: Samples) -> Tensor:
+    def _compared(self, samples: Samples) -> tuple[Tensor, Tensor]:
+        """The outputs of `samples` on the scale of the errors, and the squared norms of those."""
         y = as_rows(samples.y, self.output_shape, "To match the surrogate, y").to(self._seen.device)
-        return to_log_scale(y, self.log_outputs, self.output_names)
+        y, predicted = self.error_scale.of(y, self.output_names), self.on_error_scale(self._on_device(samples.x))
+        return y, self.error_scale.norm.squared(y - predicted.to(y.device))
 
     def _entries(self, rows: Tensor, dtype: torch.dtype | None) -> Tensor:
         entries = self.encoder.entrywise(rows, dtype)
@@ -308,3 +330,10 @@ def load(path: PathLike, network: nn.Module | None = None) -> Surrogate:
         network: If it was trained with a module of your own class, an instance to hold its weights.
     """
     return Surrogate.unpack(*read_container(path, "surrogate", VERSION), network)
+
+
+def load_without_network(path: PathLike) -> Surrogate:
+    """A surrogate's report, names and bases, with an empty network in the place of its own."""
+    tensors, info = read_container(path, "surrogate", VERSION)
+    tensors = {name: tensor for name, tensor in tensors.items() if not name.startswith("network.")}
+    return Surrogate.unpack(tensors, info | {"network": {"kind": "Sequential", "layers": []}})

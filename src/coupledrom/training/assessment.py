@@ -14,17 +14,19 @@ from coupledrom._arrays import ordinary_mode
 from coupledrom._results import Estimate
 from coupledrom.reduction.uncertainty import student_quantile
 from coupledrom.sampling import Samples
-from coupledrom.sampling.transform import scale_name, to_log_scale
+from coupledrom.sampling.transform import to_log_scale
 from coupledrom.surrogate import FitReport, Shares, Surrogate, error_bars, guard
 from coupledrom.surrogate.advice import with_advice
 from coupledrom.surrogate.errors import over_deviation
+from coupledrom.surrogate.kernel_network import KernelNetwork
+from coupledrom.surrogate.networks import GatedNetwork
 from coupledrom.training.batches import EVALUATION_BATCH, Reduced
 from coupledrom.training.build import linear_fit, output_limits
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.diagnosis import diagnose, suggest_transforms
 
-# A network without a second member is a user's own or convolutional, and may be slow.
-POOL_ALONE = 2500
+# The free draws for any but the dense built-in networks, which alone are sure to be quick.
+SLOW_POOL = 2500
 JACOBIAN_ROWS = 256
 # The squared error that goes with one unit of disagreement is measured, and kept between these.
 ERROR_PER_DISAGREEMENT = (4.0, 12.0)
@@ -34,18 +36,25 @@ SELECTION = 0.5
 
 @dataclass(frozen=True)
 class HeldOutErrors:
-    """A surrogate's `errors`, (n, m), on runs that it was not trained on, and its `signs` of uncertainty there."""
+    """A surrogate's `errors`, (n, m), on runs that it was not trained on, and its `signs` of uncertainty there.
+
+    `own_errors` are on the scale that it predicts on, which is not always the one that it states its errors on.
+    """
 
     errors: Tensor
+    own_errors: Tensor
     signs: Tensor
 
     @staticmethod
     @ordinary_mode()
     def of(surrogate: Surrogate, samples: Samples) -> "HeldOutErrors":
-        """Those on `samples`, on the surrogate's own scale."""
+        """Those on `samples`."""
         model = surrogate.for_evaluation(samples.x.device)
-        y = to_log_scale(samples.y.flatten(1), model.log_outputs, samples.output_names)
-        return HeldOutErrors(y - model.on_own_scale(samples.x), model.uncertainty_signs(samples.x))
+        own = to_log_scale(samples.y.flatten(1), model.log_outputs, samples.output_names) - model.on_own_scale(
+            samples.x
+        )
+        stated = own if model.physical_norm is None else samples.y.flatten(1) - model.on_error_scale(samples.x)
+        return HeldOutErrors(stated, own, model.uncertainty_signs(samples.x))
 
     def __add__(self, other: "HeldOutErrors") -> "HeldOutErrors":
         return HeldOutErrors(*(torch.cat([getattr(part, one.name) for part in (self, other)]) for one in fields(self)))
@@ -72,7 +81,7 @@ def assess(
         The best guess at its relative error over the prior, by which networks are compared.
     """
     model, reduction, bounds = surrogate.for_evaluation(data.pool.device), data.reduction, data.reduction.bounds
-    pool = data.pool[: None if model.members > 1 else POOL_ALONE]
+    pool = data.pool[: None if isinstance(model.network, GatedNetwork) else SLOW_POOL]
     if model.members > 1 and model.output_limit is not None and surrogate.output_limit is not None:
         members = torch.cat(
             [model.member_outputs(model.features(part, model.basis.dtype)) for part in pool.split(EVALUATION_BATCH)], 1
@@ -83,12 +92,16 @@ def assess(
 
     held = HeldOutErrors.of(model, data.held_out)
     held = held if other_folds is None else held + other_folds
-    squares, on_pool = model.norm.squared(held.errors), model.uncertainty_signs(pool)
+    scale, on_pool = model.error_scale, model.uncertainty_signs(pool)
+    squares, variance, output_variances = scale.norm.squared(held.errors), bounds.variance, data.output_variances
+    if model.physical_norm is not None:
+        y = data.samples.from_prior.y.flatten(1)
+        variance, output_variances = float(scale.norm.squared(y - y.mean(0)).sum()) / (len(y) - 1), y.var(0)
     scales = error_bars.sign_scales(on_pool)
-    surrogate.errors.record(held.errors, squares.sqrt(), held.signs, scales, torch.ones_like(squares), fresh=False)
+    surrogate.errors.record(held.own_errors, squares.sqrt(), held.signs, scales, torch.ones_like(squares), fresh=False)
 
     mean = Estimate.from_terms(squares)
-    error = math.sqrt(mean.value / bounds.variance)
+    error = math.sqrt(mean.value / variance)
     expected = math.sqrt(_over_prior(error**2, held.signs, on_pool, scales))
     inside, seen = (float(coefficient_errors(model, part).mean()) for part in (data.validation, data.training))
     shares = validation_shares(model, data, inside, float(data.validation.output_residual.mean()))
@@ -96,7 +109,9 @@ def assess(
     linear = (data.validation.features @ slopes + intercept - data.validation.coefficients).square().sum(1)
     along_V = (model.norm.euclidean(held.errors) @ reduction.euclidean_V).square().sum(1).mean()
     goal_variance = torch.cat([data.training.coefficients, data.validation.coefficients]).var(0).sum()
-    diagnosis, remedy = diagnose(data, shares, error, math.sqrt(inside / max(seen, 1e-300)), steps)
+    # A kernel model takes no steps, so only data can help it.
+    overfitting = math.inf if isinstance(model.network, KernelNetwork) else math.sqrt(inside / max(seen, 1e-300))
+    diagnosis, remedy = diagnose(data, shares, error, overfitting, steps)
     report = FitReport(
         error=error,
         error_stderr=error * mean.stderr / (2 * mean.value) if mean.value > 0 else 0.0,
@@ -107,18 +122,18 @@ def assess(
         counts=data.counts,
         history={name: list(values) for name, values in history.items()},
         error_upper=expected * _allowance(mean, len(squares), bounds.variance_stderr / bounds.variance),
-        output_errors=over_deviation(held.errors.square().mean(0), data.output_variances, reduction.mean[None]).cpu(),
+        output_errors=over_deviation(held.errors.square().mean(0), output_variances, scale.of(data.held_out.y)).cpu(),
         goal_error=math.sqrt(along_V / goal_variance) if reduction.output_goal else None,
         method="validation" if other_folds is None else "cross-validation",
         n=len(squares),
-        scale=scale_name(reduction.log_outputs),
+        scale=scale.name,
         # Under an input goal, tol is about the response to the goal, which the surrogate's error does not measure.
         tol=None if reduction.input_goal else reduction.tol,
         remedy=remedy,
         diagnosis=diagnosis,
         suggestions=suggest_transforms(data),
     )
-    surrogate.report = with_advice(report, surrogate.output_names, surrogate.norm)
+    surrogate.report = with_advice(report, surrogate.output_names, scale.norm)
     return expected if math.isfinite(expected) else math.inf
 
 

@@ -26,6 +26,8 @@ INPUT_SIZES = {"polynomial": 0.2, "gated": 0.3}
 NEARLY_LINEAR = 0.05
 EXAMPLES = 5
 SCALE_POWER = 0.35
+# A fitted model may have missed a feature, so each is taken to have this share of the mean energy.
+UNSEEN_ENERGY = 1e-3
 
 
 @ordinary_mode()
@@ -40,9 +42,17 @@ def build_surrogate(
         dtype: That of the weights.
         seed: Picks the initial weights.
     """
+    return initial_surrogate(data, network, dtype, seed, min(max(64, data.reduction.r, data.reduction.s), 256))
+
+
+@ordinary_mode()
+def initial_surrogate(
+    data: SurrogateData, network: str | nn.Module, dtype: torch.dtype, seed: int, width: int
+) -> Surrogate:
+    """The same, with a `width` for the dense networks."""
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
-    reduction, samples, training = data.reduction, data.samples, data.training
+    reduction, training = data.reduction, data.training
     own = isinstance(network, nn.Module)
     kind = "" if isinstance(network, nn.Module) else as_choice(network, tuple(NETWORKS), "network, unless a module,")
     linear, intercept, left_out_error = linear_fit(training)
@@ -53,18 +63,40 @@ def build_surrogate(
         left_out_error = float(residuals.square().mean())
     floor = 1e-9 * math.sqrt(reduction.bounds.variance / reduction.s)
     scales = (
-        _feature_scale(training) * INPUT_SIZES.get(kind, 1.0),
+        feature_scale(data) * INPUT_SIZES.get(kind, 1.0),
         linear.new_tensor(max(math.sqrt(left_out_error), floor)),
     )
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(int(random_stream(seed, "weights").integers(2**62)))
-        body = copy.deepcopy(network) if isinstance(network, nn.Module) else _network(kind, data, residuals, *scales)
+        body = (
+            copy.deepcopy(network)
+            if isinstance(network, nn.Module)
+            else _network(kind, data, width, residuals, *scales)
+        )
+    surrogate = assembled(data, body, linear, intercept, *scales, dtype)
+    _require_shape(surrogate)
+    if not own:
+        surrogate.output_limit = output_limits(surrogate, training)[0].to(surrogate.basis)
+    return surrogate.train()
+
+
+def assembled(
+    data: SurrogateData,
+    network: nn.Module,
+    linear: Tensor,
+    intercept: Tensor,
+    feature_scale: Tensor,
+    network_scale: Tensor,
+    dtype: torch.dtype,
+) -> Surrogate:
+    """The surrogate with these parts, on the bases of `data`."""
+    reduction, samples, training = data.reduction, data.samples, data.training
     tensors = {
         "basis": reduction.V,
         "linear": linear,
         "intercept": intercept,
-        "feature_scale": scales[0],
-        "network_scale": scales[1],
+        "feature_scale": feature_scale,
+        "network_scale": network_scale,
         **with_prefix("encoder", reduction.encoder.state_dict()),
         **with_prefix("mean", Offset(reduction.mean).state_dict()),
         **with_prefix("errors", _unknown_errors(data)),
@@ -82,11 +114,7 @@ def build_surrogate(
     if reduction.log_outputs is not None:
         tensors["log_outputs"] = reduction.log_outputs.to(reduction.V.device)
     interface = Interface(reduction.input_shape, reduction.output_shape, samples.input_names, samples.output_names)
-    surrogate = Surrogate(tensors, body.to(tensors["basis"]), interface, reduction.bounds)
-    _require_shape(surrogate)
-    if not own:
-        surrogate.output_limit = output_limits(surrogate, training)[0].to(surrogate.basis)
-    return surrogate.train()
+    return Surrogate(tensors, network.to(tensors["basis"]), interface, reduction.bounds)
 
 
 def output_limits(surrogate: Surrogate, training: Reduced) -> tuple[Tensor, Tensor]:
@@ -137,8 +165,9 @@ def linear_fit(training: Reduced) -> tuple[Tensor, Tensor, float]:
     return best[1], mean - centre @ best[1], error
 
 
-def _feature_scale(training: Reduced) -> Tensor:
+def feature_scale(data: SurrogateData) -> Tensor:
     """Each feature is scaled by a root of its gradient energy, so that weak ones cannot be overfitted."""
+    training, spectrum = data.training, data.reduction.input_spectrum[: data.reduction.r]
     spread = training.features.square().mean(0).sqrt()
     varies, energy = spread > 1e-8 * spread.max(), torch.zeros_like(spread)
     if training.jacobians.any():
@@ -148,6 +177,11 @@ def _feature_scale(training: Reduced) -> Tensor:
             for products in (training.jacobians, training.products.less(training.products.mean()))
         )
         energy = whole + varying * whole.sum() / (varying.sum() + 1e-9 * whole.sum())
+    elif (
+        data.reduction.bounds.estimated and len(spectrum) == len(spread) and data.reduction.method not in ("pca", "cca")
+    ):
+        energy = spectrum * spread.square()
+        energy = energy + UNSEEN_ENERGY * energy.mean()
     if not energy.any():
         # Without derivatives, take what a linear fit sees, and leave room for what it cannot.
         energy = linear_fit(training)[0].square().sum(1) * spread.square()
@@ -156,7 +190,9 @@ def _feature_scale(training: Reduced) -> Tensor:
     return torch.where(varies, sizes / sizes.square().mean().sqrt() / spread, 0.0)
 
 
-def _network(kind: str, data: SurrogateData, residuals: Tensor, feature_scale: Tensor, scale: Tensor) -> nn.Module:
+def _network(
+    kind: str, data: SurrogateData, width: int, residuals: Tensor, feature_scale: Tensor, scale: Tensor
+) -> nn.Module:
     reduction, training = data.reduction, data.training
     r, s = reduction.r, reduction.s
     if kind == "convolutional":
@@ -172,7 +208,7 @@ def _network(kind: str, data: SurrogateData, residuals: Tensor, feature_scale: T
         line.lift.copy_(torch.where(feature_scale[:, None] > 0, lift / (size * feature_scale[:, None]), 0.0))
         line.projection.copy_(reduction.euclidean_V * math.sqrt(s / len(reduction.V)) * 1.5)
         return line
-    network = NETWORKS[kind](r, s, min(max(64, r, s), 256), DEPTH)  # type: ignore[call-arg]
+    network = NETWORKS[kind](r, s, width, DEPTH)  # type: ignore[call-arg]
     if isinstance(network, PolynomialNetwork) and len(training.jacobians) > 16:
         _start_gain(network, training, residuals / scale, feature_scale)
     return network

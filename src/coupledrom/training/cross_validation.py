@@ -21,7 +21,7 @@ FOLDS = 4
 def needs_cross_validation(data: SurrogateData) -> bool:
     """Whether these are stored runs, few of which validate, and enough of which train to fill the folds."""
     stored = data.samples.problem is None and data.reduction.was_made_from(data.samples)
-    usable = len(data.training.jacobians) if data.reduction.bounds.available else len(data.training.features)
+    usable = len(data.training.jacobians) or len(data.training.features)
     return stored and len(data.held_out) < ENOUGH_ROWS and usable >= 2 * FOLDS
 
 
@@ -31,7 +31,7 @@ def errors_on_training_rows(data: SurrogateData, train: Callable[[SurrogateData]
     The bases are found again too, since those of `data` have seen every training row.
     """
     samples, reduction, parts = data.samples, data.reduction, []
-    rows = data.training_rows
+    rows, estimated = data.training_rows, reduction.bounds.estimated
     folds, logged = deal(samples.first_occurrences[rows], FOLDS), reduction.log_outputs
     for fold in folds.unique():
         held = torch.zeros(len(samples), dtype=torch.bool).index_fill_(0, rows[folds == fold], True)
@@ -39,10 +39,11 @@ def errors_on_training_rows(data: SurrogateData, train: Callable[[SurrogateData]
         with ignoring(category=ReliabilityWarning):
             bases = reduce(
                 samples[~held],
-                reduction.r,
-                reduction.s,
-                reduction.method,
+                None if estimated else reduction.r,
+                None if estimated else reduction.s,
+                method=reduction.method,
                 holdout=0,
+                tol=reduction.tol if estimated else None,
                 input_goal=reduction.input_goal,
                 output_goal=reduction.output_goal,
                 output_norm=reduction.norm,

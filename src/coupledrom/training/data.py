@@ -68,7 +68,7 @@ class SurrogateData(LightningDataModule):
             warn("The reduction held nothing out, so the validation runs chose the bases, and the error is too low.")
         self.poincare = reduction.coordinates(samples.prior).poincare if same_prior else 1.0
         self.pool = samples.prior.sample(block_size(samples.input_dim, least=16, most=POOL), derived_seed(seed, "pool"))
-        self.output_variances = to_log_scale(samples.y.flatten(1), reduction.log_outputs).var(0)
+        self.output_variances = to_log_scale(samples.from_prior.y.flatten(1), reduction.log_outputs).var(0)
         self.counts = samples.counts
 
     @ordinary_mode()
@@ -76,6 +76,13 @@ class SurrogateData(LightningDataModule):
         """The same samples on other bases, validated on the rows of the mask `held`."""
         other = copy.copy(self)
         other._split(reduction, held)
+        return other
+
+    @ordinary_mode()
+    def with_all_rows(self) -> "SurrogateData":
+        """The same, with the validation rows among the training rows too."""
+        other = copy.copy(self)
+        other._train_on(torch.ones(len(self.samples), dtype=torch.bool))
         return other
 
     def validation_probes(self, count: int) -> Tensor:
@@ -99,14 +106,17 @@ class SurrogateData(LightningDataModule):
 
     def _split(self, reduction: Reduction, held: Tensor) -> None:
         samples, self.reduction = self.samples, reduction
-        products = reduction.products(samples, (~held).nonzero().flatten())
-        self.training_rows = torch.cat([products.rows, (~held).index_fill(0, products.rows, False).nonzero().flatten()])
-        self.training = _reduced(samples, reduction, self.training_rows, products)
+        self._train_on(~held)
         # The Jacobians of the validation rows only serve the advice, so just those that are free are taken.
         known = reduction.known_products(samples, held.nonzero().flatten())
         order = without_repeats(held.nonzero().flatten(), samples.first_occurrences, known.rows)
         self.held_out = samples[order]
         self.validation = _reduced(samples, reduction, order, known.on(order))
+
+    def _train_on(self, mask: Tensor) -> None:
+        products = self.reduction.products(self.samples, mask.nonzero().flatten())
+        self.training_rows = torch.cat([products.rows, mask.index_fill(0, products.rows, False).nonzero().flatten()])
+        self.training = _reduced(self.samples, self.reduction, self.training_rows, products)
 
     def train_dataloader(self) -> TrainingBatches:
         return TrainingBatches(self.training, self.batch_size, self.steps_per_epoch, self.seed, self.trainer)

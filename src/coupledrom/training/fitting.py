@@ -1,10 +1,9 @@
 """`fit`: the short way from samples and a reduction to a trained surrogate."""
 
-import copy
 import functools
 import math
-import os
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from torch import nn
 from coupledrom._arrays import as_choice, as_count
 from coupledrom._files import PathLike
 from coupledrom._random import random_stream
-from coupledrom._warnings import ReliabilityWarning, ignoring, quiet
+from coupledrom._warnings import ReliabilityWarning, ignoring
 from coupledrom.reduction import Reduction
 from coupledrom.sampling import Samples
 from coupledrom.sampling.group import Group
@@ -22,36 +21,21 @@ from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.advice import NEGLIGIBLE, warn_if_poor
 from coupledrom.surrogate.networks import NETWORKS
 from coupledrom.training.assessment import assess
-from coupledrom.training.build import build_surrogate, fits_a_line
+from coupledrom.training.build import fits_a_line
 from coupledrom.training.callback import BoundsCallback
 from coupledrom.training.cross_validation import errors_on_training_rows, needs_cross_validation
 from coupledrom.training.data import SurrogateData
+from coupledrom.training.kernel_fit import fitted_model, kernel_surrogate
 from coupledrom.training.module import SurrogateModule, require_precision
+from coupledrom.training.session import RECIPES, Recipe, Session
 from coupledrom.training.trainer_options import trainer_options
 
+CHOICES = ("auto", *NETWORKS, "kernel")
 TRIAL_STEPS = 300
 FEWEST_STEPS = 1000
 # A trial this near to the least error that the bases allow leaves nothing to gain.
 SETTLED = 1.005
 MARGIN = 1.03
-
-
-@dataclass(frozen=True)
-class _Recipe:
-    network: str | nn.Module
-    derivative_weight: float
-    weight_decay: float
-    vector_rate: float = 0.003
-    batch_size: int = 128
-    most_steps: int = 4500
-
-
-_RECIPES = (
-    _Recipe("gated", 0.3, 0.2),
-    _Recipe("polynomial", 1.0, 0.05),
-    _Recipe("convolutional", 0.0, 0.05, vector_rate=0.02, batch_size=32, most_steps=2000),
-    _Recipe("gated", 0.01, 0.2),
-)
 
 
 def fit(
@@ -79,7 +63,8 @@ def fit(
         reduction: The bases.
         seed: Picks the initial weights and the batches.
         trainer: Your own, for the main training. It then sets the length, the logs and the progress bar.
-        network: "auto", "gated", "polynomial", "convolutional", or your own module from (n, r) to (n, s).
+        network: "auto", "gated", "polynomial", "convolutional", or your own module from (n, r) to (n, s). Or
+            "kernel", for a Gaussian process on the values, which "auto" does not try.
         steps: The optimiser's steps. By default, from the size of the data.
         derivative_weight: That of the Jacobian loss. By default, chosen with the network.
         dtype: That of the weights.
@@ -96,32 +81,33 @@ def fit(
     if trainer is not None:
         require_precision(trainer)
     steps = steps if steps is None else as_count(steps, "steps")
+    if not isinstance(network, nn.Module):
+        as_choice(network, CHOICES, "network, unless a module,")
+    if network == "kernel" and (trainer is not None or steps is not None or derivative_weight):
+        raise ValueError(
+            "A kernel model is solved for from the values, so it takes no trainer, steps or derivative_weight."
+        )
     with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
         # For the dropout of a user's network.
         torch.default_generator.manual_seed(int(random_stream(seed, "dropout").integers(2**62)))
         data = SurrogateData(samples, reduction, seed=seed)
         group = samples.group if samples.problem else Group.join(None if trainer is None else False)
-        session = _Session(data, group if trainer is None else Group(), dtype, seed)
-        recipes = _recipes(data, network, derivative_weight)
-        planned = steps if trainer is None else _planned_steps(trainer, data)
-        # Only the surrogate that is returned may warn of its error, once that is known for good.
-        with ignoring("The surrogate", ReliabilityWarning):
-            recipe, settled = session.choose(recipes, planned)
-            if trainer is None:
-                steps = steps or (TRIAL_STEPS if settled else session.default_steps(recipe))
-                module = session.run(recipe, steps, trainer_options(log_dir, tensorboard, progress))
-            else:
-                callbacks = trainer.callbacks  # type: ignore[attr-defined]
-                if not any(isinstance(callback, BoundsCallback) for callback in callbacks):
-                    callbacks.insert(0, BoundsCallback(verbose=False))
-                module = session.train(recipe, trainer)
-                steps = trainer.global_step or planned or session.default_steps(recipe)
-        surrogate = module.surrogate
+        session = Session(data, group if trainer is None else Group(), dtype, seed)
+        train: Callable[[SurrogateData], Surrogate]
+        history: dict[str, list[float]]
+        if network == "kernel":
+            train, history, steps = lambda part: kernel_surrogate(part, fitted_model(part, seed), dtype, seed), {}, 0
+            assess(surrogate := train(data), data, history, steps)
+        else:
+            recipes = recipes_for(data, network, derivative_weight)
+            options = None if trainer is not None else trainer_options(log_dir, tensorboard, progress)
+            # Only the surrogate that is returned may warn of its error, once that is known for good.
+            with ignoring("The surrogate", ReliabilityWarning):
+                module, recipe, steps = _trained(session, recipes, steps, trainer, options)
+            surrogate, history = module.surrogate, dict(module.history)
+            train = lambda part: replace(session, data=part).run(recipe, steps).surrogate  # noqa: E731
         if needs_cross_validation(data):
-            others = errors_on_training_rows(
-                data, lambda fold: session.run(recipe, steps, trainer_options(), fold).surrogate
-            )
-            assess(surrogate, data, dict(module.history), steps, others)
+            assess(surrogate, data, history, steps, errors_on_training_rows(data, train))
     assert surrogate.report is not None
     warn_if_poor(surrogate.report, surrogate.output_names, surrogate.norm)
     if progress and (group.rank == 0 if trainer is None else _leaves_advice_to_fit(trainer)):
@@ -135,87 +121,61 @@ def _leaves_advice_to_fit(trainer: Trainer) -> bool:
     return trainer.is_global_zero and trainer.progress_bar_callback is not None and not verbose
 
 
-class _Session:
-    """Trainings on the same data, each with a Trainer of its own."""
-
-    def __init__(self, data: SurrogateData, group: Group, dtype: torch.dtype, seed: int) -> None:
-        self._data, self._group, self._dtype, self._seed = data, group, dtype, seed
-        bounds = data.reduction.bounds
-        # The input part may be far above the error that it bounds, so it is scaled down by lower / upper.
-        confirmed = bounds.input_part * bounds.lower / bounds.upper if bounds.upper > 0 else 0.0
-        self._floor = math.sqrt((float(data.validation.output_residual.mean()) + confirmed) / bounds.variance)
-
-    def default_steps(self, recipe: _Recipe) -> int:
-        """More data, and larger Jacobians, repay longer training."""
-        size = len(self._data.training.features) * self._data.reduction.r * self._data.reduction.s
-        return min(max(FEWEST_STEPS, round(4.5 * math.sqrt(size))), recipe.most_steps)
-
-    def choose(self, recipes: list[_Recipe], planned: int | None) -> tuple[_Recipe, bool]:
-        """The recipe with the best trial, and whether that trial left nothing for more training to gain."""
-        if len(recipes) == 1 and planned:
-            return recipes[0], False
-        steps, errors = min(TRIAL_STEPS, max(1, (planned or 10**9) // 4)), dict[_Recipe, float]()
-        for recipe in recipes:
-            # A second weighting is worth a trial only for the network that leads.
-            if all(tried.network != recipe.network for tried in errors) or _leader(errors).network == recipe.network:
-                errors[recipe] = self._trial(recipe, steps)
-            if errors[_leader(errors)] < max(NEGLIGIBLE, MARGIN * self._floor):
-                return _leader(errors), errors[_leader(errors)] < max(NEGLIGIBLE, SETTLED * self._floor)
-        return _leader(errors), False
-
-    def _trial(self, recipe: _Recipe, steps: int) -> float:
-        return self.run(recipe, steps, trainer_options()).expected_error
-
-    def run(
-        self, recipe: _Recipe, steps: int, options: dict[str, Any], data: SurrogateData | None = None
-    ) -> SurrogateModule:
-        """Train for `steps`, rounded up to whole epochs."""
-        device, size = self._data.samples.x.device, self._group.size
-        local = int(os.environ.get("LOCAL_WORLD_SIZE", size)) if size > 1 else 1
-        epochs = math.ceil(steps / self._data.steps_per_epoch)
-        with quiet("lightning.pytorch", "lightning.pytorch.utilities.rank_zero", "lightning.fabric"):
-            trainer = Trainer(
-                accelerator=device.type,
-                devices=local if size > 1 or device.index is None else [device.index],
-                num_nodes=size // local,
-                strategy="ddp" if size > 1 else "auto",
-                max_epochs=epochs,
-                limit_train_batches=math.ceil(steps / epochs),
-                num_sanity_val_steps=0,
-                enable_model_summary=False,
-                **options,
-            )
-            return self.train(recipe, trainer, data)
-
-    def train(self, recipe: _Recipe, trainer: Trainer, data: SurrogateData | None = None) -> SurrogateModule:
-        """Train a fresh surrogate with `trainer`, on other `data` than the session's if they are given."""
-        data = copy.copy(data or self._data)
-        data.batch_size = recipe.batch_size
-        surrogate = build_surrogate(data, recipe.network, dtype=self._dtype, seed=self._seed)
-        rates = {"vector_rate": recipe.vector_rate, "weight_decay": recipe.weight_decay}
-        module = SurrogateModule(surrogate, recipe.derivative_weight, **rates)
-        trainer.fit(module, datamodule=data)
-        if surrogate.report is None:
-            raise ValueError("The trainer took no step. A Trainer that has finished one fit cannot run another.")
-        surrogate.zero_grad()
-        surrogate.to(data.samples.x.device).eval().requires_grad_(False)
-        return module
+def _trained(
+    session: Session, recipes: list[Recipe], steps: int | None, trainer: Trainer | None, options: dict[str, Any] | None
+) -> tuple[SurrogateModule, Recipe, int]:
+    """The main training, the recipe that the trials chose for it, and its length."""
+    planned = steps if trainer is None else _planned_steps(trainer, session.data)
+    recipe, settled = _choose(session, recipes, planned)
+    if trainer is None:
+        steps = steps or (TRIAL_STEPS if settled else _default_steps(session.data, recipe))
+        return session.run(recipe, steps, options), recipe, steps
+    callbacks = trainer.callbacks  # type: ignore[attr-defined]
+    if not any(isinstance(callback, BoundsCallback) for callback in callbacks):
+        callbacks.insert(0, BoundsCallback(verbose=False))
+    module = session.train(recipe, trainer)
+    return module, recipe, trainer.global_step or planned or _default_steps(session.data, recipe)
 
 
-def _leader(errors: dict[_Recipe, float]) -> _Recipe:
+def _default_steps(data: SurrogateData, recipe: Recipe) -> int:
+    """More data, and larger Jacobians, repay longer training."""
+    size = len(data.training.features) * data.reduction.r * data.reduction.s
+    return min(max(FEWEST_STEPS, round(4.5 * math.sqrt(size))), recipe.most_steps)
+
+
+def _choose(session: Session, recipes: list[Recipe], planned: int | None) -> tuple[Recipe, bool]:
+    """The recipe with the best trial, and whether that trial left nothing for more training to gain."""
+    if len(recipes) == 1 and planned:
+        return recipes[0], False
+    bounds = session.data.reduction.bounds
+    # The input part may be far above the error that it bounds, so it is scaled down by lower / upper.
+    confirmed = bounds.input_part * bounds.lower / bounds.upper if bounds.upper > 0 else 0.0
+    floor = math.sqrt((float(session.data.validation.output_residual.mean()) + confirmed) / bounds.variance)
+    steps, errors = min(TRIAL_STEPS, max(1, (planned or 10**9) // 4)), dict[Recipe, float]()
+    for recipe in recipes:
+        # A second weighting is worth a trial only for the network that leads.
+        if all(tried.network != recipe.network for tried in errors) or _leader(errors).network == recipe.network:
+            errors[recipe] = session.run(recipe, steps).expected_error
+        if errors[_leader(errors)] < max(NEGLIGIBLE, MARGIN * floor):
+            return _leader(errors), errors[_leader(errors)] < max(NEGLIGIBLE, SETTLED * floor)
+    return _leader(errors), False
+
+
+def _leader(errors: dict[Recipe, float]) -> Recipe:
     """Recipes are listed from safe to bold, so a later one must win by a margin."""
     return functools.reduce(lambda best, other: other if MARGIN * errors[other] < errors[best] else best, errors)
 
 
-def _recipes(data: SurrogateData, network: str | nn.Module, derivative_weight: float | None) -> list[_Recipe]:
+def recipes_for(data: SurrogateData, network: str | nn.Module, derivative_weight: float | None) -> list[Recipe]:
+    """The recipes for `network` that suit `data`."""
     if isinstance(network, nn.Module):
         recipes = [
-            replace(recipe, network=network, weight_decay=0.05) for recipe in _RECIPES if recipe.network == "gated"
+            replace(recipe, network=network, weight_decay=0.05) for recipe in RECIPES if recipe.network == "gated"
         ]
-    elif as_choice(network, ("auto", *NETWORKS), "network, unless a module,") == "auto":
-        recipes = [recipe for recipe in _RECIPES if recipe.network != "convolutional" or fits_a_line(data)]
+    elif network == "auto":
+        recipes = [recipe for recipe in RECIPES if recipe.network != "convolutional" or fits_a_line(data)]
     else:
-        recipes = [recipe for recipe in _RECIPES if recipe.network == network]
+        recipes = [recipe for recipe in RECIPES if recipe.network == network]
     if len(data.training.jacobians) == 0:
         if derivative_weight:
             raise ValueError("derivative_weight is given, but the samples have no derivatives.")

@@ -18,6 +18,7 @@ from coupledrom._arrays import as_positive, as_tensor
 from coupledrom._files import PathLike
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.advice import warn_if_poor
+from coupledrom.surrogate.kernel_network import KernelNetwork
 from coupledrom.surrogate.precision import widest_dtype
 from coupledrom.surrogate.report import Shares
 from coupledrom.training.assessment import assess, coefficient_errors, validation_shares
@@ -66,6 +67,8 @@ class SurrogateModule(LightningModule):
         }
         if min(settings.values()) < 0:
             raise ValueError("derivative_weight and weight_decay cannot be negative.")
+        if isinstance(surrogate.network, KernelNetwork):
+            raise ValueError("A kernel model is solved for, and has no weights to train. Fit it again on more samples.")
         self.save_hyperparameters(settings)
         self.surrogate = surrogate.train()
         if not any(parameter.requires_grad for parameter in surrogate.parameters()):

@@ -96,6 +96,7 @@ def sobol_bounds(
     """
     require_samples(samples, "sobol_bounds")
     require_independent(samples.prior)
+    samples = samples.from_prior
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
     rows, spent = samples.require_derivatives("sobol_bounds"), samples.counts

@@ -6,9 +6,8 @@ prior:
   names: [mass, stiffness, damping, position, velocity]
   mean: [1.0, 4.0, 0.4, 1.0, 0.0]
   std: [0.05, 0.3, 0.05, 0.1, 0.2]
-sample:
-  n: 500
-reduce:
-  tol: 0.03 # or the ranks r and s
+learn:
+  tol: 0.01 # the relative error to reach
+  budget: 1000 # the most runs to spend on it
 sobol:
   enabled: true

@@ -1,0 +1,155 @@
+"""A mean of a few Gaussian processes.
+
+Each of the `stages` can overfit more than the last, and a few hundred rough runs cannot tell which is best. So some
+rows are kept from the likelihood, and the stages are averaged as long as that does not predict those clearly worse.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from coupledrom._blocks import evenly_spaced
+from coupledrom._linalg import descending_eigh, identity
+from coupledrom._random import random_stream
+from coupledrom._results import Estimate
+from coupledrom.kernels.kernel import Kernel
+from coupledrom.kernels.likelihood import STEPS
+from coupledrom.kernels.regression import Regression
+from coupledrom.kernels.stages import stages
+
+# The likelihood costs the cube of its rows at every step, and a regression once.
+QUICK_ROWS, LIKELIHOOD_ROWS, SCORED_ROWS, MOST_CENTRES = 250, 600, 1200, 3000
+HELD_SHARE = 0.25
+# The likelihood sees this many principal components. Up to `FEW_OUTPUTS`, each output may get kernels of its own.
+MOST_COMPONENTS, FEW_OUTPUTS = 32, 4
+MOST_KERNELS = 3
+# The standard errors that make a difference clear.
+MARGIN = 0.5
+FEWEST_ROWS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Output j is the sum over the `kernels` i of `shares[i, j]` times their regression.
+
+    Attributes:
+        centres: Distinct inputs, (n, p).
+        targets: The centred outputs there, (n, s).
+        held_rows: Rows that had not shaped the kernels when they were chosen.
+        held_errors: The errors there, (rows, s), of predictions from the other rows.
+    """
+
+    kernels: tuple[Kernel, ...]
+    shares: Tensor
+    centres: Tensor
+    targets: Tensor
+    held_rows: Tensor
+    held_errors: Tensor
+
+    @staticmethod
+    def fit(inputs: Tensor, targets: Tensor, seed: int, *, quick: bool = False) -> "Mixture":
+        """The mixture for `inputs` whose entries are of size 1. A `quick` one has the first stage alone."""
+        if len(inputs) < FEWEST_ROWS:
+            raise ValueError(f"A kernel model needs at least {FEWEST_ROWS} distinct runs to train on. Add samples.")
+        order = torch.from_numpy(random_stream(seed, "kernel rows").permutation(len(inputs)))[:SCORED_ROWS]
+        fitted = min(QUICK_ROWS if quick else LIKELIHOOD_ROWS, len(order) - max(2, math.ceil(HELD_SHARE * len(order))))
+        kernels, errors = _choose(inputs[order], targets[order], fitted, quick)
+        s = targets.shape[1]
+        shares = targets.new_full((len(kernels), s), 1 / len(kernels))
+        if 1 < s <= FEW_OUTPUTS and not quick:
+            apart = [_choose(inputs[order], column[:, None], fitted, quick) for column in targets[order].T]
+            if (others := torch.cat([one[1] for one in apart], 1)).norm() < errors.norm():
+                kernels, errors = [kernel for one in apart for kernel in one[0]], others
+                counts = torch.tensor([len(one[0]) for one in apart], device=targets.device)
+                shares = (identity(s, targets) / counts).repeat_interleave(counts, 0)
+        return Mixture(tuple(kernels), shares, inputs, targets, order[fitted:], errors).on(inputs, targets)
+
+    def on(self, centres: Tensor, targets: Tensor) -> "Mixture":
+        """The same kernels on other data."""
+        return replace(self, centres=self.chosen(centres), targets=self.chosen(targets))
+
+    def for_outputs(self, s: int) -> "Mixture":
+        """The same kernels, shared by s other outputs."""
+        return replace(self, shares=self.shares.new_full((len(self.kernels), s), 1 / len(self.kernels)))
+
+    @staticmethod
+    def chosen(rows: Tensor) -> Tensor:
+        """The `rows` that serve as centres: all of them, or of too many an evenly spaced choice."""
+        return evenly_spaced(rows, MOST_CENTRES)
+
+    @functools.cached_property
+    def parts(self) -> list[Regression]:
+        """The regressions that add up to the prediction."""
+        pairs = zip(self.kernels, self.shares, strict=True)
+        return [Regression(kernel, self.centres, self.targets * share) for kernel, share in pairs]
+
+    @property
+    def left_out_errors(self) -> Tensor:
+        """Each target less its prediction from all the others, (n, s)."""
+        return torch.stack([part.left_out_errors for part in self.parts]).sum(0)
+
+    @property
+    def slope(self) -> float:
+        """The power of the number of rows by which the error falls, going by the left-out errors within each half."""
+        whole = self.on(evenly_spaced(self.centres, SCORED_ROWS), evenly_spaced(self.targets, SCORED_ROWS))
+        halves = (whole.on(whole.centres[start::2], whole.targets[start::2]).left_out_errors for start in (0, 1))
+        return math.log2(
+            max(float(torch.cat(list(halves)).norm()), 1e-300) / max(float(whole.left_out_errors.norm()), 1e-300)
+        )
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        return torch.stack([part(inputs) for part in self.parts]).sum(0)
+
+    def jacobians(self, inputs: Tensor) -> Tensor:
+        """(n, s, p)."""
+        directions = identity(self.targets.shape[1], inputs)[None]
+        return functools.reduce(Tensor.add_, (part.vjp(inputs, directions) for part in self.parts))
+
+
+def clearly_lower(errors: Tensor, others: Tensor, margin: float) -> bool:
+    """Whether the squared `errors` are lower than `others` on the same rows, by `margin` standard errors."""
+    gain = Estimate.from_terms(others - errors)
+    return gain.value > margin * gain.stderr
+
+
+def _choose(inputs: Tensor, targets: Tensor, fitted: int, quick: bool) -> tuple[list[Kernel], Tensor]:
+    """The kernels to average, from the first `fitted` rows, and the errors of their mean on the rest."""
+    leading, variance = _compressed(targets), max(float(targets.square().sum(1).mean()), 1e-300)
+
+    @functools.cache
+    def left_out(kernel: Kernel) -> Tensor:
+        return Regression(kernel, inputs, targets).left_out_errors[fitted:]
+
+    def errors_of(kernels: Sequence[Kernel]) -> Tensor:
+        return torch.stack([left_out(kernel) for kernel in kernels]).mean(0)
+
+    def squares(*kernels: Kernel) -> Tensor:
+        return errors_of(kernels).square().sum(1)
+
+    def error_of(kernel: Kernel) -> float:
+        return math.sqrt(squares(kernel).mean() / variance)
+
+    fits = dict(itertools.islice(stages(inputs[:fitted], leading[:fitted], error_of), 1 if quick else None))
+    chosen = list[Kernel]()
+    for kernel in sorted(fits, key=error_of):
+        if not chosen or not clearly_lower(squares(*chosen), squares(*chosen, kernel), MARGIN):
+            chosen = [*chosen, kernel][:MOST_KERNELS]
+    errors = errors_of(chosen)
+    if not quick and fitted < LIKELIHOOD_ROWS:
+        chosen = [
+            fits[kernel](inputs[:LIKELIHOOD_ROWS], leading[:LIKELIHOOD_ROWS], 2 * STEPS // 3) for kernel in chosen
+        ]
+    return chosen, errors
+
+
+def _compressed(targets: Tensor) -> Tensor:
+    """The leading principal components, at a size of 1."""
+    targets = targets / targets.abs().max().clamp(min=1e-300)
+    if targets.shape[1] <= MOST_COMPONENTS:
+        return targets
+    return targets @ descending_eigh(targets.T @ targets)[1][:, :MOST_COMPONENTS]

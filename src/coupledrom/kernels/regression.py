@@ -1,0 +1,60 @@
+"""A Gaussian process that has been conditioned on its data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from coupledrom._blocks import CACHE, block_size
+from coupledrom.kernels.kernel import NUGGET, RATES, Kernel, cholesky, gaussians, squared_distances
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The posterior mean under `kernel`, given the centred `targets`, (n, s), at the `centres`, (n, p)."""
+
+    kernel: Kernel
+    centres: Tensor
+    targets: Tensor
+
+    @cached_property
+    def factor(self) -> Tensor:
+        """The Cholesky factor of the data's covariance K."""
+        return cholesky(self.kernel.between(self.centres, self.centres), self.kernel.weights[NUGGET])
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """K^-1 T, (n, s)."""
+        return torch.cholesky_solve(self.targets, self.factor)
+
+    @cached_property
+    def left_out_errors(self) -> Tensor:
+        """Each target less its prediction from all the others, (n, s), in closed form."""
+        return self.weights / self._precisions[:, None]
+
+    def with_targets(self, targets: Tensor) -> "Regression":
+        """The same on other targets, without another factorisation."""
+        other = Regression(self.kernel, self.centres, targets)
+        other.__dict__["factor"] = self.factor
+        return other
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        parts = inputs.split(block_size(len(self.centres), CACHE))
+        return torch.cat([self.kernel.between(part, self.centres) @ self.weights for part in parts])
+
+    def vjp(self, inputs: Tensor, directions: Tensor) -> Tensor:
+        """The gradients, (n, k, p), along the `directions`, (n or 1, k, s), at the `inputs`, (n, p)."""
+        kernel, centres, parts = self.kernel, self.centres @ self.kernel.metric, []
+        rates = kernel.weights[: len(RATES)] * kernel.weights.new_tensor(RATES)
+        linear = directions @ (self.weights.T @ self.centres @ kernel.slope_covariance)
+        step = block_size(directions.shape[1] * len(centres), 4 * CACHE)
+        for part, along in zip(inputs.split(step), directions.expand(len(inputs), -1, -1).split(step), strict=True):
+            u = part @ kernel.metric
+            pulls = (along @ self.weights.T) * gaussians(squared_distances(u, centres), rates)[:, None]
+            parts.append(2 * (pulls @ centres - pulls.sum(2, keepdim=True) * u[:, None]) @ kernel.metric.T)
+        return torch.cat(parts) + linear
+
+    @cached_property
+    def _precisions(self) -> Tensor:
+        return torch.cholesky_inverse(self.factor).diagonal()

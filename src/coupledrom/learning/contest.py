@@ -1,0 +1,180 @@
+"""A round's contest between the kernel model and the networks, on the validation rows.
+
+Short trials rank the networks, and only a leader that may beat the kernel gets the long training. The winner then takes
+in the validation rows too.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from coupledrom.kernels.mixture import clearly_lower
+from coupledrom.learning.bases import Bases
+from coupledrom.sampling.group import Group
+from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.advice import NEGLIGIBLE
+from coupledrom.training.assessment import HeldOutErrors, assess
+from coupledrom.training.build import initial_surrogate
+from coupledrom.training.data import SurrogateData
+from coupledrom.training.fitting import recipes_for
+from coupledrom.training.kernel_fit import kernel_surrogate
+from coupledrom.training.session import Recipe, Session
+from coupledrom.training.warm_start import carry_over
+
+TRIAL_STEPS = 250
+# Long training is not expected to lower the error of a trial by more than this factor.
+CATCH_UP = 2.2
+# A network that is this many times worse than the leading one is not tried again.
+DROPPED = 1.6
+# The share of the steps, and of the learning rates, for taking in the validation rows.
+LAST_STEPS, LAST_RATE = 0.3, 0.4
+WIDTHS, BATCH_SIZES = (64, 128), (32, 128)
+WARM_START_ROWS = 2000
+DTYPE = torch.float32
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A contestant, trained without the validation rows.
+
+    Attributes:
+        recipe: None for the kernel model.
+        error: Its relative error there, raised by what free prior draws show.
+        squares: Its squared errors there, scaled to match.
+    """
+
+    surrogate: Surrogate
+    recipe: Recipe | None
+    error: float
+    squares: Tensor
+
+    @property
+    def name(self) -> str:
+        """That of its network."""
+        return "kernel" if self.recipe is None else str(self.recipe.network)
+
+    @property
+    def uses_probes(self) -> bool:
+        """Whether it was trained on derivatives."""
+        return self.recipe is not None and self.recipe.derivative_weight > 0
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """What a contest found.
+
+    Attributes:
+        winner: The best entry.
+        probe_gain: The factor by which training on the probes lowered the error, if that was tried.
+        networks: The networks to go on with in the next round, by name.
+    """
+
+    winner: Entry
+    probe_gain: float | None = None
+    networks: dict[str, Surrogate] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """One on `data`, whose bases are `bases`. `earlier` are the networks of the last `Verdict`."""
+
+    data: SurrogateData
+    bases: Bases
+    seed: int
+    earlier: dict[str, Surrogate] = field(default_factory=dict)
+
+    def decide(self, network: str, trial_steps: int, steps: int, margin: float, measure_probes: bool) -> Verdict:
+        """The best of the entries that `network` allows.
+
+        Args:
+            network: "auto", or the name of one.
+            trial_steps: The steps of each trial.
+            steps: Those of the long training. With 0, the trials decide.
+            margin: The standard errors by which a network must beat the kernel model.
+            measure_probes: Whether to try the leading network without its probes too.
+        """
+        kernel = self.enter(None, 0) if network in ("auto", "kernel") else None
+        if kernel is not None and (network == "kernel" or kernel.error < NEGLIGIBLE):
+            return Verdict(kernel)
+        trials = sorted(self._trials(network, trial_steps), key=lambda entry: entry.error)
+        leader = trials[0]
+        networks = {one.name: one.surrogate for one in reversed(trials) if one.error <= DROPPED * leader.error}
+        gain = None
+        if measure_probes and len(self.data.training.jacobians):
+            assert leader.recipe is not None
+            blind = (
+                self.enter(replace(leader.recipe, derivative_weight=0.0), trial_steps) if leader.uses_probes else leader
+            )
+            without = min(blind.error, kernel.error if kernel else math.inf)
+            gain, leader = without / min(leader.error, without), min(leader, blind, key=lambda entry: entry.error)
+        if steps and (kernel is None or leader.error < CATCH_UP * kernel.error):
+            assert leader.recipe is not None
+            leader = self.enter(leader.recipe, self._length(leader.recipe, steps, 1 - LAST_STEPS), leader.surrogate)
+            networks[leader.name] = leader.surrogate
+        wins = kernel is None or clearly_lower(leader.squares, kernel.squares, margin)
+        return Verdict(leader if wins or kernel is None else kernel, gain, networks)
+
+    def enter(self, recipe: Recipe | None, steps: int, start: Surrogate | None = None) -> Entry:
+        """Train one contestant, from `start`, or from the earlier network of its kind, or afresh."""
+        data = self.data
+        if recipe is None:
+            surrogate = self._stating_errors(kernel_surrogate(data, self.bases.model, DTYPE, self.seed))
+            error = assess(surrogate, data, {}, 0)
+        else:
+            if start is None:
+                width = min(max(WIDTHS[0], min(data.samples.input_dim, data.samples.output_dim)), WIDTHS[1])
+                start = self._stating_errors(initial_surrogate(data, recipe.network, DTYPE, self.seed, width))
+                if (earlier := self.earlier.get(str(recipe.network))) is not None:
+                    carry_over(earlier, start, data.pool[:WARM_START_ROWS])
+            surrogate, error = self._trained(data, recipe, steps, start)
+        squares = surrogate.error_scale.norm.squared(HeldOutErrors.of(surrogate, data.held_out).errors)
+        squares = squares * error**2 / squares.mean().clamp(min=1e-300)
+        return Entry(surrogate, recipe, error, squares.nan_to_num(nan=1e100).clamp(max=1e100))
+
+    def on_all_rows(self, entry: Entry, steps: int) -> Surrogate:
+        """The surrogate of `entry` once it has taken in the validation rows. It keeps the report of `entry`."""
+        data, recipe = self.data.with_all_rows(), entry.recipe
+        if recipe is None:
+            final = self._stating_errors(kernel_surrogate(data, self.bases.model, DTYPE, self.seed))
+        else:
+            # A network whose best epoch came early would only overfit further.
+            assert entry.surrogate.report is not None
+            errors = entry.surrogate.report.history["val/error"]
+            if errors[-1] > 1.1 * min(errors):
+                return entry.surrogate
+            gently = replace(
+                recipe, learning_rate=LAST_RATE * recipe.learning_rate, vector_rate=LAST_RATE * recipe.vector_rate
+            )
+            final = self._trained(data, gently, self._length(recipe, steps, LAST_STEPS), entry.surrogate)[0]
+        final.report, final.errors = entry.surrogate.report, entry.surrogate.for_evaluation(data.pool.device).errors
+        return final
+
+    def _trials(self, network: str, steps: int) -> list[Entry]:
+        size = min(max(BATCH_SIZES[0], len(self.data.training.features) // 8), BATCH_SIZES[1])
+        recipes = [replace(one, batch_size=min(one.batch_size, size)) for one in recipes_for(self.data, network, None)]
+        entries = list[Entry]()
+        for recipe in [one for one in recipes if one.network in self.earlier] or recipes:
+            # A second weighting is worth a trial only for the network that leads.
+            if (
+                all(one.name != recipe.network for one in entries)
+                or min(entries, key=lambda one: one.error).name == recipe.network
+            ):
+                entries.append(self.enter(recipe, steps))
+        return entries
+
+    def _trained(self, data: SurrogateData, recipe: Recipe, steps: int, start: Surrogate) -> tuple[Surrogate, float]:
+        start = start.for_evaluation(data.pool.device)
+        module = Session(data, Group(), DTYPE, self.seed).run(recipe, steps, start=start)
+        return module.surrogate, module.expected_error
+
+    def _stating_errors(self, surrogate: Surrogate) -> Surrogate:
+        coordinates = self.bases.coordinates
+        surrogate.physical_norm = None if coordinates.own is coordinates.stated else coordinates.stated.norm
+        return surrogate
+
+    @staticmethod
+    def _length(recipe: Recipe, steps: int, share: float) -> int:
+        # The convolutional network is slower, and needs fewer steps.
+        return max(1, round(share * steps * recipe.most_steps / Recipe.most_steps))

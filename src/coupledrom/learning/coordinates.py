@@ -1,0 +1,105 @@
+"""The coordinates that a study learns in: inputs that may be gaussianized, and outputs that may be logarithms.
+
+Each transform is tried on a quick kernel model, whose left-out errors cost no run. They are compared on the scale that
+the user's tolerance is on.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from coupledrom.kernels.mixture import clearly_lower
+from coupledrom.priors import Prior
+from coupledrom.reduction import OutputNorm
+from coupledrom.reduction.fitted import FittedModel
+from coupledrom.reduction.jacobian import JacobianOperator
+from coupledrom.reduction.norm import NormLike
+from coupledrom.sampling import Samples
+from coupledrom.sampling.transform import TransformLike, from_log_scale, log_mask
+from coupledrom.surrogate.errors import ErrorScale
+
+# A positive output is worth trying on the log scale if its largest value is this many times its least.
+SPAN = 2.0
+# The standard errors by which a transform must help.
+MARGIN = 1.0
+MOST_ROWS = 600
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """The whitening of `prior`, and the outputs on the `own` scale. Errors are on the `stated` one."""
+
+    prior: Prior
+    own: ErrorScale
+    stated: ErrorScale
+
+    @staticmethod
+    def given(samples: Samples, norm: NormLike | None, transform: TransformLike | None) -> "Coordinates":
+        """Those that the user asked for."""
+        logged = log_mask(transform, samples.output_dim, samples.output_names)
+        logged = None if logged is None else logged.to(samples.y.device)
+        scale = ErrorScale(logged, OutputNorm.of(norm, samples.on_log_scale(logged)))
+        return Coordinates(samples.prior, scale, scale)
+
+    @property
+    def transforms(self) -> tuple[str, ...]:
+        """The names of those that are in use."""
+        return (*["gaussianize"] * (not self.prior.affine), *["log"] * (self.own.log_outputs is not None))
+
+    def operator(self, samples: Samples, seed: int) -> JacobianOperator:
+        """`samples` in these coordinates."""
+        return JacobianOperator.of(samples.on_log_scale(self.own.log_outputs), self.prior, self.own.norm, seed=seed)
+
+    def suit(self, samples: Samples) -> bool:
+        """Whether the logarithms that were chosen unasked exist for all of `samples`."""
+        return self.own is self.stated or bool((samples.y.flatten(1)[:, self.own.log_outputs] > 0).all())
+
+    def physical(self, directions: Tensor) -> Tensor:
+        """Directions in the Euclidean coordinates of the norm, as weights of the outputs on their own scale."""
+        return self.own.norm.factor.apply(directions)
+
+
+def best_coordinates(given: Coordinates, samples: Samples, rows: Tensor, seed: int) -> Coordinates:
+    """Those in which the values of `rows` are learnt best."""
+    changes = [_gaussianized] * (not given.prior.normal) + [_with_logarithms] * _may_take_logarithms(given, samples)
+    rows, best = rows[torch.isin(rows, samples.first_occurrences)][-MOST_ROWS:], given
+    errors = _left_out_errors(best, samples, rows, seed) if changes else None
+    for change in changes:
+        others = _left_out_errors(other := change(best, samples), samples, rows, seed)
+        assert errors is not None
+        if clearly_lower(others, errors, MARGIN):
+            best, errors = other, others
+    return best
+
+
+def _gaussianized(coordinates: Coordinates, samples: Samples) -> Coordinates:
+    return replace(coordinates, prior=coordinates.prior.gaussianized())
+
+
+def _spanning(samples: Samples) -> Tensor:
+    low, high = samples.y.flatten(1).aminmax(dim=0)
+    return (low > 0) & (high > SPAN * low)
+
+
+def _may_take_logarithms(given: Coordinates, samples: Samples) -> bool:
+    return given.own.log_outputs is None and "weights" in given.own.norm.state and bool(_spanning(samples).any())
+
+
+def _with_logarithms(coordinates: Coordinates, samples: Samples) -> Coordinates:
+    # A small error e in a logarithm is one of y e in the output, so the norm weighs each by the size of its y.
+    mask, squares = _spanning(samples), samples.from_prior.y.flatten(1).square().mean(0)
+    weights = coordinates.own.norm.state["weights"] * torch.where(mask, squares, 1.0)
+    return replace(coordinates, own=ErrorScale(mask, OutputNorm({"weights": weights.clamp(min=1e-300)})))
+
+
+def _left_out_errors(coordinates: Coordinates, samples: Samples, rows: Tensor, seed: int) -> Tensor:
+    """The squared errors, on the stated scale, at the rows that did not shape the kernel."""
+    operator = coordinates.operator(samples, seed).on(rows)
+    model = FittedModel.of(operator, quick=True)
+    held, errors = rows[model.mixture.held_rows], model.mixture.held_errors @ model.basis.T
+    errors = coordinates.own.norm.factor.solve_transpose(errors)
+    if coordinates.own is not coordinates.stated:
+        predicted = from_log_scale(operator.y[held].flatten(1) - errors, coordinates.own.log_outputs)
+        errors = samples.y[held].flatten(1) - predicted
+    return coordinates.stated.norm.squared(errors).nan_to_num(nan=1e100).clamp(max=1e100)

@@ -1,0 +1,85 @@
+"""What a study keeps in a sample store, so that it can go on after any interruption.
+
+runs/*.safetensors   x, y, and any weights and gradients, named by their round and purpose
+study/state          the finished rounds, and the plan of the one under way
+study/cost.log       a line of values, JVPs and VJPs for each call of the simulator, written before the call
+study/*-N            the surrogates and the reduction of round N
+"""
+
+import shutil
+from collections.abc import Mapping
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+from coupledrom._files import PathLike, digest, read_container, write_container
+from coupledrom._results import Counts
+from coupledrom.learning.runs import Batch, merged
+from coupledrom.sampling import Problem
+from coupledrom.sampling.resume import open_store
+from coupledrom.sampling.store import Store
+
+VERSION = 1
+
+
+class Journal:
+    """The store at `path`. It is begun if it is new, and refused if it is for another prior.
+
+    Attributes:
+        same_model: Whether the model's code and constants look as they did when the store was begun.
+    """
+
+    def __init__(self, path: PathLike, problem: Problem, seed: int) -> None:
+        self.store, self._like = Store(path), problem.prior.mean
+        self.same_model = open_store(self.store, problem, seed, "random")
+        self._folder = self.store.path / "study"
+        self._folder.mkdir(exist_ok=True)
+
+    @staticmethod
+    def has_study(path: PathLike | None) -> bool:
+        """Whether a study has been begun in the store at `path`."""
+        return path is not None and (Path(path) / "study" / "state.safetensors").exists()
+
+    def batches(self, with_samples: bool) -> list[Batch]:
+        """The study's runs, and if asked those that `sample` left in the store, as a round before the first."""
+        found = [Batch(-1, "plain", chunk["x"], chunk["y"]) for chunk in self.store.chunks("values") if with_samples]
+        for path in sorted((self.store.path / "runs").glob("[!.]*.safetensors")):
+            if (chunk := self.store.read(f"runs/{path.name}")) is not None:
+                round, purpose, *_ = path.name.split("-")
+                found.append(Batch(int(round), purpose, **{name: chunk[name] for name in chunk if name != "aimed"}))
+        moved = ({name: tensor.to(self._like) for name, tensor in batch.tensors.items()} for batch in found)
+        return merged(
+            [Batch(batch.round, batch.purpose, **tensors) for batch, tensors in zip(found, moved, strict=True)]
+        )
+
+    def add(self, batch: Batch, first: int) -> None:
+        """Keep runs that have just finished. `first` is their place among those for the same purpose."""
+        name = f"runs/{batch.round:04d}-{batch.purpose}-{first:09d}-{digest({'x': batch.x})[:12]}.safetensors"
+        self.store.write(name, aimed=batch.x.new_tensor(batch.purpose in ("aimed", "audit")), **batch.tensors)
+
+    def counts(self) -> Counts:
+        """All the simulator work that was begun."""
+        path = self._folder / "cost.log"
+        lines = [line.split() for line in path.read_text("ascii", "replace").splitlines()] if path.exists() else []
+        # A line that a crash cut short lacks its closing mark, and its call was never made.
+        return sum((Counts(*map(int, words[:3])) for words in lines if words[3:] == [";"]), Counts())
+
+    def note(self, work: Counts) -> None:
+        """Add to those counts, or take back what was not done."""
+        with (self._folder / "cost.log").open("a") as file:
+            file.write("\n" + " ".join(map(str, astuple(work))) + " ;")
+
+    def state(self) -> dict[str, Any] | None:
+        """What `save` last wrote."""
+        return read_container(self.path_of("state"), "study", VERSION)[1] if self.path_of("state").exists() else None
+
+    def save(self, state: Mapping[str, Any], kept_rounds: set[int]) -> None:
+        """Write the state, and then drop the files of all but the `kept_rounds`."""
+        write_container(self.path_of("state"), "study", VERSION, {}, state)
+        for folder in self._folder.glob("round-*"):
+            if int(folder.name.removeprefix("round-")) not in kept_rounds:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def path_of(self, name: str, round: int | None = None) -> Path:
+        """That of one of the study's files."""
+        return self._folder / ("" if round is None else f"round-{round}") / f"{name}.safetensors"

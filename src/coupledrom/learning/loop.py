@@ -1,0 +1,319 @@
+"""The rounds of a study on a live simulator, and the decisions between them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import torch
+
+from coupledrom._warnings import warn
+from coupledrom.learning import messages, planning
+from coupledrom.learning.journal import Journal
+from coupledrom.learning.options import Options
+from coupledrom.learning.planning import LEAST_BUDGET, Goals, Plan
+from coupledrom.learning.rounds import LiveRound, Result, TooFewRuns, make_first_runs
+from coupledrom.learning.runs import Runs
+from coupledrom.learning.simulator import Simulator
+from coupledrom.learning.study import Round, Study
+from coupledrom.reduction import Reduction
+from coupledrom.sampling import Samples, StoreMismatch
+from coupledrom.sampling.resume import SUSPICIOUS_RERUNS, require_same_outputs
+from coupledrom.surrogate import Surrogate, load
+from coupledrom.surrogate.advice import NEGLIGIBLE
+
+# Rounds in which too few runs succeed are tried this often.
+ATTEMPTS = 3
+# The noise is measured by this many runs, this many deviations from earlier ones, once the error falls this slowly.
+NOISE_RUNS, NOISE_STEP, SLOW = 12, 1e-5, 0.3
+# An error within this factor of the noise cannot be lowered much.
+NEAR_NOISE = 1.25
+# A round's surrogate is passed over if the best earlier one has less than this share of its error.
+SETBACK = 0.8
+
+
+@dataclass
+class State:
+    """What a study must remember, beside its runs and surrogates.
+
+    Attributes:
+        key: The arguments that make rounds comparable.
+        with_samples: Whether the study began with runs that `sample` had stored.
+        index: That of the next round, or of the one under way.
+        plan: That of the round under way, or else of the last one.
+        best: The index of the round with the best surrogate.
+        k: The probes a run for the next round.
+        tried_probes: Whether probes have been measured against values.
+        noise: The model's, as a relative error, if it was measured.
+        notes: The warnings that hold for the best surrogate.
+    """
+
+    seed: int
+    key: str
+    with_samples: bool
+    index: int = 0
+    under_way: bool = False
+    plan: Plan | None = None
+    rounds: list[Round] = field(default_factory=list)
+    best: int | None = None
+    networks: list[str] = field(default_factory=list)
+    k: int | None = None
+    tried_probes: bool = False
+    noise: float | None = None
+    notes: list[str] = field(default_factory=list)
+    findings: dict[str, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def from_dict(fields: dict[str, Any]) -> "State":
+        """The state whose fields a file holds."""
+        rounds = [Round(**one | {"transforms": tuple(one["transforms"])}) for one in fields["rounds"]]
+        return replace(State(**fields), rounds=rounds, plan=fields["plan"] and Plan(**fields["plan"]))
+
+
+class Loop:
+    """A study under way. `on_round` is given the study so far after each round."""
+
+    def __init__(
+        self, simulator: Simulator, options: Options, journal: Journal | None, on_round: Callable[[Study], None]
+    ) -> None:
+        self._simulator, self._options, self._journal, self._on_round = simulator, options, journal, on_round
+        self._goals, stored = Goals(options.tol, simulator.budget), journal and journal.state()
+        with_samples = journal is not None and (journal.store.path / "values").exists()
+        self._state = State.from_dict(stored) if stored else State(options.seed, options.key, with_samples)
+        self._best: tuple[Surrogate, Reduction] | None = None
+        self._networks: dict[str, Surrogate] = {}
+        self._verified = False
+        if journal is not None:
+            self._resume(journal)
+
+    @property
+    def has_surrogate(self) -> bool:
+        """Whether a round has finished."""
+        return self._best is not None
+
+    def run(self) -> Study:
+        """Play rounds until there is a reason to stop. After Ctrl-C, the study so far is returned if there is one."""
+        try:
+            attempts = 0
+            while not (stopped := self._reason_to_stop()):
+                self._verify()
+                try:
+                    self._play()
+                except TooFewRuns:
+                    self._state.index, self._state.under_way, attempts = self._state.index + 1, False, attempts + 1
+                    if attempts == ATTEMPTS or self._simulator.left < LEAST_BUDGET / 2:
+                        raise self._too_few_runs() from None
+        except KeyboardInterrupt:
+            if self._best is None:
+                raise
+            stopped = "interrupted"
+        study = self._study(stopped)
+        for note in self._state.notes:
+            warn(note)
+        return study
+
+    def _reason_to_stop(self) -> str | None:
+        state, goals = self._state, self._goals
+        if self._best is None or state.under_way:
+            return None
+        report = self._best[0].report
+        assert report is not None
+        if report.method == "audit" and state.best == state.index - 1 and goals.is_met(state.rounds):
+            return "tol"
+        if state.noise is not None and state.noise > (goals.tol or 0) and report.error < NEAR_NOISE * state.noise:
+            return "noise"
+        if self._simulator.left < LEAST_BUDGET or (state.plan and state.plan.last and state.plan.cost >= goals.budget):
+            return "budget"
+        if report.error < NEGLIGIBLE / 10 or goals.has_stalled(state.rounds):
+            return "stalled"
+        return None
+
+    def _play(self) -> None:
+        state, simulator = self._state, self._simulator
+        if not state.under_way:
+            if not simulator.batches:
+                make_first_runs(simulator, self._options.seed)
+            state.k = self._first_probes() if state.k is None else state.k
+            state.plan, state.under_way = self._plan(state.k), True
+            self._save()
+        assert state.plan is not None
+        if state.plan.k and not simulator.has_adjoint(self._samples().x[:2]):
+            state.plan = replace(state.plan, k=0, pairs=0)
+        best = self._best and self._best[0]
+        playing = LiveRound(state.index, state.plan, simulator, self._options, best, self._networks)
+        result = playing.play(measure_probes=state.plan.k > 0 and not state.plan.last)
+        record = self._record(result)
+        if self._journal is not None:
+            result.reduction.save(self._journal.path_of("reduction", state.index))
+            for name, surrogate in {"surrogate": result.surrogate, **result.verdict.networks}.items():
+                surrogate.save(self._journal.path_of(name, state.index))
+        k, tried = self._next_probes(result, state.plan, record.slope)
+        rounds = [*state.rounds, replace(record, limit="products") if k and record.limit == "values" else record]
+        state = replace(state, rounds=rounds, k=k, tried_probes=tried, networks=list(result.verdict.networks))
+        if self._best is None or result.gain is None or result.gain > SETBACK or self._goals.is_met(rounds):
+            self._best, state = (
+                (result.surrogate, result.reduction),
+                replace(state, best=state.index, notes=result.notes),
+            )
+        self._state, self._networks = replace(state, index=state.index + 1, under_way=False), result.verdict.networks
+        self._save()
+        self._on_round(self._study("interrupted"))
+        self._measure_noise_if_slow()
+
+    def _plan(self, k: int) -> Plan:
+        state, simulator = self._state, self._simulator
+        target = self._goals.next_cost(state.rounds, simulator.cost)
+        if k and not simulator.has_adjoint(self._samples().x[:2]):
+            state.k = k = 0
+        m, d = self._samples().output_dim if k else 0, simulator.problem.prior.dim
+        k = planning.probes_in_memory(k, target / simulator.work_of(k, m).cost(simulator.product_cost), d)
+        run, with_bounds = (
+            simulator.work_of(count, m).cost(simulator.product_cost) for count in (k, k and k + 1 + (m > 1))
+        )
+        return self._goals.plan(state.rounds, state.plan, simulator.cost, k, (run, max(with_bounds - run, 1e-3)))
+
+    def _first_probes(self) -> int:
+        simulator = self._simulator
+        if simulator.product_cost > planning.CHEAP or self._options.network == "kernel":
+            return 0
+        if sum(int(batch.ran.sum()) for batch in simulator.batches) < 2:
+            return 0
+        m = self._samples().output_dim
+        k = planning.first_probes(simulator.product_cost, m)
+        return k if simulator.work_of(k, m).cost(simulator.product_cost) <= 1 + 2 * planning.PROBE_SPENDING else 0
+
+    def _next_probes(self, result: Result, plan: Plan, slope: float) -> tuple[int, bool]:
+        """The probes a run for the next round, and whether they have had their chance."""
+        simulator, bases, gain = self._simulator, result.bases, result.verdict.probe_gain
+        d, m = len(bases.U), len(bases.V)
+        if gain is not None:
+            cheap = simulator.product_cost <= planning.CHEAP
+            return planning.next_probes(plan.k, gain, result.price, bases.slope, m, cheap), True
+        if plan.k or self._state.tried_probes or self._options.network == "kernel":
+            return plan.k, self._state.tried_probes
+        k = max(1, planning.first_probes(simulator.product_cost, m))
+        affordable = simulator.work_of(k, m).cost(simulator.product_cost) <= 1 + planning.DEAREST_PROBES
+        return k * (
+            affordable and planning.worth_trying_probes(max(bases.slope, slope), d, bases.outputs_needed)
+        ), False
+
+    def _record(self, result: Result) -> Round:
+        state, report, reduction = self._state, result.surrogate.report, result.reduction
+        assert report is not None and report.error_upper is not None and state.plan is not None
+        cost, slope = self._simulator.cost, result.bases.slope
+        if result.gain is not None and state.rounds and cost > 1.1 * state.rounds[-1].cost:
+            slope = math.log(result.gain) / math.log(cost / state.rounds[-1].cost)
+        winner = result.verdict.winner
+        underfit = winner.recipe is not None and state.plan.final and report.training_error > 0.7 * winner.error
+        free = reduction.r < len(reduction.U) or reduction.s < len(reduction.V)
+        limit = (
+            "ranks"
+            if free and report.shares.truncation > 0.5
+            else "training"
+            if underfit and state.plan.effort < 4
+            else "values"
+        )
+        sizes = len(reduction.signature), state.plan.k, reduction.r, reduction.s
+        return Round(
+            cost,
+            report.error,
+            report.error_upper,
+            *sizes,
+            winner.name,
+            result.bases.coordinates.transforms,
+            limit,
+            slope,
+        )
+
+    def _measure_noise_if_slow(self) -> None:
+        """Run the model a hair's breadth from earlier inputs. All of the difference is then noise."""
+        state, simulator, last = self._state, self._simulator, self._state.rounds[-1]
+        unrepeatable = simulator.findings.get("noisy", False)
+        if self._goals.tol is None or state.noise is not None or self._goals.is_met(state.rounds):
+            return
+        if (
+            not unrepeatable and (last.slope > SLOW or len(state.rounds) < 2)
+        ) or simulator.left < LEAST_BUDGET + NOISE_RUNS:
+            return
+        assert self._best is not None
+        samples, scale = self._samples().from_prior, self._best[0].error_scale
+        x = samples.x[:NOISE_RUNS]
+        # A step towards another input stays within the prior's support.
+        y = simulator.rerun(x + NOISE_STEP * (x.roll(1, 0) - x))
+        if y is not None and (ran := y.flatten(1).isfinite().all(1)).sum() >= 2:
+            values = scale.of(samples.y)
+            variance = scale.norm.squared(values - values.mean(0)).mean()
+            noise = math.sqrt(scale.norm.squared(scale.of(y[ran]) - values[: len(x)][ran]).mean() / 2 / variance)
+            state.noise = noise if noise > 100 * NOISE_STEP else 0.0
+            self._save()
+
+    def _samples(self) -> Samples:
+        return Runs(self._simulator.problem, self._simulator.batches).samples
+
+    def _study(self, stopped: str) -> Study:
+        assert self._best is not None
+        (surrogate, reduction), simulator, state = self._best, self._simulator, self._state
+        samples = self._samples()
+        samples.derivatives.counts = simulator.counts
+        message = messages.outcome(stopped, state.rounds, self._goals, simulator.cost, state.noise)
+        messages.advise(surrogate, message, simulator.counts)
+        reduction = replace(reduction, counts=simulator.counts)
+        met, rounds = stopped == "tol", tuple(state.rounds)
+        return Study(surrogate, reduction, samples, simulator.cost, simulator.counts, met, stopped, message, rounds)
+
+    def _too_few_runs(self) -> ValueError:
+        batches = self._simulator.batches
+        ran, made = sum(int(batch.ran.sum()) for batch in batches), sum(map(len, batches))
+        kept = f"are in the store at {self._journal.store.path}" if self._journal else "are this error's `samples`"
+        error = ValueError(
+            f"The model failed on {made - ran:,} of {made:,} draws, which leaves too few runs to learn from. "
+            f"Narrow the prior to where it runs. The {ran} finished runs {kept}."
+        )
+        error.samples = self._samples() if ran else None  # type: ignore[attr-defined]
+        return error
+
+    def _save(self) -> None:
+        if self._journal is not None:
+            self._state.findings = self._simulator.findings
+            self._journal.save(asdict(self._state), {self._state.index - 1, self._state.index, self._state.best or 0})
+
+    def _resume(self, journal: Journal) -> None:
+        state, simulator = self._state, self._simulator
+        if state.seed != self._options.seed:
+            raise StoreMismatch(
+                f"The study in {journal.store.path} was made with seed={state.seed}, not {self._options.seed}."
+            )
+        simulator.batches = journal.batches(state.with_samples)
+        simulator.findings = state.findings
+        if not journal.same_model and state.findings.get("adjoint"):
+            simulator.findings["adjoint"] = None  # They are checked again before any more are taken.
+        if state.key != self._options.key:
+            # The runs serve any norm or network, but the rounds and their surrogates do not.
+            self._state = State(
+                state.seed, self._options.key, state.with_samples, state.index + state.under_way, plan=state.plan
+            )
+        elif state.best is not None:
+            reduction = Reduction.load(journal.path_of("reduction", state.best))
+            self._best = load(journal.path_of("surrogate", state.best)), reduction
+            paths = {name: journal.path_of(name, state.index - 1) for name in state.networks}
+            self._networks = {name: load(path) for name, path in paths.items() if path.exists()}
+        if not journal.same_model and simulator.batches:
+            self._verify()
+
+    def _verify(self) -> None:
+        """Repeat a stored run, since a model can change where no fingerprint shows it."""
+        simulator, journal = self._simulator, self._journal
+        done = [batch[batch.ran] for batch in simulator.batches if batch.ran.any()]
+        verified, self._verified = self._verified, True
+        if verified or journal is None or not done:
+            return
+        stored = done[0][torch.arange(min(len(done[0]), 1 if journal.same_model else SUSPICIOUS_RERUNS))]
+        now = simulator.rerun(stored.x)
+        if now is not None and not simulator.findings.get("noisy"):
+            require_same_outputs(journal.store, now, stored.y)
+        if not journal.same_model:
+            finding = "The budget allows no check" if now is None else f"It gives the same on {len(now)} stored runs"
+            warn(
+                f"The model's code or constants have changed since the store at {journal.store.path} was begun. "
+                f"{finding}, and the store is used. If the change matters, give another folder as the store."
+            )

@@ -1,0 +1,53 @@
+"""Why a study stopped, and what more would cost, in words."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from coupledrom._results import Counts, percent
+from coupledrom.learning.planning import HEADROOM, Goals
+from coupledrom.learning.study import SLOPES, Round, cost_for
+from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.advice import NEGLIGIBLE, with_advice
+
+
+def outcome(stopped: str, rounds: Sequence[Round], goals: Goals, cost: float, noise: float | None) -> str:
+    """The message of a `Study`."""
+    tol, last = goals.tol, rounds[-1]
+    if stopped == "tol":
+        return f"tol={tol:g} is met{f', at a cost of {cost:,.0f} runs' * bool(cost)}. {_forecast(rounds, None)}".strip()
+    missed = "" if tol is None else f", and tol={tol:g} is not met"
+    if noise and tol is not None and noise > tol:
+        return (
+            f"tol={tol:g} is below the model's own noise of about {percent(noise)}, so no number of runs can meet it. "
+            f"It stopped at a cost of {cost:,.0f} runs. Raise tol, or make the model less noisy."
+        )
+    if last.error < NEGLIGIBLE:
+        return f"The error is near the rounding of float32, so more runs would not lower it{missed}."
+    reasons = {
+        "budget": f"The budget of {goals.budget:,.0f} runs is spent{missed}.",
+        "stalled": f"Progress has stalled at a cost of {cost:,.0f} runs{missed}.",
+        "interrupted": f"Interrupted at a cost of {cost:,.0f} runs{missed}. The same call resumes from a store.",
+        "stored": f"That is the best that these {last.n:,} runs allow{missed}.",
+    }
+    return f"{reasons[stopped]} {_forecast(rounds, tol)}"
+
+
+def advise(surrogate: Surrogate, message: str, counts: Counts) -> None:
+    """Put `message` in the place of the advice that `fit` would give, whose arguments `learn` does not take."""
+    assert surrogate.report is not None
+    report = replace(surrogate.report, diagnosis=message, remedy={}, suggestions=(), tol=None, counts=counts)
+    surrogate.report = with_advice(report, surrogate.output_names, surrogate.error_scale.norm)
+
+
+def _forecast(rounds: Sequence[Round], tol: float | None) -> str:
+    last = rounds[-1]
+    if last.error < NEGLIGIBLE:
+        return ""
+    if last.slope < SLOPES[0]:
+        return "The error has all but stopped falling, so more runs are unlikely to help. Look for noise or jumps."
+    lower = last.error / 2 ** min(last.slope, SLOPES[1])
+    doubled = f"Twice the {'cost' if last.cost else 'runs'} should give about {percent(lower)}"
+    if tol is None:
+        return f"{doubled}."
+    needed = max(cost_for(rounds, tol / HEADROOM), HEADROOM * (last.cost or last.n))
+    return f"{doubled}, and tol should take roughly {float(f'{needed:.2g}'):,.0f} runs in all."

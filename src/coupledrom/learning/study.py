@@ -1,0 +1,92 @@
+"""The result of `learn`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from coupledrom._results import Counts, percent
+from coupledrom.reduction import Reduction
+from coupledrom.sampling import Samples
+from coupledrom.surrogate import Surrogate
+
+# Whatever a few noisy audits suggest, the error is taken to fall by a power of the cost between these.
+SLOPES = (0.1, 2.0)
+
+
+@dataclass(frozen=True)
+class Round:
+    """One round of a study.
+
+    Attributes:
+        cost: That of the study up to its end, in runs.
+        error: The relative error of its surrogate.
+        error_upper: The one-sided 95% limit on that.
+        n: The runs that the surrogate was built from.
+        probes: The VJPs that it took at each new run.
+        r: The input rank.
+        s: The output rank.
+        network: The one that won, or "kernel".
+        transforms: "gaussianize" and "log", as far as they were used.
+        limit: What seemed to limit the error, and so got more of the next round: "values", "products", "ranks" or
+            "training".
+        slope: The power of the cost by which the error was falling.
+    """
+
+    cost: float
+    error: float
+    error_upper: float
+    n: int
+    probes: int
+    r: int
+    s: int
+    network: str
+    transforms: tuple[str, ...]
+    limit: str
+    slope: float
+
+    def __str__(self) -> str:
+        probes = f", {self.probes} VJP{'s' * (self.probes > 1)} a new run" * bool(self.probes)
+        model = ", ".join([self.network, *self.transforms])
+        errors = f"error {percent(self.error)}, at most {percent(self.error_upper)}"
+        return f"Cost {self.cost:,.0f}: {errors} ({self.n:,} runs{probes}, r={self.r}, s={self.s}, {model})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """The best surrogate that `learn` found, and how it got there. Printing it gives the rounds and the `message`.
+
+    Attributes:
+        surrogate: Its `report` is that of its audit, or for stored runs that of rows it was built without.
+        reduction: Its bases and their bounds.
+        samples: All the runs. Those that were aimed are marked, and the analyses leave them out.
+        cost: The simulator's work in runs, checks and audits included. 0 for stored runs.
+        counts: The same, as values and products.
+        met: Whether the 95% limit on the error is within `tol`. False if there was none.
+        stopped: Why it ended: "tol", "budget", "stalled", "noise", "interrupted", or "stored" for stored runs.
+        message: That, and what more would cost, in a few sentences.
+        rounds: The error against the cost.
+    """
+
+    surrogate: Surrogate
+    reduction: Reduction
+    samples: Samples
+    cost: float
+    counts: Counts
+    met: bool
+    stopped: str
+    message: str
+    rounds: tuple[Round, ...] = field(default=())
+
+    def __repr__(self) -> str:
+        return "\n".join([*map(str, self.rounds), self.message])
+
+    def forecast(self, error: float) -> float:
+        """Roughly the total cost at which `error` would be reached. For stored runs, the number of runs."""
+        return cost_for(self.rounds, error)
+
+
+def cost_for(rounds: Sequence[Round], error: float) -> float:
+    """The cost at which the error would be `error`, if it went on falling as it has."""
+    last = rounds[-1]
+    growth = math.log(max(last.error, 1e-300) / error) / min(max(last.slope, SLOPES[0]), SLOPES[1])
+    return (last.cost or last.n) * math.exp(min(growth, 100))

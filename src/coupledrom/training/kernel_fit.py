@@ -1,0 +1,75 @@
+"""A surrogate whose network is a kernel model. It is solved for, and takes no optimiser."""
+
+import torch
+from torch import Tensor
+
+from coupledrom._arrays import ordinary_mode
+from coupledrom._random import random_stream, standard_normal
+from coupledrom.kernels.kernel import RATES
+from coupledrom.kernels.mixture import Mixture
+from coupledrom.kernels.regression import Regression
+from coupledrom.reduction.fitted import FittedModel, averaged_repeats
+from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.kernel_network import DRAWS, KernelNetwork
+from coupledrom.training.build import assembled, feature_scale
+from coupledrom.training.data import SurrogateData
+
+# The spread is scaled to about this share of the error, as that of a network's members is.
+SPREAD_SIZE = 0.35
+
+
+@ordinary_mode()
+def fitted_model(data: SurrogateData, seed: int) -> FittedModel:
+    """Kernels for the training rows of `data`, as far as the reduced inputs show them."""
+    return FittedModel.of(data.reduction.operator(data.samples, seed).on(data.training_rows), data.reduction.U)
+
+
+@ordinary_mode()
+def kernel_surrogate(data: SurrogateData, model: FittedModel, dtype: torch.dtype, seed: int) -> Surrogate:
+    """The kernels of `model` on the training rows of `data`, between its bases. It has no report yet."""
+    reduction, samples, rows = data.reduction, data.samples, data.training_rows
+    centre, scale = data.training.coefficients.mean(0), feature_scale(data)
+    size = data.training.coefficients.std(0).square().mean().sqrt().clamp(min=1e-300)
+    blank = KernelNetwork(reduction.r, reduction.s, 1, 1, 1)
+    surrogate = assembled(data, blank, centre.new_zeros(reduction.r, reduction.s), centre, scale, size, dtype)
+
+    # The centres pass through the surrogate's own rounded tensors, as every later input will.
+    features = surrogate.features(samples.x[rows]) * surrogate.feature_scale
+    to_inputs = torch.where(scale > 0, 1 / scale, 0.0)[:, None] * (reduction.U.T @ model.axes)
+    # Where each output has kernels of its own, they must be fitted to those outputs and not to their mixtures.
+    to_targets = reduction.euclidean_V.T @ model.basis
+    apart = bool((model.mixture.shares == 0).any())
+    targets = (data.training.coefficients - surrogate.intercept) / surrogate.network_scale
+    features, targets = averaged_repeats(samples.first_occurrences[rows], features, targets)
+    mixture = model.mixture if apart else model.mixture.for_outputs(reduction.s)
+    mixture = mixture.on(features @ to_inputs, targets @ to_targets if apart else targets)
+    surrogate.network = _network(mixture, mixture.chosen(features), to_inputs, to_targets.T if apart else None, seed)
+    return surrogate.eval().requires_grad_(False)
+
+
+def _network(mixture: Mixture, centres: Tensor, to_inputs: Tensor, mixing: Tensor | None, seed: int) -> KernelNetwork:
+    def mixed(columns: Tensor) -> Tensor:
+        return columns if mixing is None else columns @ mixing
+
+    def slopes(part: Regression) -> Tensor:
+        return to_inputs @ part.kernel.slope_covariance @ (part.centres.T @ part.weights)
+
+    parts, errors = mixture.parts, mixed(mixture.left_out_errors)
+    (n, r), s, axes = centres.shape, errors.shape[1], max(kernel.metric.shape[1] for kernel in mixture.kernels)
+    network = KernelNetwork(r, s, n, len(parts), min(axes, r)).to(centres.device)
+    network.centres.copy_(centres)
+    for index, part in enumerate(parts):
+        # Only the distances matter, so a wide metric is replaced by a square one.
+        metric = torch.linalg.qr((to_inputs @ part.kernel.metric).T).R.T
+        network.metrics[index, :, : metric.shape[1]] = metric
+        network.amplitudes[index] = part.kernel.weights[: len(RATES)]
+        network.weights[index] = mixed(part.weights)
+        network.slopes += mixed(slopes(part))
+    network.intercept.copy_(network.weights.sum((0, 1)))
+
+    signs = standard_normal(random_stream(seed, "kernel spread"), n, DRAWS, 1, like=errors).sign()
+    spread = parts[0].with_targets((SPREAD_SIZE * signs * errors[:, None]).flatten(1))
+    network.spread_weights.copy_(spread.weights)
+    network.spread_slopes.copy_(slopes(spread))
+    network.spread_intercept.copy_(spread.weights.sum(0))
+    return network

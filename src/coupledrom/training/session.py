@@ -1,0 +1,98 @@
+"""Trainings that we run ourselves, each by a recipe and with a Trainer of its own."""
+
+import copy
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from lightning import Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import nn
+
+from coupledrom._warnings import quiet
+from coupledrom.sampling.group import Group
+from coupledrom.surrogate import Surrogate
+from coupledrom.training.build import build_surrogate
+from coupledrom.training.data import SurrogateData
+from coupledrom.training.module import SurrogateModule
+from coupledrom.training.trainer_options import trainer_options
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A network, and the settings of `SurrogateModule` and `SurrogateData` that suit it."""
+
+    network: str | nn.Module
+    derivative_weight: float
+    weight_decay: float
+    vector_rate: float = 0.003
+    batch_size: int = 128
+    most_steps: int = 4500
+    learning_rate: float = 0.012
+
+
+# From safe to bold.
+RECIPES = (
+    Recipe("gated", 0.3, 0.2),
+    Recipe("polynomial", 1.0, 0.05),
+    Recipe("convolutional", 0.0, 0.05, vector_rate=0.02, batch_size=32, most_steps=2000),
+    Recipe("gated", 0.01, 0.2),
+)
+
+
+@dataclass(frozen=True)
+class Session:
+    """Trainings on `data` by the processes of `group`."""
+
+    data: SurrogateData
+    group: Group
+    dtype: torch.dtype
+    seed: int
+
+    def run(
+        self, recipe: Recipe, steps: int, options: dict[str, Any] | None = None, start: Surrogate | None = None
+    ) -> SurrogateModule:
+        """Train for `steps`, rounded up to whole epochs. `options` are those of `trainer_options`."""
+        device, size = self.data.samples.x.device, self.group.size
+        local = int(os.environ.get("LOCAL_WORLD_SIZE", size)) if size > 1 else 1
+        epochs = math.ceil(steps / self.data.steps_per_epoch)
+        with (
+            quiet("lightning.pytorch", "lightning.pytorch.utilities.rank_zero", "lightning.fabric"),
+            torch.enable_grad(),
+        ):
+            trainer = Trainer(
+                accelerator=device.type,
+                devices=local if size > 1 or device.index is None else [device.index],
+                num_nodes=size // local,
+                strategy="ddp" if size > 1 else "auto",
+                # A process that trains alone must not take itself for a part of the job that launched it.
+                plugins=None if size > 1 else LightningEnvironment(),
+                max_epochs=epochs,
+                limit_train_batches=math.ceil(steps / epochs),
+                num_sanity_val_steps=0,
+                enable_model_summary=False,
+                **options or trainer_options(),
+            )
+            try:
+                return self.train(recipe, trainer, start)
+            except SystemExit as stop:
+                # Lightning turns Ctrl-C into an exit, which would end the caller's program too.
+                if isinstance(stop.__context__, KeyboardInterrupt):
+                    raise stop.__context__ from None
+                raise
+
+    def train(self, recipe: Recipe, trainer: Trainer, start: Surrogate | None = None) -> SurrogateModule:
+        """Train a fresh surrogate with `trainer`, or go on with `start`."""
+        data = copy.copy(self.data)
+        data.batch_size = recipe.batch_size
+        surrogate = start or build_surrogate(data, recipe.network, dtype=self.dtype, seed=self.seed)
+        rates = recipe.learning_rate, recipe.vector_rate
+        module = SurrogateModule(surrogate, recipe.derivative_weight, *rates, recipe.weight_decay)
+        trainer.fit(module, datamodule=data)
+        if surrogate.report is None:
+            raise ValueError("The trainer took no step. A Trainer that has finished one fit cannot run another.")
+        surrogate.zero_grad()
+        surrogate.to(data.samples.x.device).eval().requires_grad_(False)
+        return module
