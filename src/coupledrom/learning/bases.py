@@ -1,8 +1,7 @@
 """A round's bases, and their reduction. Higher ranks cost no run, so they go up until they lose next to nothing."""
 
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -78,14 +77,15 @@ def find_bases(
     V = V[:, : s if 2 * s < n else None]
 
     estimated = model.operator_like(training, training.value_rows)
-    sources = [(FITTED_SHARE if gradients else 1.0, estimated.adjoints), *[(1.0, gradients)] * bool(gradients)]
-    counts = [sum(len(rows) for rows, _ in source(V[:, :1])) for _, source in sources]  # type: ignore[misc]
+    sources = [(FITTED_SHARE, estimated.adjoints), (1.0, gradients)] if gradients else [(1.0, estimated.adjoints)]
+    counts = [sum(len(rows) for rows, _ in source(V[:, :1])) for _, source in sources]
 
-    def factors() -> "itertools.chain[Tensor]":
-        return itertools.chain.from_iterable(
-            (block.flatten(0, 1) * math.sqrt(share / count) for _, block in source(V))  # type: ignore[misc]
-            for (share, source), count in zip(sources, counts, strict=True)
-        )
+    def factors() -> Iterator[Tensor]:
+        for (share, source), count in zip(sources, counts, strict=True):
+            yield from (block.flatten(0, 1) * math.sqrt(share / count) for _, block in source(V))
+        if not training.prior.independent and counts[-1] * bool(gradients) < len(training.value_rows) / 2:
+            # What the model cannot explain of a field is taken to come from its largest variations.
+            yield model.axes.T * (error * math.sqrt(variance) / model.axes.norm())
 
     inputs = training.solver.leading(factors, d, min(d, LARGEST_RANK), None, PASSES)
     energies = inputs.values[:LARGEST_RANK].clamp(min=0)

@@ -30,6 +30,10 @@ CATCH_UP = 2.2
 DROPPED = 1.6
 # The share of the steps, and of the learning rates, for taking in the validation rows.
 LAST_STEPS, LAST_RATE = 0.3, 0.4
+# Few validation rows favour an early epoch by chance, so later weights are kept unless they are this much worse.
+SLACK = 1.15
+# A network has had many looks at the validation rows. It must beat the kernel by a standard error, or by this factor.
+CLEAR_WIN = 0.8
 WIDTHS, BATCH_SIZES = (64, 128), (32, 128)
 WARM_START_ROWS = 2000
 DTYPE = torch.float32
@@ -85,14 +89,13 @@ class Contest:
     seed: int
     earlier: dict[str, Surrogate] = field(default_factory=dict)
 
-    def decide(self, network: str, trial_steps: int, steps: int, margin: float, measure_probes: bool) -> Verdict:
+    def decide(self, network: str, trial_steps: int, steps: int, measure_probes: bool) -> Verdict:
         """The best of the entries that `network` allows.
 
         Args:
             network: "auto", or the name of one.
             trial_steps: The steps of each trial.
             steps: Those of the long training. With 0, the trials decide.
-            margin: The standard errors by which a network must beat the kernel model.
             measure_probes: Whether to try the leading network without its probes too.
         """
         kernel = self.enter(None, 0) if network in ("auto", "kernel") else None
@@ -113,8 +116,13 @@ class Contest:
             assert leader.recipe is not None
             leader = self.enter(leader.recipe, self._length(leader.recipe, steps, 1 - LAST_STEPS), leader.surrogate)
             networks[leader.name] = leader.surrogate
-        wins = kernel is None or clearly_lower(leader.squares, kernel.squares, margin)
-        return Verdict(leader if wins or kernel is None else kernel, gain, networks)
+        if (
+            kernel is None
+            or leader.error < CLEAR_WIN * kernel.error
+            or clearly_lower(leader.squares, kernel.squares, 1)
+        ):
+            return Verdict(leader, gain, networks)
+        return Verdict(kernel, gain, networks)
 
     def enter(self, recipe: Recipe | None, steps: int, start: Surrogate | None = None) -> Entry:
         """Train one contestant, from `start`, or from the earlier network of its kind, or afresh."""
@@ -142,7 +150,7 @@ class Contest:
             # A network whose best epoch came early would only overfit further.
             assert entry.surrogate.report is not None
             errors = entry.surrogate.report.history["val/error"]
-            if errors[-1] > 1.1 * min(errors):
+            if errors[-1] > SLACK * min(errors):
                 return entry.surrogate
             gently = replace(
                 recipe, learning_rate=LAST_RATE * recipe.learning_rate, vector_rate=LAST_RATE * recipe.vector_rate
@@ -152,8 +160,14 @@ class Contest:
         return final
 
     def _trials(self, network: str, steps: int) -> list[Entry]:
-        size = min(max(BATCH_SIZES[0], len(self.data.training.features) // 8), BATCH_SIZES[1])
-        recipes = [replace(one, batch_size=min(one.batch_size, size)) for one in recipes_for(self.data, network, None)]
+        training = self.data.training
+        size = min(
+            max(BATCH_SIZES[0], (len(training.features) + training.jacobians.shape[:2].numel()) // 8), BATCH_SIZES[1]
+        )
+        recipes = [
+            replace(one, batch_size=min(one.batch_size, size), slack=SLACK)
+            for one in recipes_for(self.data, network, None)
+        ]
         entries = list[Entry]()
         for recipe in [one for one in recipes if one.network in self.earlier] or recipes:
             # A second weighting is worth a trial only for the network that leads.

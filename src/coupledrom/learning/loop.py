@@ -187,9 +187,9 @@ class Loop:
         simulator, bases, gain = self._simulator, result.bases, result.verdict.probe_gain
         d, m = len(bases.U), len(bases.V)
         if gain is not None:
-            cheap = simulator.product_cost <= planning.CHEAP
-            return planning.next_probes(plan.k, gain, result.price, bases.slope, m, cheap), True
-        if plan.k or self._state.tried_probes or self._options.network == "kernel":
+            return planning.next_probes(plan.k, gain, result.price, bases.slope, m, simulator.product_cost), True
+        by_values = self._options.network == "kernel" or result.verdict.winner.name == "convolutional"
+        if plan.k or self._state.tried_probes or by_values:
             return plan.k, self._state.tried_probes
         k = max(1, planning.first_probes(simulator.product_cost, m))
         affordable = simulator.work_of(k, m).cost(simulator.product_cost) <= 1 + planning.DEAREST_PROBES

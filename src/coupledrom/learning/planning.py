@@ -139,10 +139,10 @@ def first_probes(product_cost: float, m: int) -> int:
 
 def worth_trying_probes(slope: float, d: int, outputs_needed: int) -> bool:
     """A VJP gives d numbers and a run one for each output that matters. Fast convergence is hard to beat anyway."""
-    return slope < 1 and d >= 2 * outputs_needed
+    return slope < 1 and d >= 3 * outputs_needed
 
 
-def next_probes(k: int, gain: float, price: float, slope: float, m: int, cheap: bool) -> int:
+def next_probes(k: int, gain: float, price: float, slope: float, m: int, product_cost: float) -> int:
     """The probes a run from now on.
 
     Args:
@@ -151,12 +151,12 @@ def next_probes(k: int, gain: float, price: float, slope: float, m: int, cheap: 
         price: The factor by which they raised the cost.
         slope: The power by which the error would have fallen if that had gone to values.
         m: The number of outputs.
-        cheap: Whether the products are.
+        product_cost: The runs that one costs.
     """
     otherwise = price ** min(max(slope, 0.4), SLOPES[1])
     if gain < otherwise:
-        return k // 4 if cheap else 0
-    return min(m, 2 * k) if cheap and gain > otherwise**2 and price < 2.5 else k
+        return k // 4 if product_cost <= CHEAP else 0
+    return min(m, 2 * k) if gain > otherwise**2 and k * product_cost <= PROBE_SPENDING else k
 
 
 def probes_in_memory(k: int, runs: float, d: int) -> int:

@@ -30,8 +30,6 @@ from coupledrom.training.data import SurrogateData
 FEWEST_TRAINING_RUNS, FEWEST_VALIDATION_RUNS = 8, 4
 # Free draws for each aimed run, and at least.
 POOL_A_RUN, SMALL_POOL = 10, 4000
-# The standard errors by which a network must beat the kernel model.
-MARGIN = 0.25
 
 
 def make_first_runs(simulator: Simulator, seed: int) -> None:
@@ -115,7 +113,7 @@ class LiveRound:
             )
             steps = round(plan.effort * options.steps_for(len(runs.samples), plan.k))
             trial_steps = min(TRIAL_STEPS, max(1, steps // 4))
-            verdict = contest.decide(options.network, trial_steps, steps * plan.final, MARGIN, measure_probes)
+            verdict = contest.decide(options.network, trial_steps, steps * plan.final, measure_probes)
             surrogate = contest.on_all_rows(verdict.winner, steps) if plan.final else verdict.winner.surrogate
             surrogate = surrogate.for_evaluation(x.device)
             gain = self._audit(surrogate, bases.coordinates)

@@ -27,8 +27,6 @@ from coupledrom.training.data import SurrogateData
 
 FEWEST_RUNS = 12
 HELD_SHARE, MOST_HELD = 0.2, 1000
-# No audit can correct a lucky choice, so a network must beat the kernel model by this many standard errors.
-MARGIN = 1.0
 
 
 def learn_from(given: Samples, options: Options) -> tuple[Study, Samples, Tensor]:
@@ -43,7 +41,7 @@ def learn_from(given: Samples, options: Options) -> tuple[Study, Samples, Tensor
     steps, data = options.steps_for(len(samples), 4 * bool(len(samples.derivative_rows))), contest.data
     with collected():
         trial_steps = min(TRIAL_STEPS, max(1, steps // 4))
-        winner = contest.decide(options.network, trial_steps, steps, MARGIN, measure_probes=False).winner
+        winner = contest.decide(options.network, trial_steps, steps, measure_probes=False).winner
 
         def errors_without(fold: Tensor) -> HeldOutErrors:
             other = _contest(samples, fold, coordinates, options)

@@ -47,6 +47,7 @@ class SurrogateModule(LightningModule):
 
     Attributes:
         history: For each logged name, its value at every validation of `fit`.
+        slack: Later weights are kept if their validation error is within this factor of the least. It is 1.
         expected_error: After `fit`, the validation error raised by what free prior draws show.
     """
 
@@ -77,7 +78,7 @@ class SurrogateModule(LightningModule):
         self._best: dict[str, Any] = {"error": math.inf}
         self._sums, self._gradient_scale = list[Tensor](), 1.0
         self._process, self._validated_step = os.getpid(), -1
-        self.expected_error = math.inf
+        self.slack, self.expected_error = 1.0, math.inf
         self.register_state_dict_post_hook(_send_outcome)
         self.register_load_state_dict_pre_hook(_receive_outcome)
 
@@ -242,9 +243,12 @@ class SurrogateModule(LightningModule):
         squares = coefficient_errors(surrogate.eval(), validation) + validation.output_residual
         surrogate.train(was_training)
         error = math.sqrt(squares.mean() / surrogate.bounds.variance)
-        if error < self._best["error"] or "weights" not in self._best:
+        if error < self.slack * self._best["error"] or "weights" not in self._best:
             weights = {name: tensor.detach().clone() for name, tensor in surrogate.network.state_dict().items()}
-            self._best = {"error": error if math.isfinite(error) else math.inf, "weights": weights}
+            self._best = {
+                "error": min(self._best["error"], error if math.isfinite(error) else math.inf),
+                "weights": weights,
+            }
         return error
 
     def _mean_squares(self) -> tuple[float, float]:

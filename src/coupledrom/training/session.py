@@ -31,6 +31,7 @@ class Recipe:
     batch_size: int = 128
     most_steps: int = 4500
     learning_rate: float = 0.012
+    slack: float = 1.0
 
 
 # From safe to bold.
@@ -90,6 +91,7 @@ class Session:
         surrogate = start or build_surrogate(data, recipe.network, dtype=self.dtype, seed=self.seed)
         rates = recipe.learning_rate, recipe.vector_rate
         module = SurrogateModule(surrogate, recipe.derivative_weight, *rates, recipe.weight_decay)
+        module.slack = recipe.slack
         trainer.fit(module, datamodule=data)
         if surrogate.report is None:
             raise ValueError("The trainer took no step. A Trainer that has finished one fit cannot run another.")
