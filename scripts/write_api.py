@@ -16,7 +16,7 @@ ALIASES = {
 RECEIVED = re.findall(
     r"\w+",
     """Bounds Counts DerivativeError Estimate FactoredJacobian FitReport Gain Goal Model ModelReport OutputNorm
-    Placement Posterior Prior Reduction Shares SobolBounds SobolIndices Stability StoreMismatch Surrogate""",
+    Placement Posterior Prior Reduction Round Shares SobolBounds SobolIndices Stability StoreMismatch Study Surrogate""",
 )
 # The other methods of these classes serve the package itself, or Lightning.
 METHODS = {
@@ -75,8 +75,8 @@ def page():
     for name in cr.__all__:
         if name not in ALIASES and not inspect.ismodule(item := getattr(cr, name)):
             homes.setdefault(item.__module__.split(".")[1], []).append(name)
-    titles = {"priors": "Priors", "models": "Models", "sampling": "Samples", "io": "Files", "reduction": "Reduction"}
-    titles |= {"training": "Training", "surrogate": "Surrogate", "analysis": "Analyses"}
+    titles = {"learning": "Learning", "priors": "Priors", "models": "Models", "sampling": "Samples", "io": "Files"}
+    titles |= {"reduction": "Reduction", "training": "Training", "surrogate": "Surrogate", "analysis": "Analyses"}
     homes["_results"] += homes.pop("_warnings")
     for home, title in (titles | {"_results": "Shared types"}).items():
         parts += [

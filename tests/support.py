@@ -1,8 +1,10 @@
 """Small models and independent formulas that the tests share. Worker processes import them from here."""
 
+import multiprocessing
 import os
 import subprocess
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -85,6 +87,10 @@ def python(*arguments, check=True, **options):
     result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=600, **options)
     assert not check or result.returncode == 0, result.stderr[-3000:]
     return result
+
+
+def process_pool(workers=2):
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
 
 
 def fixture_problem():

@@ -1,16 +1,15 @@
 """Nothing is lost in a crash, and the work may be spread over processes."""
 
 import json
-import multiprocessing
 import os
 import signal
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from support import ROOT, curved, gaussian, python, zeros
+from support import ROOT, curved, gaussian, process_pool, python, zeros
 from torch.testing import assert_close
 from workloads import cumulative, dying
 
@@ -113,10 +112,6 @@ def dask_executor():
     executor = client.get_executor()
     executor.shutdown = lambda wait: client.shutdown()
     return executor
-
-
-def process_pool(workers=2):
-    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
 
 
 @pytest.mark.parametrize("make", [partial(ThreadPoolExecutor, 3), process_pool, dask_executor])

@@ -12,6 +12,8 @@ from support import curved, gaussian, zeros
 
 import coupledrom as cr
 
+STUDY = {"budget": 200, "network": "gated", "steps": 60, "progress": False}
+
 
 def solve(x):
     return np.cumsum(np.sin(x))

@@ -59,7 +59,7 @@ def gaussians(distances: Tensor, weights: Tensor) -> Tensor:
 
 def cholesky(matrix: Tensor, nugget: Tensor | float) -> Tensor:
     """The factor of `matrix` plus the `nugget`, which is raised for as long as rounding leaves that indefinite."""
-    matrix, jitter = matrix.clone(), 1e-15 * len(matrix) * float(matrix.diagonal().max())
+    matrix, jitter = matrix.clone(), 1e-15 * len(matrix) * float(matrix.detach().diagonal().max())
     matrix.diagonal().add_(nugget)
     while True:
         factor, failure = torch.linalg.cholesky_ex(matrix)

@@ -47,6 +47,33 @@ def negative_log_likelihood(kernel: Kernel, inputs: Tensor, targets: Tensor) -> 
     return value, inputs.T @ by_u, by_weights
 
 
+def effective_outputs(targets: Tensor) -> float:
+    """Correlated outputs repeat one another's evidence, so they are counted by the spread of their spectrum."""
+    gram = targets.T @ targets
+    return float(gram.trace() ** 2 / gram.square().sum()) if gram.any() else 1.0
+
+
+def length_penalty(logs: Tensor, deviation: float) -> Tensor:
+    """The negative log prior of log lengths. It has heavy tails, so that some inputs can be idle."""
+    return (FREEDOM + 1) / 2 * ((logs / deviation) ** 2 / FREEDOM).log1p().sum()
+
+
+def minimised(
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    start: np.ndarray,
+    limits: list[tuple[float, float]],
+    steps: int,
+) -> np.ndarray:
+    """Where `steps` of L-BFGS end. `objective` gives a value and its gradient."""
+    from scipy.optimize import minimize
+    from threadpoolctl import ThreadpoolController
+
+    # SciPy's threads would spin against those of torch between its calls.
+    with ThreadpoolController().select(internal_api="openblas").limit(limits=1):
+        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-6, "maxls": 6}
+        return minimize(objective, start, jac=True, bounds=limits, options=options).x
+
+
 class Fit:
     """A family of kernels around `start`. Each call goes on from where the last one ended.
 
@@ -65,11 +92,10 @@ class Fit:
 
     @staticmethod
     def of_lengths(start: Kernel, deviation: float) -> "Fit":
-        """A length for each column of the metric. The prior of their logs has heavy tails, so some can be idle."""
+        """A length for each column of the metric."""
 
         def metric_of(logs: Tensor) -> tuple[Tensor, Tensor]:
-            scores = logs[1:] / deviation
-            return start.metric * (logs[0] + logs[1:]).exp(), (FREEDOM + 1) / 2 * (scores**2 / FREEDOM).log1p().sum()
+            return start.metric * (logs[0] + logs[1:]).exp(), length_penalty(logs[1:], deviation)
 
         return Fit(start, 1 + start.metric.shape[1], metric_of)
 
@@ -86,12 +112,7 @@ class Fit:
 
     def __call__(self, inputs: Tensor, targets: Tensor, steps: int = STEPS) -> Kernel:
         """The most probable kernel that `steps` of L-BFGS find."""
-        from scipy.optimize import minimize
-        from threadpoolctl import ThreadpoolController
-
-        # Correlated outputs repeat one another's evidence, so they are counted by the spread of their spectrum.
-        gram = targets.T @ targets
-        outputs = float(gram.trace() ** 2 / gram.square().sum()) if gram.any() else 1.0
+        outputs = effective_outputs(targets)
 
         def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
             with torch.inference_mode(False), torch.enable_grad():
@@ -103,10 +124,8 @@ class Fit:
             # The first step of the search is as long as the gradient, which this keeps near 1.
             return (value + float(penalty) / outputs) / len(inputs), gradient.cpu().numpy() / len(inputs)
 
-        # SciPy's threads would spin against those of torch between its calls.
-        with torch.no_grad(), ThreadpoolController().select(internal_api="openblas").limit(limits=1):
-            options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-6, "maxls": 6}
-            self._values = minimize(objective, self._values, jac=True, bounds=self._limits, options=options).x
+        with torch.no_grad():
+            self._values = minimised(objective, self._values, self._limits, steps)
             return self._kernel(inputs.new_tensor(self._values))[0]
 
     def _kernel(self, parameters: Tensor) -> tuple[Kernel, Tensor]:

@@ -98,9 +98,9 @@ class Mixture:
         """The power of the number of rows by which the error falls, going by the left-out errors within each half."""
         whole = self.on(evenly_spaced(self.centres, SCORED_ROWS), evenly_spaced(self.targets, SCORED_ROWS))
         halves = (whole.on(whole.centres[start::2], whole.targets[start::2]).left_out_errors for start in (0, 1))
-        return math.log2(
-            max(float(torch.cat(list(halves)).norm()), 1e-300) / max(float(whole.left_out_errors.norm()), 1e-300)
-        )
+        # Norms are summed, since the sum of their squares would follow the single worst row.
+        before, now = (float(errors.norm(dim=1).sum()) for errors in (torch.cat(list(halves)), whole.left_out_errors))
+        return math.log2(max(before, 1e-300) / max(now, 1e-300))
 
     def __call__(self, inputs: Tensor) -> Tensor:
         return torch.stack([part(inputs) for part in self.parts]).sum(0)

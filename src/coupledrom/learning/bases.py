@@ -28,7 +28,10 @@ LARGEST_RANK = 256
 # Each side may lose this share of the error that the round hopes for.
 LOSS_SHARE = 0.1
 # Where there are measured gradients, those of the fitted model only fill the directions that they have not met.
+# Their share falls fast once there are more gradients than inputs.
 FITTED_SHARE = 0.03
+# Measured gradients may give far less error than the values do. Ranks up to this allow for this many times less.
+SMALL_RANK, GRADIENT_GAIN = 32, 100
 PASSES = 4
 SETTINGS = Settings(("sharp",), Stopping(1, 0.0), 10**9, "auto")
 
@@ -72,16 +75,21 @@ def find_bases(
     variance = float(tails[0] + values.along[:, 0].mean())
     error = math.sqrt(float(model.mixture.held_errors.square().sum(1).mean()) / variance)
     allowed = (LOSS_SHARE * min(error, hope)) ** 2 * variance
-    s = _rank(tails, allowed)
+
+    def rank_for(losses: Tensor) -> int:
+        return max(_rank(losses, allowed), min(SMALL_RANK, _rank(losses, allowed / GRADIENT_GAIN**2)) * bool(gradients))
+
+    s = rank_for(tails)
     # Near the number of rows, the tail in sample says little of that at other inputs.
     V = V[:, : s if 2 * s < n else None]
 
     estimated = model.operator_like(training, training.value_rows)
-    sources = [(FITTED_SHARE, estimated.adjoints), (1.0, gradients)] if gradients else [(1.0, estimated.adjoints)]
-    counts = [sum(len(rows) for rows, _ in source(V[:, :1])) for _, source in sources]
+    sources = [estimated.adjoints, *filter(None, [gradients])]
+    counts = [sum(len(rows) for rows, _ in source(V[:, :1])) for source in sources]
+    shares = [FITTED_SHARE * min(1.0, d / counts[1]) ** 4, 1.0] if gradients else [1.0]
 
     def factors() -> Iterator[Tensor]:
-        for (share, source), count in zip(sources, counts, strict=True):
+        for share, source, count in zip(shares, sources, counts, strict=True):
             yield from (block.flatten(0, 1) * math.sqrt(share / count) for _, block in source(V))
         if not training.prior.independent and counts[-1] * bool(gradients) < len(training.value_rows) / 2:
             # What the model cannot explain of a field is taken to come from its largest variations.
@@ -90,7 +98,7 @@ def find_bases(
     inputs = training.solver.leading(factors, d, min(d, LARGEST_RANK), None, PASSES)
     energies = inputs.values[:LARGEST_RANK].clamp(min=0)
     lost = training.prior.poincare * (sums_after(energies) + inputs.tail(LARGEST_RANK))
-    r = min(_rank(lost, allowed), max(1, int((energies > 1e-13 * energies[0]).sum())))
+    r = min(rank_for(lost), max(1, int((energies > 1e-13 * energies[0]).sum())))
     needed = _rank(tails, error**2 * variance)
     return Bases(coordinates, model, inputs.vectors[:, :r], V, inputs, error, model.mixture.slope, needed)
 

@@ -1,11 +1,12 @@
-"""A round's contest between the kernel model and the networks, on the validation rows.
+"""A round's contest between the kernel models and the networks, on the validation rows.
 
 Short trials rank the networks, and only a leader that may beat the kernel gets the long training. The winner then takes
 in the validation rows too.
 """
 
-import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from operator import attrgetter
 
 import torch
 from torch import Tensor
@@ -14,16 +15,19 @@ from coupledrom.kernels.mixture import clearly_lower
 from coupledrom.learning.bases import Bases
 from coupledrom.sampling.group import Group
 from coupledrom.surrogate import Surrogate
-from coupledrom.surrogate.advice import NEGLIGIBLE
 from coupledrom.training.assessment import HeldOutErrors, assess
 from coupledrom.training.build import initial_surrogate
 from coupledrom.training.data import SurrogateData
+from coupledrom.training.enhanced_fit import Enhancement, adds_enough
 from coupledrom.training.fitting import recipes_for
 from coupledrom.training.kernel_fit import kernel_surrogate
 from coupledrom.training.session import Recipe, Session
 from coupledrom.training.warm_start import carry_over
 
+KERNEL, ENHANCED = "kernel", "gradient kernel"
 TRIAL_STEPS = 250
+# The networks are not tried against a kernel model with less error than this, which they hardly ever reach.
+BEYOND_NETWORKS = 1e-3
 # Long training is not expected to lower the error of a trial by more than this factor.
 CATCH_UP = 2.2
 # A network that is this many times worse than the leading one is not tried again.
@@ -37,6 +41,7 @@ CLEAR_WIN = 0.8
 WIDTHS, BATCH_SIZES = (64, 128), (32, 128)
 WARM_START_ROWS = 2000
 DTYPE = torch.float32
+BY_ERROR = attrgetter("error")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,25 +49,25 @@ class Entry:
     """A contestant, trained without the validation rows.
 
     Attributes:
-        recipe: None for the kernel model.
+        recipe: That of a network, or the name of a kernel model.
         error: Its relative error there, raised by what free prior draws show.
         squares: Its squared errors there, scaled to match.
     """
 
     surrogate: Surrogate
-    recipe: Recipe | None
+    recipe: Recipe | str
     error: float
     squares: Tensor
 
     @property
     def name(self) -> str:
         """That of its network."""
-        return "kernel" if self.recipe is None else str(self.recipe.network)
+        return self.recipe if isinstance(self.recipe, str) else str(self.recipe.network)
 
     @property
     def uses_probes(self) -> bool:
         """Whether it was trained on derivatives."""
-        return self.recipe is not None and self.recipe.derivative_weight > 0
+        return self.recipe == ENHANCED if isinstance(self.recipe, str) else self.recipe.derivative_weight > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,22 +103,22 @@ class Contest:
             steps: Those of the long training. With 0, the trials decide.
             measure_probes: Whether to try the leading network without its probes too.
         """
-        kernel = self.enter(None, 0) if network in ("auto", "kernel") else None
-        if kernel is not None and (network == "kernel" or kernel.error < NEGLIGIBLE):
-            return Verdict(kernel)
-        trials = sorted(self._trials(network, trial_steps), key=lambda entry: entry.error)
-        leader = trials[0]
-        networks = {one.name: one.surrogate for one in reversed(trials) if one.error <= DROPPED * leader.error}
+        names = [KERNEL, *[ENHANCED] * adds_enough(self.data, self.bases.outputs_needed)]
+        kernels = [self.enter(name, 0) for name in names if network in ("auto", KERNEL)]
+        kernel, trials = min(kernels, key=BY_ERROR, default=None), []
+        if kernel is None or (network != KERNEL and kernel.error > BEYOND_NETWORKS):
+            trials = sorted(self._trials(network, trial_steps), key=BY_ERROR)
+        networks = {one.name: one.surrogate for one in reversed(trials) if one.error <= DROPPED * trials[0].error}
         gain = None
         if measure_probes and len(self.data.training.jacobians):
-            assert leader.recipe is not None
-            blind = (
-                self.enter(replace(leader.recipe, derivative_weight=0.0), trial_steps) if leader.uses_probes else leader
-            )
-            without = min(blind.error, kernel.error if kernel else math.inf)
-            gain, leader = without / min(leader.error, without), min(leader, blind, key=lambda entry: entry.error)
+            if trials and trials[0].uses_probes and isinstance(recipe := trials[0].recipe, Recipe):
+                trials.append(self.enter(replace(recipe, derivative_weight=0.0), trial_steps))
+            without = min(one.error for one in (*kernels, *trials) if not one.uses_probes)
+            gain = without / max(min(one.error for one in (*kernels, *trials)), 1e-300)
+        if (leader := min(trials, key=BY_ERROR, default=None)) is None:
+            return Verdict(min(kernels, key=BY_ERROR), gain)
         if steps and (kernel is None or leader.error < CATCH_UP * kernel.error):
-            assert leader.recipe is not None
+            assert isinstance(leader.recipe, Recipe)
             leader = self.enter(leader.recipe, self._length(leader.recipe, steps, 1 - LAST_STEPS), leader.surrogate)
             networks[leader.name] = leader.surrogate
         if (
@@ -124,11 +129,11 @@ class Contest:
             return Verdict(leader, gain, networks)
         return Verdict(kernel, gain, networks)
 
-    def enter(self, recipe: Recipe | None, steps: int, start: Surrogate | None = None) -> Entry:
+    def enter(self, recipe: Recipe | str, steps: int, start: Surrogate | None = None) -> Entry:
         """Train one contestant, from `start`, or from the earlier network of its kind, or afresh."""
         data = self.data
-        if recipe is None:
-            surrogate = self._stating_errors(kernel_surrogate(data, self.bases.model, DTYPE, self.seed))
+        if isinstance(recipe, str):
+            surrogate = self._solved(recipe, data)
             error = assess(surrogate, data, {}, 0)
         else:
             if start is None:
@@ -144,8 +149,8 @@ class Contest:
     def on_all_rows(self, entry: Entry, steps: int) -> Surrogate:
         """The surrogate of `entry` once it has taken in the validation rows. It keeps the report of `entry`."""
         data, recipe = self.data.with_all_rows(), entry.recipe
-        if recipe is None:
-            final = self._stating_errors(kernel_surrogate(data, self.bases.model, DTYPE, self.seed))
+        if isinstance(recipe, str):
+            final = self._solved(recipe, data)
         else:
             # A network whose best epoch came early would only overfit further.
             assert entry.surrogate.report is not None
@@ -159,6 +164,15 @@ class Contest:
         final.report, final.errors = entry.surrogate.report, entry.surrogate.for_evaluation(data.pool.device).errors
         return final
 
+    @cached_property
+    def _enhancement(self) -> Enhancement:
+        return Enhancement.of(self.data, self.bases.model.axes)
+
+    def _solved(self, name: str, data: SurrogateData) -> Surrogate:
+        if name == ENHANCED:
+            return self._stating_errors(self._enhancement.surrogate(data, DTYPE, self.seed))
+        return self._stating_errors(kernel_surrogate(data, self.bases.model, DTYPE, self.seed))
+
     def _trials(self, network: str, steps: int) -> list[Entry]:
         training = self.data.training
         size = min(
@@ -171,10 +185,7 @@ class Contest:
         entries = list[Entry]()
         for recipe in [one for one in recipes if one.network in self.earlier] or recipes:
             # A second weighting is worth a trial only for the network that leads.
-            if (
-                all(one.name != recipe.network for one in entries)
-                or min(entries, key=lambda one: one.error).name == recipe.network
-            ):
+            if all(one.name != recipe.network for one in entries) or min(entries, key=BY_ERROR).name == recipe.network:
                 entries.append(self.enter(recipe, steps))
         return entries
 

@@ -174,7 +174,7 @@ class Loop:
 
     def _first_probes(self) -> int:
         simulator = self._simulator
-        if simulator.product_cost > planning.CHEAP or self._options.network == "kernel":
+        if simulator.product_cost > planning.CHEAP:
             return 0
         if sum(int(batch.ran.sum()) for batch in simulator.batches) < 2:
             return 0
@@ -188,7 +188,7 @@ class Loop:
         d, m = len(bases.U), len(bases.V)
         if gain is not None:
             return planning.next_probes(plan.k, gain, result.price, bases.slope, m, simulator.product_cost), True
-        by_values = self._options.network == "kernel" or result.verdict.winner.name == "convolutional"
+        by_values = result.verdict.winner.name == "convolutional"
         if plan.k or self._state.tried_probes or by_values:
             return plan.k, self._state.tried_probes
         k = max(1, planning.first_probes(simulator.product_cost, m))
@@ -204,7 +204,9 @@ class Loop:
         if result.gain is not None and state.rounds and cost > 1.1 * state.rounds[-1].cost:
             slope = math.log(result.gain) / math.log(cost / state.rounds[-1].cost)
         winner = result.verdict.winner
-        underfit = winner.recipe is not None and state.plan.final and report.training_error > 0.7 * winner.error
+        underfit = (
+            not isinstance(winner.recipe, str) and state.plan.final and report.training_error > 0.7 * winner.error
+        )
         free = reduction.r < len(reduction.U) or reduction.s < len(reduction.V)
         limit = (
             "ranks"

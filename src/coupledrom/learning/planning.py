@@ -138,8 +138,8 @@ def first_probes(product_cost: float, m: int) -> int:
 
 
 def worth_trying_probes(slope: float, d: int, outputs_needed: int) -> bool:
-    """A VJP gives d numbers and a run one for each output that matters. Fast convergence is hard to beat anyway."""
-    return slope < 1 and d >= 3 * outputs_needed
+    """A VJP gives d numbers and a run one for each output that matters. Fast convergence is harder to beat."""
+    return d >= (3 if slope < 1 else 10) * outputs_needed
 
 
 def next_probes(k: int, gain: float, price: float, slope: float, m: int, product_cost: float) -> int:

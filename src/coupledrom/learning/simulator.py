@@ -97,7 +97,9 @@ class Simulator:
             return
         with self._counting(self.left):
             try:
-                self._model, self.findings = self.problem.simulator, {"batch": self.problem.batch, "adjoint": None}
+                # A problem remembers its checks, and a study's plan must not depend on what was called before.
+                batch = Problem(self.problem.simulator, self.problem.prior).batch
+                self._model, self.findings = self.problem.simulator, {"batch": batch, "adjoint": None}
             except Unrepeatable as noise:
                 warn("The model gave two answers for one input, so it is taken to be noisy. Only its values are used.")
                 self._model, self.findings = (

@@ -12,7 +12,7 @@ from coupledrom._results import Counts
 from coupledrom._warnings import collected
 from coupledrom.learning import messages
 from coupledrom.learning.bases import find_bases, reduction_of
-from coupledrom.learning.contest import TRIAL_STEPS, Contest
+from coupledrom.learning.contest import KERNEL, TRIAL_STEPS, Contest
 from coupledrom.learning.coordinates import Coordinates, best_coordinates
 from coupledrom.learning.options import Options
 from coupledrom.learning.planning import Goals
@@ -55,7 +55,7 @@ def learn_from(given: Samples, options: Options) -> tuple[Study, Samples, Tensor
             assess(
                 winner.surrogate, data, winner.surrogate.report.history, steps, functools.reduce(operator.add, others)
             )
-        if winner.recipe is None:
+        if winner.recipe == KERNEL:
             # A few hundred runs leave the lengths unsure, so they too are fitted to all of them.
             everything = coordinates.operator(samples, options.seed).on(torch.arange(len(samples)))
             contest = replace(contest, bases=replace(contest.bases, model=FittedModel.of(everything, contest.bases.U)))

@@ -18,6 +18,8 @@ class KernelNetwork(nn.Module):
 
     Its weights are large and cancel, so it stays float64 whatever the surrogate is cast to. The `spread` buffers are
     those of the first part's fit to its own errors under random signs. That is large where the data leave it free.
+
+    If it was fitted to gradients too, each of its `probes` adds the first part's derivative along its tilt.
     """
 
     centres: Tensor
@@ -26,15 +28,19 @@ class KernelNetwork(nn.Module):
     weights: Tensor
     slopes: Tensor
     intercept: Tensor
+    probe_points: Tensor
+    tilts: Tensor
+    tilt_outputs: Tensor
     spread_weights: Tensor
     spread_slopes: Tensor
     spread_intercept: Tensor
 
-    def __init__(self, r: int, s: int, centres: int, parts: int, axes: int) -> None:
+    def __init__(self, r: int, s: int, centres: int, parts: int, axes: int, probes: int) -> None:
         super().__init__()
-        self.arguments = {"r": r, "s": s, "centres": centres, "parts": parts, "axes": axes}
+        self.arguments = {"r": r, "s": s, "centres": centres, "parts": parts, "axes": axes, "probes": probes}
         shapes = {"centres": (centres, r), "metrics": (parts, r, axes), "amplitudes": (parts, len(RATES))}
         shapes |= {"weights": (parts, centres, s), "slopes": (r, s), "intercept": (1, s)}
+        shapes |= {"probe_points": (probes, r), "tilts": (probes, r), "tilt_outputs": (probes, s)}
         shapes |= {"spread_weights": (centres, DRAWS * s), "spread_slopes": (r, DRAWS * s)}
         for name, shape in (shapes | {"spread_intercept": (1, DRAWS * s)}).items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
@@ -53,6 +59,12 @@ class KernelNetwork(nn.Module):
         for part in reversed(range(len(self.metrics))):
             values = gaussians(squared_distances(rows @ self.metrics[part], centres[part]), self.amplitudes[part])
             total = total + values @ self.weights[part]
+        if len(self.tilts):
+            distances = squared_distances(rows @ self.metrics[0], self.probe_points @ self.metrics[0])
+            bends = gaussians(distances, 2 * self.amplitudes[0] * rows.new_tensor(RATES))
+            total = (
+                total + (bends * (rows @ self.tilts.T - (self.probe_points * self.tilts).sum(1))) @ self.tilt_outputs
+            )
         if not with_spread:
             return total
         spread = values @ self.spread_weights + rows @ self.spread_slopes + self.spread_intercept

@@ -6,7 +6,6 @@ from torch import Tensor
 from coupledrom._arrays import ordinary_mode
 from coupledrom._random import random_stream, standard_normal
 from coupledrom.kernels.kernel import RATES
-from coupledrom.kernels.mixture import Mixture
 from coupledrom.kernels.regression import Regression
 from coupledrom.reduction.fitted import FittedModel, averaged_repeats
 from coupledrom.surrogate import Surrogate
@@ -28,10 +27,8 @@ def fitted_model(data: SurrogateData, seed: int) -> FittedModel:
 def kernel_surrogate(data: SurrogateData, model: FittedModel, dtype: torch.dtype, seed: int) -> Surrogate:
     """The kernels of `model` on the training rows of `data`, between its bases. It has no report yet."""
     reduction, samples, rows = data.reduction, data.samples, data.training_rows
-    centre, scale = data.training.coefficients.mean(0), feature_scale(data)
-    size = data.training.coefficients.std(0).square().mean().sqrt().clamp(min=1e-300)
-    blank = KernelNetwork(reduction.r, reduction.s, 1, 1, 1)
-    surrogate = assembled(data, blank, centre.new_zeros(reduction.r, reduction.s), centre, scale, size, dtype)
+    surrogate = without_network(data, dtype)
+    scale = surrogate.feature_scale.double()
 
     # The centres pass through the surrogate's own rounded tensors, as every later input will.
     features = surrogate.features(samples.x[rows]) * surrogate.feature_scale
@@ -43,20 +40,51 @@ def kernel_surrogate(data: SurrogateData, model: FittedModel, dtype: torch.dtype
     features, targets = averaged_repeats(samples.first_occurrences[rows], features, targets)
     mixture = model.mixture if apart else model.mixture.for_outputs(reduction.s)
     mixture = mixture.on(features @ to_inputs, targets @ to_targets if apart else targets)
-    surrogate.network = _network(mixture, mixture.chosen(features), to_inputs, to_targets.T if apart else None, seed)
+    parts, mixing = mixture.parts, to_targets.T if apart else None
+    surrogate.network = kernel_network(
+        parts, mixture.left_out_errors, mixture.chosen(features), to_inputs, mixing, seed
+    )
     return surrogate.eval().requires_grad_(False)
 
 
-def _network(mixture: Mixture, centres: Tensor, to_inputs: Tensor, mixing: Tensor | None, seed: int) -> KernelNetwork:
+def without_network(data: SurrogateData, dtype: torch.dtype) -> Surrogate:
+    """The scales and the offsets of a kernel surrogate, around a network that is still to be replaced."""
+    (r, s), coefficients = (data.reduction.r, data.reduction.s), data.training.coefficients
+    size = coefficients.std(0).square().mean().sqrt().clamp(min=1e-300)
+    blank = KernelNetwork(r, s, 1, 1, 1, 0)
+    return assembled(data, blank, size.new_zeros(r, s), coefficients.mean(0), feature_scale(data), size, dtype)
+
+
+def kernel_network(
+    parts: list[Regression],
+    errors: Tensor,
+    centres: Tensor,
+    to_inputs: Tensor,
+    mixing: Tensor | None,
+    seed: int,
+    probes: int = 0,
+) -> KernelNetwork:
+    """The sum of `parts`, as a network.
+
+    Args:
+        parts: Regressions on the same inputs.
+        errors: Their left-out errors.
+        centres: The scaled features, (n, r), of those inputs.
+        to_inputs: From such features to the inputs.
+        mixing: From the parts' outputs to the network's, if they differ.
+        seed: Of the spread.
+        probes: The room to leave for those.
+    """
+
     def mixed(columns: Tensor) -> Tensor:
         return columns if mixing is None else columns @ mixing
 
     def slopes(part: Regression) -> Tensor:
         return to_inputs @ part.kernel.slope_covariance @ (part.centres.T @ part.weights)
 
-    parts, errors = mixture.parts, mixed(mixture.left_out_errors)
-    (n, r), s, axes = centres.shape, errors.shape[1], max(kernel.metric.shape[1] for kernel in mixture.kernels)
-    network = KernelNetwork(r, s, n, len(parts), min(axes, r)).to(centres.device)
+    errors = mixed(errors)
+    (n, r), s, axes = centres.shape, errors.shape[1], max(part.kernel.metric.shape[1] for part in parts)
+    network = KernelNetwork(r, s, n, len(parts), min(axes, r), probes).to(centres.device)
     network.centres.copy_(centres)
     for index, part in enumerate(parts):
         # Only the distances matter, so a wide metric is replaced by a square one.

@@ -1,0 +1,164 @@
+"""`learn` beside its peers at equal simulator cost, beside fixed splits of that cost, and against its tolerance.
+
+Each case runs on one thread. Results are appended to a file as they finish, so the same command resumes. The peers need
+the `benchmarks` extra.
+"""
+
+import argparse
+import functools
+import itertools
+import json
+import math
+import multiprocessing
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+from statistics import geometric_mean, mean
+
+import suite
+import torch
+from benchmark_error import fresh_samples
+from helmholtz import helmholtz
+
+import coupledrom as cr
+
+PROBLEMS = {
+    "borehole": suite.borehole,
+    "g-function": suite.g_function,
+    "noisy Friedman": suite.noisy_friedman,
+    "food chain": suite.food_chain,
+    "frequency response": suite.frequency_response,
+    "forced oscillator": suite.forced_oscillator,
+    "elliptic line": suite.elliptic_line,
+    "diffusion": cr.problems.diffusion,
+    "diffusion, beta 10": functools.partial(cr.problems.diffusion, 10),
+    "Burgers": cr.problems.burgers,
+    "Darcy": cr.problems.darcy,
+    "Helmholtz": helmholtz,
+}
+BUDGETS = (500, 2000)
+FRESH = {"Darcy": 2000, "Helmholtz": 500}
+FEW_OUTPUTS = ("borehole", "g-function", "forced oscillator")
+# Modes, width, steps and learning rate: the best of a few on validation samples.
+FNO_SETTINGS = {
+    "elliptic line": (16, 32, 3000, 1e-2),
+    "diffusion": (64, 16, 3000, 1e-2),
+    "diffusion, beta 10": (64, 16, 3000, 1e-2),
+    "Burgers": (32, 32, 3000, 1e-2),
+    "Darcy": (12, 16, 2000, 2e-2),
+}
+
+
+def draws(problem, n, seed):
+    """The peers get the evenly spread points that `learn` starts from."""
+    return cr.sample(problem, n, seed, method="sobol", derivatives=0)
+
+
+def ours(name, problem, budget, seed):
+    study = cr.learn(problem, budget=budget, seed=seed, progress=False)
+    return study.surrogate, {"cost": study.cost, "last": str(study.rounds[-1])}
+
+
+def gp(name, problem, budget, seed):
+    from peers.gp import train_gp
+
+    samples = draws(problem, budget, seed)
+    return train_gp(samples.x.flatten(1), samples.y.flatten(1)), {}
+
+
+def smt(method, name, problem, budget, seed):
+    from peers import gradient_enhanced
+
+    m = problem.evaluate(problem.prior.sample(1)).numel()
+    x = problem.prior.sample(int(budget / (1 + 2 * m)), seed, "sobol")
+    point = problem.linearize(x)
+    jacobians = point.vjp(torch.eye(m, dtype=x.dtype).expand(len(x), m, m))
+    return gradient_enhanced.train_smt(getattr(gradient_enhanced, method), x, point.y.flatten(1), jacobians, seed), {}
+
+
+def fno(name, problem, budget, seed):
+    from peers.fno import train_fno
+
+    model = train_fno(draws(problem, budget, seed), seed, *FNO_SETTINGS[name])[0]
+    return (lambda x: torch.cat([model(part) for part in x.split(100)])), {}
+
+
+PEERS = {
+    "GP": (gp, PROBLEMS),
+    "GEKPLS": (functools.partial(smt, "gekpls"), FEW_OUTPUTS),
+    "GENN": (functools.partial(smt, "genn"), FEW_OUTPUTS),
+    "FNO": (fno, FNO_SETTINGS),
+}
+METHODS = {"learn": ours, **{name: peer[0] for name, peer in PEERS.items()}}
+
+
+def run(case, folder):
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    method, name, amount, seed = case
+    problem = PROBLEMS[name]()
+    fresh, start = fresh_samples(name, problem, FRESH.get(name, 5000), folder), time.process_time()
+    model, facts = METHODS[method](name, problem, amount, seed)
+    seconds, y = time.process_time() - start, fresh.y.flatten(1)
+    misses = model(fresh.x).flatten(1) - y
+    error = math.sqrt(misses.square().sum(1).mean() / y.var(0).sum())
+    by_size = float((misses.norm(dim=1) / y.norm(dim=1)).mean())
+    return {"case": case, "error": error, "by size": by_size, "seconds": seconds, **facts}
+
+
+def peer_cases(seeds):
+    for seed, budget, name in itertools.product(seeds, BUDGETS, PROBLEMS):
+        yield ["learn", name, budget, seed]
+        yield from ([peer, name, budget, seed] for peer, (_, names) in PEERS.items() if name in names)
+
+
+def errors_of(rows, *start):
+    return [row["error"] for row in rows if tuple(row["case"][: len(start)]) == start]
+
+
+def print_peers(rows):
+    print(f"| problem | cost | {' | '.join(['learn', *PEERS])} | over the best peer |\n" + "| --- " * 8 + "|")
+    ratios = []
+    for name, budget in itertools.product(PROBLEMS, BUDGETS):
+        means = [mean(found) if (found := errors_of(rows, one, name, budget)) else None for one in ["learn", *PEERS]]
+        ratio = means[0] / min(filter(None, means[1:])) if means[0] and any(means[1:]) else None
+        ratios += [ratio] if ratio else []
+        cells = [f"{one:#.2g}" if one else "" for one in means]
+        print(f"| {name} | {budget:,} | {' | '.join(cells)} | {f'{ratio:.2f}' if ratio else ''} |")
+    if ratios:
+        print(f"\nOver the best peer: {geometric_mean(ratios):.2f} in the geometric mean, {max(ratios):.2f} at most.")
+
+
+PARTS = {"peers": (peer_cases, print_peers)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("--folder", type=Path, default=Path("runs/learn"))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, help="Run only these.")
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS, help="Run only these.")
+    parser.add_argument("--workers", type=int, default=2, help="0 prints what is there")
+    options = parser.parse_args()
+    cases_for, show = PARTS[options.part]
+    cases, path = list(cases_for(options.seeds)), options.folder / "results.jsonl"
+    options.folder.mkdir(parents=True, exist_ok=True)
+    path.touch()
+
+    def finished():
+        return [row for row in map(json.loads, path.read_text().splitlines()) if row["case"] in cases]
+
+    done = [row["case"] for row in finished()]
+    wanted = [one for one in cases if one not in done and one[0] in options.methods and one[1] in options.problems]
+    if options.workers:
+        with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
+            for future in as_completed([pool.submit(run, case, options.folder) for case in wanted]):
+                with path.open("a") as file:
+                    print(json.dumps(future.result()), file=file)
+    show(finished())
+
+
+if __name__ == "__main__":
+    main()

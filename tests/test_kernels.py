@@ -1,0 +1,115 @@
+"""The kernel model, and the reductions that stand on its gradients."""
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from sines import Sines
+from support import curved, gaussian, randn, zeros
+from torch.testing import assert_close
+
+import coupledrom as cr
+from coupledrom.kernels.kernel import Kernel
+from coupledrom.kernels.likelihood import negative_log_likelihood
+from coupledrom.kernels.regression import Regression
+
+seeds = st.integers(0, 10**6)
+
+
+def random_case(seed):
+    kernel = Kernel(randn(4, 3, seed=seed) / 3, randn(8, seed=seed + 1).softmax(0))
+    return kernel, randn(12, 4, seed=seed + 2), randn(12, 2, seed=seed + 3)
+
+
+@given(seeds)
+def test_the_likelihood_is_the_gaussian_one_at_its_best_amplitude(seed):
+    kernel, inputs, targets = random_case(seed)
+    matrix = kernel.between(inputs, inputs) + kernel.weights[-1] * torch.eye(12)
+    amplitude = (targets * torch.linalg.solve(matrix, targets)).mean()
+    density = stats.multivariate_normal(cov=(amplitude * matrix).numpy()).logpdf(targets.T.numpy()).mean()
+    constant = 6 * np.log(2 * np.pi * np.e / 24)
+    assert negative_log_likelihood(kernel, inputs, targets)[0] + constant == pytest.approx(-density)
+
+
+@given(seeds)
+def test_its_gradient_is_that_of_finite_differences(seed):
+    kernel, inputs, targets = random_case(seed)
+    _, by_metric, by_weights = negative_log_likelihood(kernel, inputs, targets)
+    turn, shift = randn(4, 3, seed=seed + 4), randn(8, seed=seed + 5) * kernel.weights
+    ahead, behind = (
+        negative_log_likelihood(Kernel(kernel.metric + h * turn, kernel.weights + h * shift), inputs, targets)[0]
+        for h in (1e-6, -1e-6)
+    )
+    assert float((by_metric * turn).sum() + by_weights @ shift) == pytest.approx((ahead - behind) / 2e-6, abs=1e-5)
+
+
+@given(seeds)
+def test_left_out_errors_and_gradients_are_those_of_brute_force(seed):
+    kernel, inputs, targets = random_case(seed)
+    model, new = Regression(kernel, inputs, targets), randn(1, 4, seed=seed + 4)
+    assert_close(model.left_out_errors[:1], targets[:1] - Regression(kernel, inputs[1:], targets[1:])(inputs[:1]))
+    jacobian = torch.autograd.functional.jacobian(lambda row: model(row[None])[0], new[0])
+    assert_close(model.vjp(new, torch.eye(2, dtype=torch.float64)[None])[0], jacobian)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    problem = cr.Problem(curved, gaussian(6))
+    samples = cr.sample(problem, 150, derivatives=0)
+    return problem, cr.fit(samples, cr.reduce(samples, 6, 4, "pca"), network="kernel", progress=False)
+
+
+def test_a_kernel_surrogate_is_accurate_and_audited_like_any_other(fitted):
+    problem, surrogate = fitted
+    truth = surrogate.relative_error(fresh := cr.sample(problem, 5000, 9))
+    assert truth < 0.03
+    assert cr.audit(surrogate, problem).error == pytest.approx(truth, rel=0.4)
+    covered = (surrogate(fresh.x) - fresh.y).norm(dim=1) <= surrogate.error_bar(fresh.x)
+    assert float(covered.double().mean()) == pytest.approx(0.9, abs=0.08)
+    assert_close(surrogate.jacobian(fresh.x[:1]).dense()[0], torch.func.jacrev(surrogate)(fresh.x[0]))
+
+
+def test_it_is_saved_and_exported(fitted, tmp_path):
+    problem, surrogate = fitted
+    x = problem.prior.sample(7, 3)
+    surrogate.save(tmp_path / "s.safetensors")
+    assert torch.equal(cr.load(tmp_path / "s.safetensors")(x), surrogate(x))
+    for name in ("s.onnx", "s.pt2"):
+        surrogate.export(tmp_path / name)
+    (found,) = onnxruntime.InferenceSession(tmp_path / "s.onnx").run(None, {"x": x.float().numpy()})
+    for exported in (torch.from_numpy(found), torch.export.load(tmp_path / "s.pt2").module()(x.float())):
+        assert_close(exported.double(), surrogate(x), atol=1e-4, rtol=0)
+
+
+def test_idle_inputs_and_noise_do_not_mislead_it():
+    x = cr.Uniform(zeros(25), 1.0).sample(1200)
+    clean = torch.sin(4 * x[:, :1]) + 2 * x[:, 1:2] * x[:, 2:3]
+    samples = cr.Samples(x[:200], clean[:200] + 0.1 * randn(200, 1), prior=cr.Uniform(zeros(25), 1.0))
+    surrogate = cr.fit(samples, cr.reduce(samples, 25, 1, "pca"), network="kernel", progress=False)
+    assert (surrogate(x[200:]) - clean[200:]).square().mean().sqrt() < 0.06
+
+
+def test_values_alone_give_ranks_and_estimated_bounds():
+    sines = Sines(8, 20, 3)
+    samples = cr.sample(sines.problem, 300, derivatives=0)
+    reduction = cr.reduce(samples, tol=0.05)
+    assert (reduction.r, reduction.s) == (3, 3)
+    assert sines.bounds(reduction.U, reduction.V)["error"] < 0.05**2 * sines.variance
+    assert reduction.bounds.estimated and not reduction.bounds.certified
+    assert "estimate" in str(reduction)
+
+    smaller = cr.reduce(samples, 2, 2, "sharp")
+    assert smaller.bounds.sharp == pytest.approx(sines.bounds(smaller.U, smaller.V)["sharp"], rel=0.35)
+
+
+@pytest.mark.parametrize("method", ["pca", "cca"])
+def test_a_baseline_takes_no_finite_differences(method):
+    calls = []
+    problem = cr.Problem(cr.SolverModel(lambda x: calls.append(x) or np.sin(x)), gaussian(5))
+    samples = cr.sample(problem, 40)
+    before = len(calls)
+    assert cr.reduce(samples, 2, 2, method).bounds.estimated
+    assert len(calls) == before
