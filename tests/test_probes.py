@@ -1,6 +1,7 @@
 """A few random products a sample: what they cost, and that they give what whole Jacobians give."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -115,3 +116,13 @@ def test_training_learns_from_the_probes_and_logs_the_bounds(tmp_path):
     assert informed.relative_error(fresh) < 0.6 * blind.relative_error(fresh)
     assert informed.report.counts == reduction.counts
     assert informed.report.history["bound/upper"][-1] == reduction.bounds.relative("upper")
+
+
+def test_auto_takes_V_from_few_values_when_steep_samples_rule_the_tangents():
+    problem = cr.problems.burgers()
+    samples, fresh = cr.sample(problem, 100), cr.sample(problem, 500, 1, derivatives=0).y
+    with warnings.catch_warnings(action="ignore", category=cr.ReliabilityWarning):
+        bases = [cr.reduce(samples, 20, 20, method, strategy="probes").V for method in ("auto", "coupled")]
+    deviations = fresh - fresh.mean(0)
+    auto, coupled = (float((deviations - deviations @ V @ V.T).norm()) for V in bases)
+    assert auto < 0.8 * coupled

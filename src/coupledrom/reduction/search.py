@@ -19,6 +19,8 @@ from coupledrom.reduction.eigen import oversampled
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.plan import FEW_OUTPUTS, Plan, core_capacity
 from coupledrom.reduction.probes import FREE_PASSES, HeldProbes, ProbedCore, probe_count
+from coupledrom.reduction.residuals import variance_by_direction
+from coupledrom.reduction.split import deal
 
 # A sweep that calls the model must gain this many times what a free one must.
 PRICE_OF_CALLS = 50
@@ -26,6 +28,7 @@ PRICE_OF_CALLS = 50
 PAID_PASSES = 3
 # With this many values for each column of V, their covariance is known well enough for the sharp method.
 VALUES_A_COLUMN = 10
+VALUE_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -51,12 +54,31 @@ def find_pairs(held: Held, plan: Plan) -> list[Pair]:
     fits = plan.strategy == "dense" and core_capacity(operator, plan.settings.max_memory) == operator.m
     if fits and operator.m <= FEW_OUTPUTS and not held.core.complete:
         held.core.fill_densely()
-    if plan.strategy == "probes" and len(methods) > 1:
-        # Comparing the two would cost more products than finding either.
-        many = len(operator.value_rows) >= VALUES_A_COLUMN * plan.s
-        methods = ("sharp",) if many or not operator.has_jvp else ("coupled",)
     axes = output_pca(operator, oversampled(plan.s)) if operator.fixed_V is None else operator.fixed_V
+    if plan.strategy == "probes" and len(methods) > 1:
+        return [_by_values(held, plan, axes)]
     return [_find(held, plan, method, axes) for method in methods]
+
+
+def _by_values(held: Held, plan: Plan, axes: Tensor) -> Pair:
+    """The sharp or the coupled pair. Comparing their bounds would take more probes than finding them, so values decide.
+
+    Few values give a noisy covariance, and V is then better found from JVPs, unless a few steep samples rule those.
+    """
+    operator, rows = held.operator, held.operator.value_rows
+    if len(rows) < VALUES_A_COLUMN * plan.s and operator.has_jvp:
+        coupled, fold = _find(held, plan, "coupled", axes), deal(operator.first_occurrences[rows], VALUE_FOLDS)
+        if int(fold.bincount().min()) < 2 or int(fold.max()) == 0:
+            return coupled
+
+        def outside_axes(index: int) -> Tensor:
+            others = output_pca(operator.on(rows[fold != index]), plan.s)
+            return variance_by_direction(operator.on(rows[fold == index]), others).outside
+
+        by_axes = torch.cat([outside_axes(index) for index in fold.unique().tolist()]).mean()
+        if variance_by_direction(operator, coupled.V).outside.mean() <= by_axes:
+            return coupled
+    return _find(held, plan, "sharp", axes)
 
 
 def with_spectra(held: Held, plan: Plan, pair: Pair) -> Pair:
