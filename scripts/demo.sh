@@ -3,4 +3,4 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/setup.sh ""
-coupledrom run configs/diffusion.yaml --out "runs/demo-$(date +%Y%m%d-%H%M%S)" "$@"
+coupledrom run configs/learn.yaml --out "runs/demo-$(date +%Y%m%d-%H%M%S)" "$@"

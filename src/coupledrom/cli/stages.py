@@ -66,7 +66,7 @@ def learn(job: Job) -> None:
     config, folder = job.config, job.folder
     _check_analyses(job)
     if job.is_live and config.learn.tol is None and config.learn.budget is None:
-        raise ValueError("Give learn.tol or learn.budget. Or for the three stages, give reduce.tol or the ranks.")
+        raise ValueError("Give learn.tol or learn.budget. For the three stages, give reduce.tol or the ranks.")
     if config.reduce.input_goal is not None or config.reduce.output_goal is not None or ":" in config.fit.network:
         raise ValueError("learn takes no goal and no network of your own. Give reduce.tol or the ranks, and use run.")
     if ignored := _unused_by_learn(config):

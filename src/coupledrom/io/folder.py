@@ -9,12 +9,14 @@ from typing import Any
 STORE, METRICS, REPORT = "store", "metrics.json", "report.html"
 REDUCTION, SURROGATE, EVIDENCE = "reduction.safetensors", "surrogate.safetensors", "report.safetensors"
 LOGS, DRAWS = "logs", "posterior_draws.npy"
+HISTORY = f"{LOGS}/metrics.csv"
 ANALYSES = ("sensors", "sobol", "posterior")
 FIT_FILES = (
     SURROGATE,
     EVIDENCE,
     REPORT,
-    *(f"{LOGS}/{name}" for name in ("metrics.csv", "hparams.yaml", "best.ckpt", "tensorboard")),
+    HISTORY,
+    *(f"{LOGS}/{name}" for name in ("hparams.yaml", "best.ckpt", "tensorboard")),
 )
 
 

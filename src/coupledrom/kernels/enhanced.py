@@ -19,15 +19,15 @@ from torch import Tensor
 
 from coupledrom._blocks import CACHE, block_size
 from coupledrom._linalg import identity
-from coupledrom.kernels.kernel import NUGGET, RATES, Kernel, cholesky, gaussians, squared_distances
+from coupledrom.kernels.kernel import METRIC_SLOPE, NUGGET, RATES, Kernel, cholesky, gaussians, squared_distances
 from coupledrom.kernels.likelihood import (
     LOG_WEIGHT_RANGE,
     PARAMETER_RANGE,
     STEPS,
     effective_outputs,
     first_kernel,
-    length_penalty,
     minimised,
+    sparse_penalty,
 )
 from coupledrom.kernels.regression import Regression
 
@@ -58,6 +58,16 @@ class EnhancedRegression:
     values: Regression
     probes: Probes
     noise: Tensor
+
+    @property
+    def rates(self) -> Tensor:
+        """The squares of the metric along the inputs that have slopes, (q,)."""
+        return self.values.kernel.metric.diagonal()[: self.probes.slopes.shape[1]] ** 2
+
+    @property
+    def linear_weights(self) -> Tensor:
+        """Those of both linear terms together, along the same."""
+        return self.values.kernel.weights[METRIC_SLOPE] * self.rates + self.values.kernel.plain_slope
 
     @cached_property
     def outputs(self) -> Tensor:
@@ -106,7 +116,7 @@ class EnhancedRegression:
     def _system(self) -> tuple[Tensor, Tensor]:
         """The Cholesky factor of the formula on top, and the slopes less those of the values' regression."""
         values, probes, (k, q) = self.values, self.probes, self.probes.slopes.shape
-        rates, slopes = (matrix.diagonal()[:q] for matrix in (values.kernel.metric**2, values.kernel.slope_covariance))
+        rates, slopes = self.rates, self.linear_weights
         cross = self._with_values(values.centres).flatten(1)
         predicted = ((cross.T @ values.weights).view(k, q, -1) * probes.directions[:, None]).sum(2)
         whitened = torch.linalg.solve_triangular(values.factor, cross, upper=False)
@@ -126,12 +136,12 @@ class EnhancedRegression:
 
     def _with_values(self, inputs: Tensor) -> Tensor:
         """K', the covariances, (n, k, q), of the values at `inputs` with the slopes."""
-        linear = (inputs @ self.values.kernel.slope_covariance)[:, None, : self.probes.slopes.shape[1]]
+        linear = inputs[:, None, : len(self.rates)] * self.linear_weights
         return self._bends(inputs, 1)[..., None] * self._offsets(inputs) + linear
 
     def _offsets(self, inputs: Tensor) -> Tensor:
-        q = self.probes.slopes.shape[1]
-        return (inputs[:, None, :q] - self.probes.points[:, :q]) * self.values.kernel.metric.diagonal()[:q] ** 2
+        q = len(self.rates)
+        return (inputs[:, None, :q] - self.probes.points[:, :q]) * self.rates
 
     def _bends(self, inputs: Tensor, order: int) -> Tensor:
         kernel = self.values.kernel
@@ -147,7 +157,7 @@ def fitted_kernel(inputs: Tensor, targets: Tensor, probes: Probes) -> tuple[Kern
     def unpacked(parameters: Tensor) -> tuple[Kernel, Tensor, Tensor]:
         weights, noise, common, logs = parameters.split(sizes)
         kernel = replace(start, metric=start.metric * (common + logs).exp(), weights=weights.softmax(0))
-        return kernel, noise[0].exp(), length_penalty(logs, LENGTH_DEVIATION)
+        return kernel, noise[0].exp(), sparse_penalty(logs, LENGTH_DEVIATION)
 
     def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.inference_mode(False), torch.enable_grad():

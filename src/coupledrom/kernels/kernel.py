@@ -5,6 +5,9 @@
 plus a nugget for noise. A mixture of Gaussians of many widths can be as smooth as one of them or nearly as rough as a
 Matern kernel, so no smoothness has to be chosen. The second linear term lets many inputs act linearly while only a few
 bend the response.
+
+A warp adds hinges of some inputs to u. A kink, a fold or a saturation along one input is then learnt once, from all
+the runs, and not anew at every place.
 """
 
 from dataclasses import dataclass
@@ -17,26 +20,59 @@ RATES = (0.25, 1.0, 4.0, 16.0, 64.0)
 METRIC_SLOPE, PLAIN_SLOPE, NUGGET = range(len(RATES), len(RATES) + 3)
 # Below this exponent a Gaussian is rounding, and far below it arithmetic is slow.
 LEAST_EXPONENT = -60.0
+# Where the hinges of an input of deviation 1 lie, and the width over which each is rounded.
+KNOTS, ROUNDING = tuple((place - 7.5) / 4 for place in range(16)), 0.08
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The `metric` M, (p, q), and the `weights` w, with the nugget last."""
+    """The `metric` M, (p, q), and the `weights` w, with the nugget last.
+
+    The `warp`, (w * knots, q), takes the hinges of the inputs whose indices are `warped` to u.
+    """
 
     metric: Tensor
     weights: Tensor
+    warped: tuple[int, ...] = ()
+    warp: Tensor | None = None
+
+    def coordinates(self, inputs: Tensor) -> Tensor:
+        """u, (n, q)."""
+        u = inputs @ self.metric
+        return u if self.warp is None else u + hinges(inputs[:, self.warped]) @ self.warp
+
+    def pull(self, inputs: Tensor, by_u: Tensor) -> Tensor:
+        """Gradients by u, (n, k, q), as gradients by the `inputs`, (n, k, p)."""
+        gradients = by_u @ self.metric.T
+        if self.warp is not None:
+            offsets = inputs[:, None, self.warped, None] - inputs.new_tensor(KNOTS)
+            slopes = offsets / (offsets * offsets + ROUNDING**2).sqrt()
+            gradients[..., self.warped] += ((by_u @ self.warp.T).unflatten(2, (-1, len(KNOTS))) * slopes).sum(3)
+        return gradients
 
     def between(self, first: Tensor, second: Tensor) -> Tensor:
         """The covariances, (n, n'), of the values at two batches of inputs, without the nugget."""
-        curved = gaussians(squared_distances(first @ self.metric, second @ self.metric), self.weights)
-        return curved + first @ self.slope_covariance @ second.T + 1
+        shaped = covariances(self.coordinates(first), self.coordinates(second), self.weights)
+        return shaped + self.plain_slope * first @ second.T + 1
 
     @property
-    def slope_covariance(self) -> Tensor:
-        """Both linear terms as one matrix, (p, p)."""
-        matrix = self.weights[METRIC_SLOPE] * self.metric @ self.metric.T
-        matrix.diagonal().add_(self.weights[PLAIN_SLOPE] / len(matrix))
-        return matrix
+    def plain_slope(self) -> Tensor:
+        """w_a / p."""
+        return self.weights[PLAIN_SLOPE] / len(self.metric)
+
+
+def hinges(inputs: Tensor) -> Tensor:
+    """The rounded distance of each of the `inputs`, (n, w), from each knot, less that of 0, as (n, w * knots)."""
+    knots = inputs.new_tensor(KNOTS)
+    offsets = inputs[..., None] - knots
+    return ((offsets * offsets + ROUNDING**2).sqrt() - (knots * knots + ROUNDING**2).sqrt()).flatten(1)
+
+
+def covariances(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
+    """The terms that depend on u, between two batches of it."""
+    products = first @ second.T
+    distances = (first * first).sum(1, keepdim=True) + (second * second).sum(1) - 2 * products
+    return gaussians(distances, weights) + weights[METRIC_SLOPE] * products
 
 
 def squared_distances(first: Tensor, second: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ in which each output counts as much as it adds to the error.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -19,8 +20,10 @@ from coupledrom.kernels.kernel import NUGGET, RATES, Kernel, cholesky, gaussian,
 # Limits on the logarithms of the weights before they are scaled to a sum of 1, and on every other parameter.
 LOG_WEIGHT_RANGE, PARAMETER_RANGE = (-26.0, 4.0), (-9.0, 9.0)
 STEPS = 30
-# The degrees of freedom of the Student prior on log lengths.
+# The degrees of freedom of the Student prior.
 FREEDOM = 3.0
+# Neighbouring hinges act alike, so the search takes shorter steps along each.
+WARP_STEP = 0.3
 FIRST_WEIGHTS = (0.4, 0.4, 0.05, 0.005, 0.0005, 0.05, 0.05, 0.005)
 
 
@@ -31,8 +34,8 @@ def first_kernel(inputs: Tensor, axes: Tensor) -> Kernel:
 
 
 def negative_log_likelihood(kernel: Kernel, inputs: Tensor, targets: Tensor) -> tuple[float, Tensor, Tensor]:
-    """The formula on top, and its gradients by the metric and by the weights."""
-    (n, p), weights, u = inputs.shape, kernel.weights, inputs @ kernel.metric
+    """The formula on top, and its gradients by u and by the weights."""
+    (n, p), weights, u = inputs.shape, kernel.weights, kernel.coordinates(inputs)
     distances = squared_distances(u, u).clamp_(min=0).fill_diagonal_(0)
     terms = torch.stack([*(gaussian(distances, rate) for rate in RATES), u @ u.T, inputs @ inputs.T / p])
     factor = cholesky(torch.tensordot(weights[:NUGGET], terms, 1) + 1, weights[NUGGET])
@@ -44,7 +47,7 @@ def negative_log_likelihood(kernel: Kernel, inputs: Tensor, targets: Tensor) -> 
     by_weights = torch.cat([terms.flatten(1) @ by_matrix.flatten(), by_matrix.trace()[None]])
     slopes = torch.tensordot(weights[: len(RATES)] * weights.new_tensor(RATES), terms[: len(RATES)], 1) * by_matrix
     by_u = 4 * (slopes @ u - slopes.sum(1, keepdim=True) * u) + 2 * weights[len(RATES)] * by_matrix @ u
-    return value, inputs.T @ by_u, by_weights
+    return value, by_u, by_weights
 
 
 def effective_outputs(targets: Tensor) -> float:
@@ -53,9 +56,9 @@ def effective_outputs(targets: Tensor) -> float:
     return float(gram.trace() ** 2 / gram.square().sum()) if gram.any() else 1.0
 
 
-def length_penalty(logs: Tensor, deviation: float) -> Tensor:
-    """The negative log prior of log lengths. It has heavy tails, so that some inputs can be idle."""
-    return (FREEDOM + 1) / 2 * ((logs / deviation) ** 2 / FREEDOM).log1p().sum()
+def sparse_penalty(values: Tensor, deviation: float) -> Tensor:
+    """The negative log of a prior with heavy tails, under which most of the `values` are small and a few large."""
+    return (FREEDOM + 1) / 2 * ((values / deviation) ** 2 / FREEDOM).log1p().sum()
 
 
 def minimised(
@@ -80,11 +83,11 @@ class Fit:
     Args:
         start: The centre of the family.
         size: The number of its parameters.
-        metric_of: Gives the metric, and the negative log of its prior, from those. At zero it is that of `start`.
+        kernel_of: Gives a kernel but for its weights, and its negative log prior, from those. At zero it is `start`.
     """
 
-    def __init__(self, start: Kernel, size: int, metric_of: Callable[[Tensor], tuple[Tensor, Tensor]]) -> None:
-        self._metric_of, self._count = metric_of, len(start.weights)
+    def __init__(self, start: Kernel, size: int, kernel_of: Callable[[Tensor], tuple[Kernel, Tensor]]) -> None:
+        self._kernel_of, self._count = kernel_of, len(start.weights)
         # A weight that has vanished has no gradient, and could never come back.
         logs = (start.weights / start.weights.max()).log().clamp(min=LOG_WEIGHT_RANGE[0] + 2)
         self._values = np.append(logs.cpu().numpy(), np.zeros(size))
@@ -94,21 +97,45 @@ class Fit:
     def of_lengths(start: Kernel, deviation: float) -> "Fit":
         """A length for each column of the metric."""
 
-        def metric_of(logs: Tensor) -> tuple[Tensor, Tensor]:
-            return start.metric * (logs[0] + logs[1:]).exp(), length_penalty(logs[1:], deviation)
+        def kernel_of(logs: Tensor) -> tuple[Kernel, Tensor]:
+            return replace(start, metric=start.metric * (logs[0] + logs[1:]).exp()), sparse_penalty(logs[1:], deviation)
 
-        return Fit(start, 1 + start.metric.shape[1], metric_of)
+        return Fit(start, 1 + start.metric.shape[1], kernel_of)
+
+    @staticmethod
+    def of_warps(start: Kernel, warped: tuple[int, ...], shapes: Tensor, deviations: tuple[float, float]) -> "Fit":
+        """Lengths again, and a shape for each of the `warped` inputs of a diagonal metric.
+
+        Args:
+            start: The kernel without a warp.
+            warped: Indices of inputs.
+            shapes: Those to start from, (w, 1 + knots): a slope, and the weights of the hinges.
+            deviations: Those of the priors on the log lengths and on the hinges.
+        """
+        p, places = len(start.metric), torch.tensor(warped, device=shapes.device)
+
+        def kernel_of(parameters: Tensor) -> tuple[Kernel, Tensor]:
+            common, logs, changes = parameters.split([1, p, shapes.numel()])
+            metric, shape = start.metric * (common + logs).exp(), shapes + WARP_STEP * changes.view_as(shapes)
+            warp, slopes = (
+                shape[:, 1:, None] * metric[warped, None],
+                logs.new_ones(p).index_copy(0, places, shape[:, 0]),
+            )
+            penalty = sparse_penalty(logs, deviations[0]) + sparse_penalty(shape[:, 1:], deviations[1])
+            return Kernel(metric * slopes, start.weights, warped, warp.flatten(0, 1)), penalty
+
+        return Fit(start, 1 + p + shapes.numel(), kernel_of)
 
     @staticmethod
     def of_entries(start: Kernel, deviation: float) -> "Fit":
         """The metric M (I + deviation E), with a standard normal prior on the entries of E."""
         q = start.metric.shape[1]
 
-        def metric_of(entries: Tensor) -> tuple[Tensor, Tensor]:
+        def kernel_of(entries: Tensor) -> tuple[Kernel, Tensor]:
             change = identity(q, entries) + deviation * entries[1:].reshape(q, q)
-            return entries[0].exp() * start.metric @ change, entries[1:].square().sum() / 2
+            return replace(start, metric=entries[0].exp() * start.metric @ change), entries[1:].square().sum() / 2
 
-        return Fit(start, 1 + q * q, metric_of)
+        return Fit(start, 1 + q * q, kernel_of)
 
     def __call__(self, inputs: Tensor, targets: Tensor, steps: int = STEPS) -> Kernel:
         """The most probable kernel that `steps` of L-BFGS find."""
@@ -118,8 +145,8 @@ class Fit:
             with torch.inference_mode(False), torch.enable_grad():
                 parameters = inputs.new_tensor(values).requires_grad_()
                 kernel, penalty = self._kernel(parameters)
+                ends = kernel.coordinates(inputs), kernel.weights, penalty
             value, *seeds = negative_log_likelihood(kernel, inputs, targets)
-            ends = kernel.metric, kernel.weights, penalty
             (gradient,) = torch.autograd.grad(ends, parameters, (*seeds, penalty.new_tensor(1 / outputs)))
             # The first step of the search is as long as the gradient, which this keeps near 1.
             return (value + float(penalty) / outputs) / len(inputs), gradient.cpu().numpy() / len(inputs)
@@ -129,5 +156,5 @@ class Fit:
             return self._kernel(inputs.new_tensor(self._values))[0]
 
     def _kernel(self, parameters: Tensor) -> tuple[Kernel, Tensor]:
-        metric, penalty = self._metric_of(parameters[self._count :])
-        return Kernel(metric, parameters[: self._count].softmax(0)), penalty
+        kernel, penalty = self._kernel_of(parameters[self._count :])
+        return replace(kernel, weights=parameters[: self._count].softmax(0)), penalty

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._blocks import CACHE, block_size
-from coupledrom.kernels.kernel import NUGGET, RATES, Kernel, cholesky, gaussians, squared_distances
+from coupledrom.kernels.kernel import METRIC_SLOPE, NUGGET, RATES, Kernel, cholesky, gaussians, squared_distances
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +45,20 @@ class Regression:
 
     def vjp(self, inputs: Tensor, directions: Tensor) -> Tensor:
         """The gradients, (n, k, p), along the `directions`, (n or 1, k, s), at the `inputs`, (n, p)."""
-        kernel, centres, parts = self.kernel, self.centres @ self.kernel.metric, []
+        kernel, centres, parts = self.kernel, self.kernel.coordinates(self.centres), []
         rates = kernel.weights[: len(RATES)] * kernel.weights.new_tensor(RATES)
-        linear = directions @ (self.weights.T @ self.centres @ kernel.slope_covariance)
         step = block_size(directions.shape[1] * len(centres), 4 * CACHE)
         for part, along in zip(inputs.split(step), directions.expand(len(inputs), -1, -1).split(step), strict=True):
-            u = part @ kernel.metric
-            pulls = (along @ self.weights.T) * gaussians(squared_distances(u, centres), rates)[:, None]
-            parts.append(2 * (pulls @ centres - pulls.sum(2, keepdim=True) * u[:, None]) @ kernel.metric.T)
-        return torch.cat(parts) + linear
+            u, weights = kernel.coordinates(part), along @ self.weights.T
+            pulls = 2 * weights * gaussians(squared_distances(u, centres), rates)[:, None]
+            by_u = (pulls + kernel.weights[METRIC_SLOPE] * weights) @ centres - pulls.sum(2, keepdim=True) * u[:, None]
+            parts.append(kernel.pull(part, by_u))
+        return torch.cat(parts) + directions @ self.plain_slopes.T
+
+    @property
+    def plain_slopes(self) -> Tensor:
+        """Those of the term that is linear in the inputs themselves, (p, s)."""
+        return self.kernel.plain_slope * self.centres.T @ self.weights
 
     @cached_property
     def _precisions(self) -> Tensor:

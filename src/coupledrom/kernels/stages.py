@@ -1,22 +1,29 @@
 """Kernels of growing freedom, from a length for each input to a full metric.
 
 1. Each input gets a length of its own. For a rough response, there is a second fit that keeps the lengths closer.
-2. The axes turn to the eigenvectors of the mean outer product of the model's own gradients, and get lengths again.
+2. The inputs that matter most are warped. The later stages do without that.
+3. The axes turn to the eigenvectors of the mean outer product of the model's own gradients, and get lengths again.
    Repeating that finds ridges that lie across the inputs.
-3. Every entry of the metric is adjusted a little.
+4. Every entry of the metric is adjusted a little.
 """
 
 from collections.abc import Callable, Iterator
 
+import torch
 from torch import Tensor
 
+from coupledrom._blocks import evenly_spaced
 from coupledrom._linalg import descending_eigh, identity
-from coupledrom.kernels.kernel import Kernel
+from coupledrom.kernels.kernel import KNOTS, Kernel, hinges
 from coupledrom.kernels.likelihood import STEPS, Fit, first_kernel
 from coupledrom.kernels.regression import Regression
 
 # The prior deviations of the log lengths, and of the entries of a full metric.
 INPUT_DEVIATION, CAUTIOUS_DEVIATION, TURNED_DEVIATION, ENTRY_DEVIATION = 1.5, 0.4, 0.7, 0.2
+# The most inputs that are warped, and the prior deviation of a hinge beside a slope of 1.
+MOST_WARPED, HINGE_DEVIATION = 12, 0.04
+# An input's mean response is over this many rows. It is a start if it holds this share of the input's effect.
+EFFECT_ROWS, MAIN_SHARE = 24, 0.3
 # A relative error above this after the first stage marks a rough response.
 ROUGH = 0.2
 MOST_TURNS, MOST_AXES = 3, 128
@@ -33,6 +40,10 @@ def stages(inputs: Tensor, targets: Tensor, error_of: Callable[[Kernel], float])
     start = first_kernel(inputs, identity(inputs.shape[1], inputs))
     fit = Fit.of_lengths(start, INPUT_DEVIATION)
     yield (kernel := fit(inputs, targets, 2 * STEPS)), fit
+    warped = tuple(kernel.metric.diagonal().topk(min(MOST_WARPED, inputs.shape[1])).indices.tolist())
+    shapes = _main_effects(Regression(kernel, inputs, targets), warped)
+    fit = Fit.of_warps(first_kernel(inputs, kernel.metric), warped, shapes, (TURNED_DEVIATION, HINGE_DEVIATION))
+    yield fit(inputs, targets, 3 * STEPS), fit
     if inputs.shape[1] == 1:
         return
     if error_of(kernel) > ROUGH:
@@ -49,6 +60,25 @@ def stages(inputs: Tensor, targets: Tensor, error_of: Callable[[Kernel], float])
     yield kernel, fit
     fit = Fit.of_entries(kernel, ENTRY_DEVIATION)
     yield fit(inputs, targets, 2 * STEPS), fit
+
+
+def _main_effects(model: Regression, warped: tuple[int, ...]) -> Tensor:
+    """The shapes that warps start from. A search cannot fold a straight line, but the mean response shows a fold."""
+    rows, shapes = evenly_spaced(model.centres, EFFECT_ROWS), []
+    for index in warped:
+        grid = evenly_spaced(model.centres[:, index].sort().values, 2 * len(KNOTS))
+        points = rows.repeat(len(grid), 1)
+        points[:, index] = grid.repeat_interleave(len(rows))
+        responses = model(points).unflatten(0, (len(grid), -1))
+        responses = responses - responses.mean(0)
+        curves, sizes, _ = torch.linalg.svd(responses.mean(1), full_matrices=False)
+        features = torch.cat([grid[:, None], hinges(grid[:, None])], 1)
+        features, shape = features - features.mean(0), identity(features.shape[1], grid)[0]
+        if sizes[0] ** 2 > MAIN_SHARE * responses.square().sum() / len(rows):
+            ridge = torch.diag(1 - shape + 1e-9)
+            shape = torch.linalg.solve(features.T @ features + ridge, features.T @ curves[:, 0] * len(grid) ** 0.5)
+        shapes.append(shape)
+    return torch.stack(shapes)
 
 
 def _turned_axes(model: Regression) -> Tensor:

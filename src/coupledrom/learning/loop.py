@@ -147,7 +147,7 @@ class Loop:
             result.reduction.save(self._journal.path_of("reduction", state.index))
             for name, surrogate in {"surrogate": result.surrogate, **result.verdict.networks}.items():
                 surrogate.save(self._journal.path_of(name, state.index))
-        k, tried = self._next_probes(result, state.plan, record.slope)
+        k, tried = self._next_probes(result, state.plan, [*state.rounds, record])
         rounds = [*state.rounds, replace(record, limit="products") if k and record.limit == "values" else record]
         state = replace(state, rounds=rounds, k=k, tried_probes=tried, networks=list(result.verdict.networks))
         if self._best is None or result.gain is None or result.gain > SETBACK or self._goals.is_met(rounds):
@@ -182,7 +182,7 @@ class Loop:
         k = planning.first_probes(simulator.product_cost, m)
         return k if simulator.work_of(k, m).cost(simulator.product_cost) <= 1 + 2 * planning.PROBE_SPENDING else 0
 
-    def _next_probes(self, result: Result, plan: Plan, slope: float) -> tuple[int, bool]:
+    def _next_probes(self, result: Result, plan: Plan, rounds: list[Round]) -> tuple[int, bool]:
         """The probes a run for the next round, and whether they have had their chance."""
         simulator, bases, gain = self._simulator, result.bases, result.verdict.probe_gain
         d, m = len(bases.U), len(bases.V)
@@ -193,9 +193,10 @@ class Loop:
             return plan.k, self._state.tried_probes
         k = max(1, planning.first_probes(simulator.product_cost, m))
         affordable = simulator.work_of(k, m).cost(simulator.product_cost) <= 1 + planning.DEAREST_PROBES
-        return k * (
-            affordable and planning.worth_trying_probes(max(bases.slope, slope), d, bases.outputs_needed)
-        ), False
+        # Until there are more runs than inputs, values learn little, and their error hides how many outputs matter.
+        early = len(result.reduction.signature) < 2 * d <= self._goals.next_cost(rounds, simulator.cost)
+        outputs = m if early else bases.outputs_needed
+        return k * (affordable and planning.worth_trying_probes(max(bases.slope, rounds[-1].slope), d, outputs)), False
 
     def _record(self, result: Result) -> Round:
         state, report, reduction = self._state, result.surrogate.report, result.reduction

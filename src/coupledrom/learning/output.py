@@ -1,12 +1,13 @@
 """A study's folder, which is that of the command `run`."""
 
 from dataclasses import asdict
+from itertools import zip_longest
 
 from torch import Tensor
 
-from coupledrom.io.folder import FIT_FILES, METRICS, REDUCTION, REPORT, SURROGATE, Folder
+from coupledrom.io.folder import FIT_FILES, HISTORY, METRICS, REDUCTION, REPORT, SURROGATE, Folder
 from coupledrom.io.results import fit_metrics, reduction_metrics, save_evidence, write_report
-from coupledrom.io.writing import write_json
+from coupledrom.io.writing import write_csv, write_json
 from coupledrom.learning.study import Study
 from coupledrom.sampling import Samples
 
@@ -41,11 +42,16 @@ def write_study(
         "study": about | {"rounds": [asdict(one) for one in study.rounds]},
         "warnings": list(dict.fromkeys(notes)),
     }
-    folder.remove(REPORT)
+    folder.remove(REPORT, HISTORY)
     # The metrics go first, since they mark the folder as a study's.
     write_json(folder / METRICS, metrics)
     reduction.save(folder / REDUCTION)
     save_evidence(folder, samples, held, predicted, surrogate, None)
+    assert surrogate.report is not None
+    if history := surrogate.report.history:
+        (folder / HISTORY).parent.mkdir(exist_ok=True)
+        rows = ([epoch, *row] for epoch, row in enumerate(zip_longest(*history.values())))
+        write_csv(folder / HISTORY, ["epoch", *history], rows)
     surrogate.save(folder / SURROGATE)
     if page:
         write_report(folder)

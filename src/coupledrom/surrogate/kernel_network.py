@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from coupledrom._blocks import CACHE, block_size
-from coupledrom.kernels.kernel import RATES, gaussians, squared_distances
+from coupledrom.kernels.kernel import KNOTS, PLAIN_SLOPE, RATES, covariances, gaussians, hinges, squared_distances
 
 # The random refits that show where the model is unsure.
 DRAWS = 2
 
 
 class KernelNetwork(nn.Module):
-    """A linear map plus `parts` sums of Gaussians around the same centres, each under a metric of its own.
+    """A linear map plus `parts` sums of Gaussians around the same centres, each under its own metric and warp.
 
     Its weights are large and cancel, so it stays float64 whatever the surrogate is cast to. The `spread` buffers are
     those of the first part's fit to its own errors under random signs. That is large where the data leave it free.
@@ -24,6 +24,7 @@ class KernelNetwork(nn.Module):
 
     centres: Tensor
     metrics: Tensor
+    warped: Tensor
     amplitudes: Tensor
     weights: Tensor
     slopes: Tensor
@@ -35,10 +36,12 @@ class KernelNetwork(nn.Module):
     spread_slopes: Tensor
     spread_intercept: Tensor
 
-    def __init__(self, r: int, s: int, centres: int, parts: int, axes: int, probes: int) -> None:
+    def __init__(self, r: int, s: int, centres: int, parts: int, axes: int, probes: int, warps: int) -> None:
         super().__init__()
-        self.arguments = {"r": r, "s": s, "centres": centres, "parts": parts, "axes": axes, "probes": probes}
-        shapes = {"centres": (centres, r), "metrics": (parts, r, axes), "amplitudes": (parts, len(RATES))}
+        self.arguments = {"r": r, "s": s, "centres": centres, "parts": parts, "axes": axes}
+        self.arguments |= {"probes": probes, "warps": warps}
+        shapes = {"centres": (centres, r), "amplitudes": (parts, PLAIN_SLOPE)}
+        shapes |= {"metrics": (parts, r + warps * len(KNOTS), axes), "warped": (parts, r, warps)}
         shapes |= {"weights": (parts, centres, s), "slopes": (r, s), "intercept": (1, s)}
         shapes |= {"probe_points": (probes, r), "tilts": (probes, r), "tilt_outputs": (probes, s)}
         shapes |= {"spread_weights": (centres, DRAWS * s), "spread_slopes": (r, DRAWS * s)}
@@ -51,17 +54,22 @@ class KernelNetwork(nn.Module):
         rows = (features[0] if with_spread else features).double()
         # An exported graph cannot loop over a batch of any size.
         chunks = [rows] if torch.compiler.is_compiling() else rows.split(block_size(len(self.centres), CACHE // 2))
-        centres = self.centres @ self.metrics
+        centres = [self._coordinates(self.centres, part) for part in range(len(self.metrics))]
         return torch.cat([self._outputs(chunk, centres, with_spread) for chunk in chunks], -2).to(features.dtype)
 
-    def _outputs(self, rows: Tensor, centres: Tensor, with_spread: bool) -> Tensor:
+    def _coordinates(self, rows: Tensor, part: int) -> Tensor:
+        if self.warped.shape[2]:
+            rows = torch.cat([rows, hinges(rows @ self.warped[part])], 1)
+        return rows @ self.metrics[part]
+
+    def _outputs(self, rows: Tensor, centres: list[Tensor], with_spread: bool) -> Tensor:
         total = rows @ self.slopes + self.intercept
         for part in reversed(range(len(self.metrics))):
-            values = gaussians(squared_distances(rows @ self.metrics[part], centres[part]), self.amplitudes[part])
+            values = covariances(self._coordinates(rows, part), centres[part], self.amplitudes[part])
             total = total + values @ self.weights[part]
         if len(self.tilts):
             distances = squared_distances(rows @ self.metrics[0], self.probe_points @ self.metrics[0])
-            bends = gaussians(distances, 2 * self.amplitudes[0] * rows.new_tensor(RATES))
+            bends = gaussians(distances, 2 * self.amplitudes[0, : len(RATES)] * rows.new_tensor(RATES))
             total = (
                 total + (bends * (rows @ self.tilts.T - (self.probe_points * self.tilts).sum(1))) @ self.tilt_outputs
             )

@@ -60,11 +60,10 @@ class Enhancement:
         network = kernel_network([rest], errors, inputs @ to_features, to_inputs, None, seed, len(probes.points))
 
         q, outputs = model.tilts.shape[1], units * model.outputs
-        rates, slopes = (one.diagonal()[:q] for one in (self.kernel.metric**2, self.kernel.slope_covariance))
         network.probe_points.copy_(probes.points @ to_features)
-        network.tilts.copy_(model.tilts * rates @ to_inputs[:, :q].T)
+        network.tilts.copy_(model.tilts * model.rates @ to_inputs[:, :q].T)
         network.tilt_outputs.copy_(outputs)
-        network.slopes += to_inputs[:, :q] @ (model.tilts * slopes).T @ outputs
+        network.slopes += to_inputs[:, :q] @ (model.tilts * model.linear_weights).T @ outputs
         network.intercept += (data.training.coefficients.mean(0) - surrogate.intercept) / size
 
         # The values alone show where the model is unsure, but by far too much.

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from coupledrom._arrays import ordinary_mode
 from coupledrom._random import random_stream, standard_normal
-from coupledrom.kernels.kernel import RATES
+from coupledrom.kernels.kernel import KNOTS, PLAIN_SLOPE
 from coupledrom.kernels.regression import Regression
 from coupledrom.reduction.fitted import FittedModel, averaged_repeats
 from coupledrom.surrogate import Surrogate
@@ -51,7 +51,7 @@ def without_network(data: SurrogateData, dtype: torch.dtype) -> Surrogate:
     """The scales and the offsets of a kernel surrogate, around a network that is still to be replaced."""
     (r, s), coefficients = (data.reduction.r, data.reduction.s), data.training.coefficients
     size = coefficients.std(0).square().mean().sqrt().clamp(min=1e-300)
-    blank = KernelNetwork(r, s, 1, 1, 1, 0)
+    blank = KernelNetwork(r, s, 1, 1, 1, 0, 0)
     return assembled(data, blank, size.new_zeros(r, s), coefficients.mean(0), feature_scale(data), size, dtype)
 
 
@@ -79,25 +79,25 @@ def kernel_network(
     def mixed(columns: Tensor) -> Tensor:
         return columns if mixing is None else columns @ mixing
 
-    def slopes(part: Regression) -> Tensor:
-        return to_inputs @ part.kernel.slope_covariance @ (part.centres.T @ part.weights)
-
-    errors = mixed(errors)
-    (n, r), s, axes = centres.shape, errors.shape[1], max(part.kernel.metric.shape[1] for part in parts)
-    network = KernelNetwork(r, s, n, len(parts), min(axes, r), probes).to(centres.device)
+    errors, kernels = mixed(errors), [part.kernel for part in parts]
+    (n, r), s, warps = centres.shape, errors.shape[1], max(len(kernel.warped) for kernel in kernels)
+    axes = min(max(kernel.metric.shape[1] for kernel in kernels), r + warps * len(KNOTS))
+    network = KernelNetwork(r, s, n, len(parts), axes, probes, warps).to(centres.device)
     network.centres.copy_(centres)
-    for index, part in enumerate(parts):
-        # Only the distances matter, so a wide metric is replaced by a square one.
-        metric = torch.linalg.qr((to_inputs @ part.kernel.metric).T).R.T
-        network.metrics[index, :, : metric.shape[1]] = metric
-        network.amplitudes[index] = part.kernel.weights[: len(RATES)]
+    for index, (part, kernel) in enumerate(zip(parts, kernels, strict=True)):
+        # Only the products of u matter, so a wide metric is replaced by a square one.
+        stacked = torch.cat([to_inputs @ kernel.metric, *([] if kernel.warp is None else [kernel.warp])])
+        metric = torch.linalg.qr(stacked.T).R.T
+        network.metrics[index, : len(metric), : metric.shape[1]] = metric
+        network.warped[index, :, : len(kernel.warped)] = to_inputs[:, kernel.warped]
+        network.amplitudes[index] = kernel.weights[:PLAIN_SLOPE]
         network.weights[index] = mixed(part.weights)
-        network.slopes += mixed(slopes(part))
+        network.slopes += mixed(to_inputs @ part.plain_slopes)
     network.intercept.copy_(network.weights.sum((0, 1)))
 
     signs = standard_normal(random_stream(seed, "kernel spread"), n, DRAWS, 1, like=errors).sign()
     spread = parts[0].with_targets((SPREAD_SIZE * signs * errors[:, None]).flatten(1))
     network.spread_weights.copy_(spread.weights)
-    network.spread_slopes.copy_(slopes(spread))
+    network.spread_slopes.copy_(to_inputs @ spread.plain_slopes)
     network.spread_intercept.copy_(spread.weights.sum(0))
     return network
