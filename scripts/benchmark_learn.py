@@ -22,6 +22,11 @@ from benchmark_error import fresh_samples
 from helmholtz import helmholtz
 
 import coupledrom as cr
+from coupledrom.learning.options import Options
+from coupledrom.learning.planning import FIRST_RUNS, Plan
+from coupledrom.learning.rounds import LiveRound, make_first_runs
+from coupledrom.learning.simulator import Simulator
+from coupledrom.sampling.group import Group
 
 PROBLEMS = {
     "borehole": suite.borehole,
@@ -48,6 +53,21 @@ FNO_SETTINGS = {
     "Burgers": (32, 32, 3000, 1e-2),
     "Darcy": (12, 16, 2000, 2e-2),
 }
+SPLITS, SPLIT_BUDGET = {"values": 0, "1 VJP": 1, "4 VJPs": 4}, 1500
+SPLIT_PROBLEMS = ("food chain", "frequency response", "forced oscillator", "elliptic line", "diffusion")
+SPLIT_PROBLEMS += ("diffusion, beta 10", "Darcy")
+# Each takes a few rounds.
+TOLERANCES = {
+    "borehole": 0.002,
+    "g-function": 0.1,
+    "noisy Friedman": 0.3,
+    "food chain": 0.02,
+    "frequency response": 0.15,
+    "forced oscillator": 0.1,
+    "elliptic line": 0.02,
+    "diffusion": 0.05,
+}
+TOL_BUDGET = 2000
 
 
 def draws(problem, n, seed):
@@ -55,9 +75,23 @@ def draws(problem, n, seed):
     return cr.sample(problem, n, seed, method="sobol", derivatives=0)
 
 
-def ours(name, problem, budget, seed):
-    study = cr.learn(problem, budget=budget, seed=seed, progress=False)
-    return study.surrogate, {"cost": study.cost, "last": str(study.rounds[-1])}
+def ours(name, problem, budget, seed, **options):
+    study = cr.learn(problem, budget=budget, seed=seed, progress=False, **options)
+    return study.surrogate, {"cost": study.cost, "met": study.met, "rounds": list(map(str, study.rounds))}
+
+
+def to_tolerance(name, problem, tol, seed):
+    return ours(name, problem, TOL_BUDGET, seed, tol=tol)
+
+
+def fixed_split(k, name, problem, budget, seed):
+    """One round of `learn`, with all its models, on plain draws with k VJPs each. It pays for no check and no audit."""
+    simulator, n = Simulator(problem, math.inf, 2.0, None, Group(), None), budget // (1 + 2 * k)
+    make_first_runs(simulator, seed)
+    assert k == 0 or simulator.has_adjoint(simulator.batches[0].x[:2])
+    plan = Plan(FIRST_RUNS, n - n // 8, 0, n // 8, 0, 0, k, budget, True, True, 1.0, 1.0)
+    options = Options(None, seed, None, None, "auto", None)
+    return LiveRound(0, plan, simulator, options, None, {}).play(measure_probes=False).surrogate, {}
 
 
 def gp(name, problem, budget, seed):
@@ -90,7 +124,13 @@ PEERS = {
     "GENN": (functools.partial(smt, "genn"), FEW_OUTPUTS),
     "FNO": (fno, FNO_SETTINGS),
 }
-METHODS = {"learn": ours, **{name: peer[0] for name, peer in PEERS.items()}}
+METHODS = {
+    "learn": ours,
+    **{name: peer[0] for name, peer in PEERS.items()},
+    "learn, dear products": functools.partial(ours, product_cost=2),
+    **{name: functools.partial(fixed_split, k) for name, k in SPLITS.items()},
+    "tol": to_tolerance,
+}
 
 
 def run(case, folder):
@@ -130,7 +170,50 @@ def print_peers(rows):
         print(f"\nOver the best peer: {geometric_mean(ratios):.2f} in the geometric mean, {max(ratios):.2f} at most.")
 
 
-PARTS = {"peers": (peer_cases, print_peers)}
+def split_cases(seeds):
+    for seed, name, method in itertools.product(seeds, SPLIT_PROBLEMS, ["learn, dear products", *SPLITS]):
+        yield [method, name, SPLIT_BUDGET, seed]
+
+
+def print_splits(rows):
+    print(f"| problem | learn | {' | '.join(SPLITS)} | over the best split |\n" + "| --- " * 6 + "|")
+    for name in SPLIT_PROBLEMS:
+        found = [errors_of(rows, method, name) for method in ["learn, dear products", *SPLITS]]
+        if all(found):
+            means = list(map(mean, found))
+            print(f"| {name} | {' | '.join(f'{one:#.2g}' for one in means)} | {means[0] / min(means[1:]):.2f} |")
+
+
+def tol_cases(seeds):
+    return (["tol", name, tol, seed] for seed in seeds for name, tol in TOLERANCES.items())
+
+
+def print_tolerances(rows):
+    print("| problem | tol | studies | say it is met | rightly | true error over tol | cost |\n" + "| --- " * 7 + "|")
+    for name, tol in [*TOLERANCES.items(), ("all", "")]:
+        chosen = [row for row in rows if name in (row["case"][1], "all")]
+        if met := [row for row in chosen if row["met"]]:
+            shares, costs = [row["error"] / row["case"][2] for row in met], [row["cost"] for row in met]
+            counts = f"{len(chosen)} | {len(met)} | {sum(share <= 1 for share in shares)}"
+            ranges = f"{min(shares):.2f} to {max(shares):.2f} | {min(costs):,.0f} to {max(costs):,.0f}"
+            print(f"| {name} | {tol} | {counts} | {ranges} |")
+
+
+def helmholtz_cases(seeds):
+    return ([method, "Helmholtz", 625, seed] for seed in seeds for method in ("learn", "GP"))
+
+
+def print_helmholtz(rows):
+    for row in rows:
+        print(f"{row['case'][0]}, seed {row['case'][3]}: {row['by size']:.2%} as the mean of |error| / |y|")
+
+
+PARTS = {
+    "peers": (peer_cases, print_peers),
+    "splits": (split_cases, print_splits),
+    "tol": (tol_cases, print_tolerances),
+    "helmholtz": (helmholtz_cases, print_helmholtz),
+}
 
 
 def main():

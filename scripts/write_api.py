@@ -16,7 +16,8 @@ ALIASES = {
 RECEIVED = re.findall(
     r"\w+",
     """Bounds Counts DerivativeError Estimate FactoredJacobian FitReport Gain Goal Model ModelReport OutputNorm
-    Placement Posterior Prior Reduction Round Shares SobolBounds SobolIndices Stability StoreMismatch Study Surrogate""",
+    Placement Posterior Prior Reduction Round Shares SobolBounds SobolIndices Stability
+    StoreMismatch Study Surrogate""",
 )
 # The other methods of these classes serve the package itself, or Lightning.
 METHODS = {

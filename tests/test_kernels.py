@@ -1,5 +1,7 @@
 """The kernel model, and the reductions that stand on its gradients."""
 
+from dataclasses import replace
+
 import numpy as np
 import onnxruntime
 import pytest
@@ -12,7 +14,8 @@ from support import curved, gaussian, randn, zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
-from coupledrom.kernels.kernel import Kernel
+from coupledrom.kernels.enhanced import EnhancedRegression, Probes
+from coupledrom.kernels.kernel import KNOTS, Kernel
 from coupledrom.kernels.likelihood import negative_log_likelihood
 from coupledrom.kernels.regression import Regression
 
@@ -20,7 +23,8 @@ seeds = st.integers(0, 10**6)
 
 
 def random_case(seed):
-    kernel = Kernel(randn(4, 3, seed=seed) / 3, randn(8, seed=seed + 1).softmax(0))
+    warp = randn(2 * len(KNOTS), 3, seed=seed + 6) / 20
+    kernel = Kernel(randn(4, 3, seed=seed) / 3, randn(8, seed=seed + 1).softmax(0), (3, 1), warp)
     return kernel, randn(12, 4, seed=seed + 2), randn(12, 2, seed=seed + 3)
 
 
@@ -37,13 +41,17 @@ def test_the_likelihood_is_the_gaussian_one_at_its_best_amplitude(seed):
 @given(seeds)
 def test_its_gradient_is_that_of_finite_differences(seed):
     kernel, inputs, targets = random_case(seed)
-    _, by_metric, by_weights = negative_log_likelihood(kernel, inputs, targets)
+    _, by_u, by_weights = negative_log_likelihood(kernel, inputs, targets)
     turn, shift = randn(4, 3, seed=seed + 4), randn(8, seed=seed + 5) * kernel.weights
     ahead, behind = (
-        negative_log_likelihood(Kernel(kernel.metric + h * turn, kernel.weights + h * shift), inputs, targets)[0]
+        negative_log_likelihood(
+            replace(kernel, metric=kernel.metric + h * turn, weights=kernel.weights + h * shift), inputs, targets
+        )[0]
         for h in (1e-6, -1e-6)
     )
-    assert float((by_metric * turn).sum() + by_weights @ shift) == pytest.approx((ahead - behind) / 2e-6, abs=1e-5)
+    assert float((by_u * (inputs @ turn)).sum() + by_weights @ shift) == pytest.approx(
+        (ahead - behind) / 2e-6, abs=1e-5
+    )
 
 
 @given(seeds)
@@ -55,21 +63,57 @@ def test_left_out_errors_and_gradients_are_those_of_brute_force(seed):
     assert_close(model.vjp(new, torch.eye(2, dtype=torch.float64)[None])[0], jacobian)
 
 
-@pytest.fixture(scope="module")
-def fitted():
-    problem = cr.Problem(curved, gaussian(6))
-    samples = cr.sample(problem, 150, derivatives=0)
-    return problem, cr.fit(samples, cr.reduce(samples, 6, 4, "pca"), network="kernel", progress=False)
+@given(seeds)
+def test_probes_condition_it_as_one_large_gaussian_would(seed):
+    _, inputs, targets = random_case(seed)
+    kernel = Kernel(torch.diag(randn(4, seed=seed).exp() / 3), randn(8, seed=seed + 1).softmax(0))
+    probes = Probes(randn(5, 4, seed=seed + 4), randn(5, 2, seed=seed + 5), randn(5, 3, seed=seed + 6))
+    values, new, h = Regression(kernel, inputs, targets), randn(3, 4, seed=seed + 7), 1e-4
+    model = EnhancedRegression(values, probes, inputs.new_tensor(0.1))
+
+    # Each datum is a linear functional of the outputs at some points, and a slope is a central difference.
+    steps = h * torch.eye(4, dtype=torch.float64)[:3]
+    points = torch.cat([inputs, *((probes.points[:, None] + sign * steps).flatten(0, 1) for sign in (1, -1)), new])
+    eye, variances = torch.eye(2 * len(points), dtype=torch.float64).unflatten(0, (-1, 2)), values.weights * targets
+    along = probes.directions.repeat_interleave(3, 0)[:, :, None]
+    functionals = torch.cat([eye[:12].flatten(0, 1), ((eye[12:27] - eye[27:42]) * along).sum(1) / (2 * h)])
+    prior = torch.kron(kernel.between(points, points), torch.diag(variances.mean(0)))
+    of_slopes = 0.1 * (probes.directions**2 @ variances.mean(0))[:, None] * kernel.metric.diagonal()[:3] ** 2
+    noise = torch.cat([kernel.weights[-1] * variances.mean(0).repeat(12), of_slopes.flatten()])
+    data = torch.cat([targets.flatten(), probes.slopes.flatten()])
+    mean = prior @ functionals.T @ torch.linalg.solve(functionals @ prior @ functionals.T + torch.diag(noise), data)
+    assert_close(model(new), mean.view(-1, 2)[42:], atol=1e-3, rtol=1e-3)
+
+
+def kinked(x):
+    return (x[:, :1] - 0.3).abs() * (1 + x[:, 1:2]) + x[:, 2:] * x[:, 1:2] ** 2
+
+
+@pytest.fixture(scope="module", params=["warped", "enhanced"])
+def fitted(request):
+    if request.param == "warped":
+        problem = cr.Problem(kinked, cr.Uniform(zeros(4), 1.0))
+        samples = cr.sample(problem, 150, derivatives=0)
+        surrogate = cr.fit(samples, cr.reduce(samples, 4, 2, "pca"), network="kernel", progress=False)
+        assert surrogate.network.warped.any()
+        return problem, surrogate
+    problem = cr.Problem(lambda x: curved(x)[:, :2], cr.Uniform(zeros(6) - 2, 2.0))
+    x = problem.prior.sample(30)
+    samples = cr.Samples(x, problem.model(x), problem.linearize(x).jacobian(), problem.prior)
+    study = cr.learn(samples, network="kernel", progress=False)
+    assert study.rounds[0].network == "gradient kernel"
+    return problem, study.surrogate
 
 
 def test_a_kernel_surrogate_is_accurate_and_audited_like_any_other(fitted):
     problem, surrogate = fitted
-    truth = surrogate.relative_error(fresh := cr.sample(problem, 5000, 9))
+    truth = surrogate.relative_error(fresh := cr.sample(problem, 40_000, 9))
     assert truth < 0.03
-    assert cr.audit(surrogate, problem).error == pytest.approx(truth, rel=0.4)
+    squares = [cr.audit(surrogate, problem, seed=seed).error ** 2 for seed in range(5)]
+    assert np.mean(squares) ** 0.5 == pytest.approx(truth, rel=0.4)
     covered = (surrogate(fresh.x) - fresh.y).norm(dim=1) <= surrogate.error_bar(fresh.x)
     assert float(covered.double().mean()) == pytest.approx(0.9, abs=0.08)
-    assert_close(surrogate.jacobian(fresh.x[:1]).dense()[0], torch.func.jacrev(surrogate)(fresh.x[0]))
+    assert_close(surrogate.jacobian(fresh.x[:1]).dense()[0], torch.func.jacrev(surrogate)(fresh.x[0]).float())
 
 
 def test_it_is_saved_and_exported(fitted, tmp_path):
@@ -92,6 +136,13 @@ def test_idle_inputs_and_noise_do_not_mislead_it():
     assert (surrogate(x[200:]) - clean[200:]).square().mean().sqrt() < 0.06
 
 
+def test_a_kink_along_each_input_is_learnt_from_few_runs():
+    problem = cr.Problem(lambda x: ((x - 0.4).abs() + torch.arange(8)).prod(1, True), cr.Uniform(zeros(8), 1.0))
+    samples = cr.sample(problem, 150, derivatives=0)
+    surrogate = cr.fit(samples, cr.reduce(samples, 8, 1, "pca"), network="kernel", progress=False)
+    assert surrogate.relative_error(cr.sample(problem, 2000, 1)) < 0.08
+
+
 def test_values_alone_give_ranks_and_estimated_bounds():
     sines = Sines(8, 20, 3)
     samples = cr.sample(sines.problem, 300, derivatives=0)
@@ -101,7 +152,8 @@ def test_values_alone_give_ranks_and_estimated_bounds():
     assert reduction.bounds.estimated and not reduction.bounds.certified
     assert "estimate" in str(reduction)
 
-    smaller = cr.reduce(samples, 2, 2, "sharp")
+    smaller = cr.reduce(samples, tol=0.6)
+    assert smaller.r < 3
     assert smaller.bounds.sharp == pytest.approx(sines.bounds(smaller.U, smaller.V)["sharp"], rel=0.35)
 
 

@@ -12,6 +12,10 @@ from support import curved, gaussian, quick, randn, zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
+from coupledrom.reduction.estimation import Measurements, TrainingTerms, estimate_bounds
+from coupledrom.reduction.paired import paired_directions, paired_residuals
+from coupledrom.reduction.residuals import variance_by_direction
+from coupledrom.reduction.split import Split
 from coupledrom.training.warm_start import carry_over
 
 KERNEL = {"network": "kernel", "progress": False}
@@ -39,7 +43,7 @@ def truth(study, problem, n=3000):
     return study.surrogate.relative_error(cr.sample(problem, n, 99, derivatives=0))
 
 
-@pytest.mark.parametrize(("product_cost", "budget"), [(None, 200), (0.2, 40), (2.0, 131.5)])
+@pytest.mark.parametrize(("product_cost", "budget"), [(None, 120), (0.2, 40), (2.0, 131.5)])
 def test_the_cost_is_what_the_simulator_counts_and_never_passes_the_budget(product_cost, budget):
     solver = Counted()
     study = cr.learn(solver.problem, budget=budget, product_cost=product_cost, **SHORT)
@@ -66,15 +70,16 @@ def test_the_cost_of_autograd_is_counted_too():
             seen["products"] += len(x)
             return weights * (torch.cos(x.sum(1, True) / 3) / 3 + torch.cat([x[:, :2].flip(1), 0 * x[:, 2:]], 1))
 
-    study = cr.learn(cr.Problem(Ridge.apply, cr.Gaussian(zeros(40), 1.0)), budget=400, **SHORT)
+    study = cr.learn(cr.Problem(Ridge.apply, cr.Gaussian(zeros(40), 1.0)), budget=400, **KERNEL)
     assert study.cost == seen["runs"] + 2 * seen["products"] <= 400
     assert study.rounds[-1].probes == 1  # One output of many inputs is where a VJP pays, even at 2 runs.
+    assert study.surrogate.report.error_upper < 0.01
 
 
 def test_a_tolerance_that_is_met_holds_on_fresh_draws_and_a_tighter_one_costs_more():
-    problem = cr.Problem(curved, gaussian(6))
-    loose, tight = (cr.learn(problem, tol, **KERNEL) for tol in (0.1, 0.01))
-    for study, tol in ((loose, 0.1), (tight, 0.01)):
+    problem = cr.Problem(lambda x: x.cumsum(1).sin(), cr.Uniform(zeros(5), 1.0))
+    loose, tight = (cr.learn(problem, tol, **KERNEL) for tol in (0.1, 0.001))
+    for study, tol in ((loose, 0.1), (tight, 0.001)):
         assert (study.met, study.stopped, study.surrogate.report.method) == (True, "tol", "audit")
         assert truth(study, problem) < tol
         assert f"tol={tol} is met" in str(study)
@@ -101,11 +106,6 @@ def test_without_an_adjoint_it_takes_values_and_finds_the_ridges():
 
 
 def test_the_bounds_of_a_study_cover_their_closed_forms():
-    from coupledrom.reduction.estimation import Measurements, TrainingTerms, estimate_bounds
-    from coupledrom.reduction.paired import paired_directions, paired_residuals
-    from coupledrom.reduction.residuals import variance_by_direction
-    from coupledrom.reduction.split import Split
-
     sines = Sines()
     bases = cr.reduce(cr.sample(sines.problem, 200), 4, 4)
     exact, U, V, covered = sines.bounds(bases.U, bases.V), bases.U, bases.V, []
@@ -116,13 +116,9 @@ def test_the_bounds_of_a_study_cover_their_closed_forms():
         residuals = paired_residuals(held, U, V, directions, sines.problem.linearize(samples.x[:64]).vjp(directions))
         seen = variance_by_direction(split.training, V).outside
         training = TrainingTerms(seen, seen[:0], seen[:0])
-        found = estimate_bounds(
-            Measurements(held, split.variance, variance_by_direction(held, V), *residuals, training)
-        )
-        names = ("lower", "sharp", "upper")
-        covered.append(
-            [abs(getattr(found, one) - exact[one]) < 1.96 * getattr(found, f"{one}_stderr") for one in names]
-        )
+        measured = Measurements(held, split.variance, variance_by_direction(held, V), *residuals, training)
+        found, names = vars(estimate_bounds(measured)), ("lower", "sharp", "upper")
+        covered.append([abs(found[name] - exact[name]) < 1.96 * found[f"{name}_stderr"] for name in names])
     assert np.mean(covered, 0).min() >= 0.9
 
 
@@ -141,11 +137,11 @@ def test_it_tries_the_transforms_and_states_the_physical_error():
 @pytest.mark.parametrize("with_jacobians", [False, True])
 def test_stored_runs_cost_nothing_and_are_cross_validated(with_jacobians):
     problem = cr.Problem(curved, gaussian(6))
-    x = problem.prior.sample(80)
+    x = problem.prior.sample(40)
     jacobians = problem.linearize(x).jacobian() if with_jacobians else None
     study = cr.learn(cr.Samples(x, curved(x), jacobians, problem.prior), **SHORT)
     report = study.surrogate.report
-    assert (study.cost, study.stopped, report.method, report.n) == (0, "stored", "cross-validation", 80)
+    assert (study.cost, study.stopped, report.method, report.n) == (0, "stored", "cross-validation", 40)
     assert study.reduction.bounds.estimated != with_jacobians
     assert truth(study, problem) < min(0.1, report.error_upper)
 
@@ -202,9 +198,7 @@ def test_the_folder_is_that_of_the_command(tmp_path, capsys):
     assert [one["cost"] for one in metrics["study"]["rounds"]] == [one.cost for one in study.rounds]
     assert metrics["fit"]["error"] == cr.load(tmp_path / "surrogate.safetensors").report.error
     assert "Error against cost" in (tmp_path / "report.html").read_text()
-    assert torch.equal(
-        cr.Samples.load(tmp_path / "store", problem.prior).y.sum(0).round(), study.samples.y.sum(0).round()
-    )
+    assert_close(cr.Samples.load(tmp_path / "store", problem.prior).y.sort(0).values, study.samples.y.sort(0).values)
     (tmp_path / "store").rename(tmp_path / "moved")
     with pytest.raises(ValueError, match="already holds"):
         cr.learn(problem, budget=120, out=tmp_path)
@@ -224,7 +218,7 @@ def test_weights_carry_over_to_wider_bases(trained, network):
     old = quick(samples, reduction, network=network, steps=100)
     more = cr.sample(problem, 300, 1)
     data = cr.SurrogateData(more, cr.reduce(more, 6, 8, "pca"))
-    new, x = cr.build_surrogate(data, network), problem.prior.sample(500, 2)
-    with torch.no_grad():
-        carry_over(old, new, data.pool[:2000])
-        assert (new(x) - old(x)).norm() < 0.02 * (old(x) - old(x).mean(0)).norm()
+    new = cr.build_surrogate(data, network).requires_grad_(False)
+    untrained = new.relative_error(more)
+    carry_over(old, new, data.pool[:2000])
+    assert new.relative_error(more) < 1.2 * old.relative_error(more) < untrained / 3

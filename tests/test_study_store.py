@@ -39,7 +39,8 @@ def test_kill_9_leaves_the_best_surrogate_and_the_same_call_goes_on(unbroken, tm
     assert resumed.cost <= STUDY["budget"]
     # The run in flight is lost, and one is repeated as a check.
     assert len(unbroken.samples) - 3 <= len(resumed.samples) < len(unbroken.samples)
-    assert resumed.surrogate.report.error < 1.5 * unbroken.surrogate.report.error
+    fresh = cr.sample(cumulative(6), 1000, 9)
+    assert resumed.surrogate.relative_error(fresh) < 1.2 * unbroken.surrogate.relative_error(fresh)
 
 
 @pytest.mark.parametrize("during", ["runs", "training"])

@@ -26,7 +26,7 @@ from coupledrom.kernels.stages import stages
 QUICK_ROWS, LIKELIHOOD_ROWS, SCORED_ROWS, MOST_CENTRES = 250, 600, 1200, 3000
 HELD_SHARE = 0.25
 # The likelihood sees this many principal components. Up to `FEW_OUTPUTS`, each output may get kernels of its own.
-MOST_COMPONENTS, FEW_OUTPUTS = 32, 4
+MOST_COMPONENTS, FEW_OUTPUTS = 128, 4
 MOST_KERNELS = 3
 # The standard errors that make a difference clear.
 MARGIN = 0.5

@@ -23,7 +23,9 @@ INPUT_DEVIATION, CAUTIOUS_DEVIATION, TURNED_DEVIATION, ENTRY_DEVIATION = 1.5, 0.
 # The most inputs that are warped, and the prior deviation of a hinge beside a slope of 1.
 MOST_WARPED, HINGE_DEVIATION = 12, 0.04
 # An input's mean response is over this many rows. It is a start if it holds this share of the input's effect.
-EFFECT_ROWS, MAIN_SHARE = 24, 0.3
+EFFECT_ROWS, MAIN_SHARE = 16, 0.3
+# The ridge on the hinges of such a start.
+SMOOTHING = 0.05
 # A relative error above this after the first stage marks a rough response.
 ROUGH = 0.2
 MOST_TURNS, MOST_AXES = 3, 128
@@ -40,10 +42,7 @@ def stages(inputs: Tensor, targets: Tensor, error_of: Callable[[Kernel], float])
     start = first_kernel(inputs, identity(inputs.shape[1], inputs))
     fit = Fit.of_lengths(start, INPUT_DEVIATION)
     yield (kernel := fit(inputs, targets, 2 * STEPS)), fit
-    warped = tuple(kernel.metric.diagonal().topk(min(MOST_WARPED, inputs.shape[1])).indices.tolist())
-    shapes = _main_effects(Regression(kernel, inputs, targets), warped)
-    fit = Fit.of_warps(first_kernel(inputs, kernel.metric), warped, shapes, (TURNED_DEVIATION, HINGE_DEVIATION))
-    yield fit(inputs, targets, 3 * STEPS), fit
+    yield _warping(kernel, inputs, targets, error_of)
     if inputs.shape[1] == 1:
         return
     if error_of(kernel) > ROUGH:
@@ -62,23 +61,50 @@ def stages(inputs: Tensor, targets: Tensor, error_of: Callable[[Kernel], float])
     yield fit(inputs, targets, 2 * STEPS), fit
 
 
-def _main_effects(model: Regression, warped: tuple[int, ...]) -> Tensor:
-    """The shapes that warps start from. A search cannot fold a straight line, but the mean response shows a fold."""
-    rows, shapes = evenly_spaced(model.centres, EFFECT_ROWS), []
-    for index in warped:
-        grid = evenly_spaced(model.centres[:, index].sort().values, 2 * len(KNOTS))
+def _warping(
+    kernel: Kernel, inputs: Tensor, targets: Tensor, error_of: Callable[[Kernel], float]
+) -> tuple[Kernel, Fit]:
+    """Each fit shows the weaker inputs' shapes more clearly, so it is repeated for as long as that pays."""
+    tries = list[tuple[Kernel, Fit]]()
+    while len(tries) < MOST_TURNS:
+        shapes, energies = _main_effects(Regression(kernel, inputs, targets))
+        warped = tuple(energies.topk(min(MOST_WARPED, len(energies))).indices.tolist())
+        start = first_kernel(inputs, torch.diag(_lengths(energies)))
+        fit = Fit.of_warps(start, warped, shapes[warped, :], (INPUT_DEVIATION, HINGE_DEVIATION))
+        before, kernel = kernel, fit(inputs, targets, 2 * STEPS)
+        tries.append((kernel, fit))
+        if error_of(kernel) > WORTH_TURNING * error_of(before):
+            break
+    return min(tries, key=lambda one: error_of(one[0]))
+
+
+def _lengths(energies: Tensor) -> Tensor:
+    """The metric along axes that have these gradient `energies`."""
+    return (energies / energies.max().clamp(min=1e-300)).clamp(min=1e-8) ** POWER
+
+
+def _main_effects(model: Regression) -> tuple[Tensor, Tensor]:
+    """For each input, a shape to start its warp from, and the variance of its effect.
+
+    A search cannot fold a straight line, but the mean response shows a fold. The model's errors are added to that,
+    since they hold the shapes that it has missed.
+    """
+    centres, rows, shapes, energies = model.centres, evenly_spaced(model.centres, EFFECT_ROWS), [], []
+    for index, column in enumerate(centres.T):
+        grid = evenly_spaced(column.sort().values, len(KNOTS))
         points = rows.repeat(len(grid), 1)
         points[:, index] = grid.repeat_interleave(len(rows))
         responses = model(points).unflatten(0, (len(grid), -1))
         responses = responses - responses.mean(0)
-        curves, sizes, _ = torch.linalg.svd(responses.mean(1), full_matrices=False)
-        features = torch.cat([grid[:, None], hinges(grid[:, None])], 1)
-        features, shape = features - features.mean(0), identity(features.shape[1], grid)[0]
-        if sizes[0] ** 2 > MAIN_SHARE * responses.square().sum() / len(rows):
-            ridge = torch.diag(1 - shape + 1e-9)
-            shape = torch.linalg.solve(features.T @ features + ridge, features.T @ curves[:, 0] * len(grid) ** 0.5)
-        shapes.append(shape)
-    return torch.stack(shapes)
+        effects = responses.mean(1)[(column[:, None] - grid).abs().argmin(1)] + model.left_out_errors
+        features = torch.cat([column[:, None], hinges(column[:, None])], 1)
+        features, line = features - features.mean(0), identity(features.shape[1], grid)[0]
+        ridge = torch.diag(SMOOTHING * len(column) * (1 - line) + 1e-9)
+        weights = torch.linalg.solve(features.T @ features + ridge, features.T @ effects)
+        _, sizes, directions = torch.linalg.svd(features @ weights / len(column) ** 0.5, full_matrices=False)
+        energies.append(responses.square().sum(2).mean().maximum(sizes[0] ** 2))
+        shapes.append(weights @ directions[0] / sizes[0] if sizes[0] ** 2 > MAIN_SHARE * energies[-1] else line)
+    return torch.stack(shapes), torch.stack(energies)
 
 
 def _turned_axes(model: Regression) -> Tensor:
@@ -87,4 +113,4 @@ def _turned_axes(model: Regression) -> Tensor:
     energy = whole.square().sum()
     share = BENDING_SHARE * energy / (varying.square().sum() + 1e-12 * energy + 1e-300)
     values, vectors = descending_eigh(whole.T @ whole + share * varying.T @ varying)
-    return (vectors * (values / values[0].clamp(min=1e-300)).clamp(min=1e-8) ** POWER)[:, :MOST_AXES]
+    return (vectors * _lengths(values))[:, :MOST_AXES]

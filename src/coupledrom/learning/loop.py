@@ -30,6 +30,8 @@ NOISE_RUNS, NOISE_STEP, SLOW = 12, 1e-5, 0.3
 NEAR_NOISE = 1.25
 # A round's surrogate is passed over if the best earlier one has less than this share of its error.
 SETBACK = 0.8
+# One small round cannot show that the error has stopped falling, so its slope is taken to be at least this.
+FIRST_SLOPE = 0.4
 
 
 @dataclass
@@ -204,6 +206,8 @@ class Loop:
         cost, slope = self._simulator.cost, result.bases.slope
         if result.gain is not None and state.rounds and cost > 1.1 * state.rounds[-1].cost:
             slope = math.log(result.gain) / math.log(cost / state.rounds[-1].cost)
+        elif not state.rounds:
+            slope = max(slope, FIRST_SLOPE)
         winner = result.verdict.winner
         underfit = (
             not isinstance(winner.recipe, str) and state.plan.final and report.training_error > 0.7 * winner.error

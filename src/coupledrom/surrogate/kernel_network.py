@@ -40,7 +40,7 @@ class KernelNetwork(nn.Module):
         super().__init__()
         self.arguments = {"r": r, "s": s, "centres": centres, "parts": parts, "axes": axes}
         self.arguments |= {"probes": probes, "warps": warps}
-        shapes = {"centres": (centres, r), "amplitudes": (parts, PLAIN_SLOPE)}
+        shapes: dict[str, tuple[int, ...]] = {"centres": (centres, r), "amplitudes": (parts, PLAIN_SLOPE)}
         shapes |= {"metrics": (parts, r + warps * len(KNOTS), axes), "warped": (parts, r, warps)}
         shapes |= {"weights": (parts, centres, s), "slopes": (r, s), "intercept": (1, s)}
         shapes |= {"probe_points": (probes, r), "tilts": (probes, r), "tilt_outputs": (probes, s)}
