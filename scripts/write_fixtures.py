@@ -45,6 +45,10 @@ def main(folder):
     for (name, surrogate), source in zip(surrogates.items(), (samples, line, line, mapped), strict=True):
         surrogate.save(folder / f"{name}.safetensors")
         expected |= {f"{name}.x": source.x.clone(), f"{name}.y": surrogate(source.x).detach()}
+
+    study = cr.learn(fixture_problem(), budget=40, product_cost=0.2, store=folder / "study", network="kernel")
+    study.surrogate.save(folder / "kernel.safetensors")
+    expected |= {"study.x": study.samples.x, "study.y": study.samples.y, "kernel.y": study.surrogate(samples.x)}
     save_file(expected, folder / "expected.safetensors")
 
 

@@ -55,3 +55,17 @@ def test_store(stored):
     again = cr.reduce(extended[:10], 2, 2, "coupled", output_norm=[1.0, 2.0, 3.0])
     assert again.counts.vjps == 1
     assert again.bounds.upper == pytest.approx(cr.Reduction.load(folder / "reduction.safetensors").bounds.upper)
+
+
+@pytest.mark.filterwarnings("ignore:The model's code or constants")
+@pytest.mark.parametrize("path", sorted((ROOT / "tests/fixtures").glob("*/study")), ids=lambda path: path.parent.name)
+def test_study(path, tmp_path):
+    store, expected = shutil.copytree(path, tmp_path / "study"), load_file(path.parent / "expected.safetensors")
+    settings = {"product_cost": 0.2, "store": store, "network": "kernel", "progress": False}
+    study = cr.learn(fixture_problem(), budget=40, **settings)
+    assert_close((study.samples.x, study.samples.y), (expected["study.x"], expected["study.y"]))
+    for surrogate in (study.surrogate, cr.load(path.parent / "kernel.safetensors")):
+        assert_close(surrogate(expected["x"]), expected["kernel.y"], atol=1e-5, rtol=0)
+    more = cr.learn(fixture_problem(), budget=120, **settings)
+    assert more.rounds[0] == study.rounds[0]
+    assert more.rounds[-1].error < study.rounds[0].error

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from coupledrom._blocks import RESIDENT, block_size
 from coupledrom.learning.study import SLOPES, Round, cost_for
+from coupledrom.surrogate.advice import FEWEST_ROWS
 
 LEAST_BUDGET = 40
 FIRST_RUNS = 6
@@ -18,7 +19,7 @@ SHARES = (0.2, 0.5, 1.0)
 GROWTH, HEADROOM = (1.3, 3.0), 1.3
 # The audit that may end a study takes this share of the cost, between these numbers of runs. Any other takes the least.
 AUDIT_SHARE, AUDIT_RUNS = 0.06, (15, 100)
-# If it fails, the audit for a tolerance is trained on, so it can be larger.
+# If it fails, the audit for a tolerance is trained on, so it can be larger. It is never too small to tell.
 TOL_AUDIT_SHARE = 0.15
 VALIDATION_SHARE, VALIDATION_RUNS = 0.15, (8, 300)
 AIMED_SHARE = 0.5
@@ -99,7 +100,8 @@ class Goals:
             effort = min(2 * effort, 4.0) if rounds[-1].limit == "training" and self.tol is not None else effort
         final = last or (self.tol is not None and bool(rounds) and hope < 2 * self.tol)
         share = AUDIT_SHARE if last else TOL_AUDIT_SHARE if final else 0.0
-        audit = round(min(max(AUDIT_RUNS[0], share * target), AUDIT_RUNS[1], (target - cost) / 3))
+        least = AUDIT_RUNS[0] if self.tol is None else FEWEST_ROWS
+        audit = round(min(max(least, share * target), AUDIT_RUNS[1], (target - cost) / 3))
         pairs = min(MOST_PAIRS, int(BOUNDS_SHARE * target / (2 * prices[1]))) if final and k else 0
         # An audit that is sure to be trained on has probes too.
         spending = target - cost - audit * (1 if final or self.tol is not None else price)
