@@ -30,8 +30,8 @@ TRIAL_STEPS = 250
 BEYOND_NETWORKS = 1e-3
 # Long training is not expected to lower the error of a trial by more than this factor.
 CATCH_UP = 2.2
-# A network that is this many times worse than the leading one is not tried again.
-DROPPED = 1.6
+# The convolutional network is slow, so it is not tried again once it is this many times worse than the leading one.
+SLOW, DROPPED = "convolutional", 1.6
 # The share of the steps, and of the learning rates, for taking in the validation rows.
 LAST_STEPS, LAST_RATE = 0.3, 0.4
 # Few validation rows favour an early epoch by chance, so later weights are kept unless they are this much worse.
@@ -108,7 +108,8 @@ class Contest:
         kernel, trials = min(kernels, key=BY_ERROR, default=None), []
         if kernel is None or (network != KERNEL and kernel.error > BEYOND_NETWORKS):
             trials = sorted(self._trials(network, trial_steps), key=BY_ERROR)
-        networks = {one.name: one.surrogate for one in reversed(trials) if one.error <= DROPPED * trials[0].error}
+        kept = [one for one in trials if one.name != SLOW or one.error <= DROPPED * trials[0].error]
+        networks = {one.name: one.surrogate for one in reversed(kept)}
         gain = None
         if measure_probes and len(self.data.training.jacobians):
             if trials and trials[0].uses_probes and isinstance(recipe := trials[0].recipe, Recipe):

@@ -158,7 +158,7 @@ def next_probes(k: int, gain: float, price: float, slope: float, m: int, product
     otherwise = price ** min(max(slope, 0.4), SLOPES[1])
     if gain < otherwise:
         return k // 4 if product_cost <= CHEAP else 0
-    return min(m, 2 * k) if gain > otherwise**2 and k * product_cost <= PROBE_SPENDING else k
+    return min(m, 2 * k) if gain > otherwise**2 and 2 * k * product_cost <= PROBE_SPENDING else k
 
 
 def probes_in_memory(k: int, runs: float, d: int) -> int:
