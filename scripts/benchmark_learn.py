@@ -42,6 +42,12 @@ PROBLEMS = {
     "Darcy": cr.problems.darcy,
     "Helmholtz": helmholtz,
 }
+STORED = {
+    "rough, 33 inputs": functools.partial(suite.rough_and_noisy, 33, 0.2),
+    "rough, 45 inputs": functools.partial(suite.rough_and_noisy, 45, 0.05),
+    "noisy Friedman": suite.noisy_friedman,
+}
+STORED_RUNS = 300
 BUDGETS = (500, 2000)
 FRESH = {"Darcy": 2000, "Helmholtz": 500}
 FEW_OUTPUTS = ("borehole", "g-function", "forced oscillator")
@@ -78,6 +84,11 @@ def draws(problem, n, seed):
 def ours(name, problem, budget, seed, **options):
     study = cr.learn(problem, budget=budget, seed=seed, progress=False, **options)
     return study.surrogate, {"cost": study.cost, "met": study.met, "rounds": list(map(str, study.rounds))}
+
+
+def from_stored(name, problem, n, seed):
+    samples = draws(problem, n, seed)
+    return cr.learn(cr.Samples(samples.x, samples.y), seed=seed, progress=False).surrogate, {}
 
 
 def to_tolerance(name, problem, tol, seed):
@@ -130,6 +141,7 @@ METHODS = {
     "learn, dear products": functools.partial(ours, product_cost=2),
     **{name: functools.partial(fixed_split, k) for name, k in SPLITS.items()},
     "tol": to_tolerance,
+    "stored": from_stored,
 }
 
 
@@ -137,7 +149,7 @@ def run(case, folder):
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     method, name, amount, seed = case
-    problem = PROBLEMS[name]()
+    problem = (PROBLEMS | STORED)[name]()
     fresh, start = fresh_samples(name, problem, FRESH.get(name, 5000), folder), time.process_time()
     model, facts = METHODS[method](name, problem, amount, seed)
     seconds, y = time.process_time() - start, fresh.y.flatten(1)
@@ -199,6 +211,18 @@ def print_tolerances(rows):
             print(f"| {name} | {tol} | {counts} | {ranges} |")
 
 
+def stored_cases(seeds):
+    return ([method, name, STORED_RUNS, seed] for seed in seeds for name in STORED for method in ("stored", "GP"))
+
+
+def print_stored(rows):
+    print("| problem | learn | GP |\n| --- | --- | --- |")
+    for name in STORED:
+        if all(found := [errors_of(rows, method, name) for method in ("stored", "GP")]):
+            cells = [f"{mean(errors):.3f} ({min(errors):.3f} to {max(errors):.3f})" for errors in found]
+            print(f"| {name} | {' | '.join(cells)} |")
+
+
 def helmholtz_cases(seeds):
     return ([method, "Helmholtz", 625, seed] for seed in seeds for method in ("learn", "GP"))
 
@@ -212,6 +236,7 @@ PARTS = {
     "peers": (peer_cases, print_peers),
     "splits": (split_cases, print_splits),
     "tol": (tol_cases, print_tolerances),
+    "stored": (stored_cases, print_stored),
     "helmholtz": (helmholtz_cases, print_helmholtz),
 }
 
@@ -222,7 +247,7 @@ def main():
     parser.add_argument("--folder", type=Path, default=Path("runs/learn"))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, help="Run only these.")
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS, help="Run only these.")
+    parser.add_argument("--problems", nargs="+", default=PROBLEMS | STORED, help="Run only these.")
     parser.add_argument("--workers", type=int, default=2, help="0 prints what is there")
     options = parser.parse_args()
     cases_for, show = PARTS[options.part]

@@ -1,4 +1,4 @@
-"""The cost of a reduction, as ratios within one run. Name the benchmarks to run, or none for all."""
+"""The cost of a reduction and of a study, as ratios within one run. Name the benchmarks to run, or none for all."""
 
 import json
 import os
@@ -118,6 +118,11 @@ def darcy():
     )
 
 
+def peak_memory():
+    """In GB. getrusage would report the peak of the parent process. This line of /proc needs Linux."""
+    return 1024e-9 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
 def cheap_model(x):
     return (x + 0.3 * torch.tanh(x) * x.roll(1, -1)).cumsum(-1) / x.shape[-1]
 
@@ -129,11 +134,9 @@ def large_worker(d):
 
     run(1000, 16)
     reduction, seconds = timed(lambda: run(int(d), 128))
-    # getrusage would report the peak of the parent process. This line of /proc needs Linux.
-    peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
     return {
         "seconds": seconds,
-        "peak": peak / 1e9,
+        "peak": peak_memory(),
         "strategy": reduction.strategy,
         "bound": reduction.bounds.relative("sharp"),
     }
@@ -153,6 +156,21 @@ def large(sizes=(10_000, 100_000)):
 def million():
     """The same at d = m = 1,000,000."""
     large((10_000, 1_000_000))
+
+
+def study_worker(budget):
+    study, seconds = timed(lambda: cr.learn(cr.problems.diffusion(10), budget=int(budget), progress=False))
+    return {"seconds": seconds, "peak": peak_memory(), "error": study.surrogate.report.error}
+
+
+def study():
+    """`learn` on diffusion at beta 10, where every kind of model is trained. The simulator's own time is included."""
+    for budget in (2000, 20_000):
+        result = in_new_process("study", budget, threads=2)
+        print(
+            f"Budget {budget:,}: {result['seconds']:.0f} s, peak {result['peak']:.2f} GB, error {result['error']:.3f}.",
+            flush=True,
+        )
 
 
 def processes_worker():
@@ -209,11 +227,13 @@ def mesh():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cr.ReliabilityWarning)
     if sys.argv[1:2] == ["--worker"]:
-        result = {"large": large_worker, "processes": processes_worker}[sys.argv[2]](*sys.argv[3:])
+        result = {"large": large_worker, "processes": processes_worker, "study": study_worker}[sys.argv[2]](
+            *sys.argv[3:]
+        )
         if os.environ.get("RANK", "0") == "0":
             print(json.dumps(result))
     else:
-        benchmarks = {one.__name__: one for one in (diffusion, darcy, large, million, processes, imports, mesh)}
+        benchmarks = {one.__name__: one for one in (diffusion, darcy, large, million, processes, imports, mesh, study)}
         if not set(sys.argv[1:]) <= set(benchmarks):
             sys.exit(f"{__doc__}\nThey are: {', '.join(benchmarks)}.")
         for name in sys.argv[1:] or benchmarks:

@@ -126,6 +126,19 @@ def noisy_friedman():
     return cr.Problem(cr.SolverModel(solve), cr.Uniform(zeros(30), 1.0))
 
 
+def rough_and_noisy(d, noise):
+    """Kinks along all of d inputs of falling weight, a jump and a kink across them, and noise. No derivatives."""
+    stream = np.random.default_rng(d)
+    weights, phases = stream.permutation(1 / np.arange(1, d + 1)), stream.uniform(0, 6, d)
+    ridges = stream.standard_normal((d, 3)) * weights[:, None]
+
+    def solve(x):
+        u, draw = x @ ridges, np.random.default_rng(zlib.crc32(x.tobytes())).standard_normal()
+        return weights @ np.abs(np.sin(1.2 * x + phases)) + np.exp(0.6 * u[0]) * (u[1] > 0) + abs(u[2]) + noise * draw
+
+    return cr.Problem(cr.SolverModel(solve), cr.Uniform(zeros(d) - 1, 1.0))
+
+
 def forced_oscillator():
     """A Duffing oscillator under a random force of 60 Fourier terms, at its last five of 120 steps."""
     h, waves = 0.1, torch.arange(1, 31, dtype=torch.float64) / 10

@@ -16,6 +16,7 @@ from coupledrom.learning.runs import dealt
 from coupledrom.models import Model
 from coupledrom.models.meter import Meter, OverBudget, metered
 from coupledrom.sampling.group import Group
+from coupledrom.sampling.jobs import worker_died
 
 # The jobs under way for each worker, and in all if the executor does not say how many it has. A kill leaves them
 # counted as spent.
@@ -106,9 +107,7 @@ def run_on_executor(executor: Executor, model: Model, jobs: Iterable[Job], settl
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 settle(running.pop(future), future.result())
     except BrokenExecutor as error:
-        raise BrokenExecutor(
-            f"A worker died ({error}). With a store, the same call resumes where this one stopped."
-        ) from error
+        raise worker_died(error) from error
     finally:
         for future, job in running.items():
             if future.cancel():

@@ -2,74 +2,32 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
-
-import torch
+from dataclasses import asdict, replace
 
 from coupledrom._warnings import warn
 from coupledrom.learning import messages, planning
 from coupledrom.learning.journal import Journal
+from coupledrom.learning.noise import NOISE_RUNS, measure_noise
 from coupledrom.learning.options import Options
 from coupledrom.learning.planning import LEAST_BUDGET, Goals, Plan
 from coupledrom.learning.rounds import LiveRound, Result, TooFewRuns, make_first_runs
 from coupledrom.learning.runs import Runs
 from coupledrom.learning.simulator import Simulator
-from coupledrom.learning.study import Round, Study
+from coupledrom.learning.state import State, resume, verify
+from coupledrom.learning.study import FIRST_SLOPE, Round, Study
 from coupledrom.reduction import Reduction
-from coupledrom.sampling import Samples, StoreMismatch
-from coupledrom.sampling.resume import SUSPICIOUS_RERUNS, require_same_outputs
+from coupledrom.sampling import Samples
 from coupledrom.surrogate import Surrogate, load
 from coupledrom.surrogate.advice import NEGLIGIBLE
 
 # Rounds in which too few runs succeed are tried this often.
 ATTEMPTS = 3
-# The noise is measured by this many runs, this many deviations from earlier ones, once the error falls this slowly.
-NOISE_RUNS, NOISE_STEP, SLOW = 12, 1e-5, 0.3
+# The noise is measured once the error falls by no more than this power of the cost.
+SLOW = 0.3
 # An error within this factor of the noise cannot be lowered much.
 NEAR_NOISE = 1.25
 # A round's surrogate is passed over if the best earlier one has less than this share of its error.
 SETBACK = 0.8
-# One small round cannot show that the error has stopped falling, so its slope is taken to be at least this.
-FIRST_SLOPE = 0.4
-
-
-@dataclass
-class State:
-    """What a study must remember, beside its runs and surrogates.
-
-    Attributes:
-        key: The arguments that make rounds comparable.
-        with_samples: Whether the study began with runs that `sample` had stored.
-        index: That of the next round, or of the one under way.
-        plan: That of the round under way, or else of the last one.
-        best: The index of the round with the best surrogate.
-        k: The probes a run for the next round.
-        tried_probes: Whether probes have been measured against values.
-        noise: The model's, as a relative error, if it was measured.
-        notes: The warnings that hold for the best surrogate.
-    """
-
-    seed: int
-    key: str
-    with_samples: bool
-    index: int = 0
-    under_way: bool = False
-    plan: Plan | None = None
-    rounds: list[Round] = field(default_factory=list)
-    best: int | None = None
-    networks: list[str] = field(default_factory=list)
-    k: int | None = None
-    tried_probes: bool = False
-    noise: float | None = None
-    notes: list[str] = field(default_factory=list)
-    findings: dict[str, Any] = field(default_factory=dict)
-
-    @staticmethod
-    def from_dict(fields: dict[str, Any]) -> "State":
-        """The state whose fields a file holds."""
-        rounds = [Round(**one | {"transforms": tuple(one["transforms"])}) for one in fields["rounds"]]
-        return replace(State(**fields), rounds=rounds, plan=fields["plan"] and Plan(**fields["plan"]))
 
 
 class Loop:
@@ -79,19 +37,15 @@ class Loop:
         self, simulator: Simulator, options: Options, journal: Journal | None, on_round: Callable[[Study], None]
     ) -> None:
         self._simulator, self._options, self._journal, self._on_round = simulator, options, journal, on_round
-        self._goals, stored = Goals(options.tol, simulator.budget), journal and journal.state()
-        with_samples = journal is not None and (journal.store.path / "values").exists()
-        self._state = State.from_dict(stored) if stored else State(options.seed, options.key, with_samples)
+        self._goals = Goals(options.tol, simulator.budget)
+        self._state = resume(journal, simulator, options) if journal else State(options.seed, options.key, False)
         self._best: tuple[Surrogate, Reduction] | None = None
         self._networks: dict[str, Surrogate] = {}
         self._verified = False
         if journal is not None:
-            self._resume(journal)
-
-    @property
-    def has_surrogate(self) -> bool:
-        """Whether a round has finished."""
-        return self._best is not None
+            self._load(journal)
+            if not journal.same_model and simulator.batches:
+                self._verify()
 
     def run(self) -> Study:
         """Play rounds until there is a reason to stop. After Ctrl-C, the study so far is returned if there is one."""
@@ -153,10 +107,8 @@ class Loop:
         rounds = [*state.rounds, replace(record, limit="products") if k and record.limit == "values" else record]
         state = replace(state, rounds=rounds, k=k, tried_probes=tried, networks=list(result.verdict.networks))
         if self._best is None or result.gain is None or result.gain > SETBACK or self._goals.is_met(rounds):
-            self._best, state = (
-                (result.surrogate, result.reduction),
-                replace(state, best=state.index, notes=result.notes),
-            )
+            self._best = result.surrogate, result.reduction
+            state = replace(state, best=state.index, notes=result.notes)
         self._state, self._networks = replace(state, index=state.index + 1, under_way=False), result.verdict.networks
         self._save()
         self._on_round(self._study("interrupted"))
@@ -213,45 +165,19 @@ class Loop:
             not isinstance(winner.recipe, str) and state.plan.final and report.training_error > 0.7 * winner.error
         )
         free = reduction.r < len(reduction.U) or reduction.s < len(reduction.V)
-        limit = (
-            "ranks"
-            if free and report.shares.truncation > 0.5
-            else "training"
-            if underfit and state.plan.effort < 4
-            else "values"
-        )
+        limit = "training" if underfit and state.plan.effort < planning.MOST_EFFORT else "values"
+        limit = "ranks" if free and report.shares.truncation > 0.5 else limit
         sizes = len(reduction.signature), state.plan.k, reduction.r, reduction.s
-        return Round(
-            cost,
-            report.error,
-            report.error_upper,
-            *sizes,
-            winner.name,
-            result.bases.coordinates.transforms,
-            limit,
-            slope,
-        )
+        model = winner.name, result.bases.coordinates.transforms
+        return Round(cost, report.error, report.error_upper, *sizes, *model, limit, slope)
 
     def _measure_noise_if_slow(self) -> None:
-        """Run the model a hair's breadth from earlier inputs. All of the difference is then noise."""
-        state, simulator, last = self._state, self._simulator, self._state.rounds[-1]
-        unrepeatable = simulator.findings.get("noisy", False)
-        if self._goals.tol is None or state.noise is not None or self._goals.is_met(state.rounds):
-            return
-        if (
-            not unrepeatable and (last.slope > SLOW or len(state.rounds) < 2)
-        ) or simulator.left < LEAST_BUDGET + NOISE_RUNS:
-            return
-        assert self._best is not None
-        samples, scale = self._samples().from_prior, self._best[0].error_scale
-        x = samples.x[:NOISE_RUNS]
-        # A step towards another input stays within the prior's support.
-        y = simulator.rerun(x + NOISE_STEP * (x.roll(1, 0) - x))
-        if y is not None and (ran := y.flatten(1).isfinite().all(1)).sum() >= 2:
-            values = scale.of(samples.y)
-            variance = scale.norm.squared(values - values.mean(0)).mean()
-            noise = math.sqrt(scale.norm.squared(scale.of(y[ran]) - values[: len(x)][ran]).mean() / 2 / variance)
-            state.noise = noise if noise > 100 * NOISE_STEP else 0.0
+        state, simulator = self._state, self._simulator
+        slow = len(state.rounds) > 1 and state.rounds[-1].slope <= SLOW
+        wanted = self._goals.tol is not None and state.noise is None and not self._goals.is_met(state.rounds)
+        if wanted and (slow or simulator.findings.get("noisy")) and simulator.left >= LEAST_BUDGET + NOISE_RUNS:
+            assert self._best is not None
+            state.noise = measure_noise(simulator, self._samples().from_prior, self._best[0].error_scale)
             self._save()
 
     def _samples(self) -> Samples:
@@ -284,43 +210,14 @@ class Loop:
             self._state.findings = self._simulator.findings
             self._journal.save(asdict(self._state), {self._state.index - 1, self._state.index, self._state.best or 0})
 
-    def _resume(self, journal: Journal) -> None:
-        state, simulator = self._state, self._simulator
-        if state.seed != self._options.seed:
-            raise StoreMismatch(
-                f"The study in {journal.store.path} was made with seed={state.seed}, not {self._options.seed}."
-            )
-        simulator.batches = journal.batches(state.with_samples)
-        simulator.findings = state.findings
-        if not journal.same_model and state.findings.get("adjoint"):
-            simulator.findings["adjoint"] = None  # They are checked again before any more are taken.
-        if state.key != self._options.key:
-            # The runs serve any norm or network, but the rounds and their surrogates do not.
-            self._state = State(
-                state.seed, self._options.key, state.with_samples, state.index + state.under_way, plan=state.plan
-            )
-        elif state.best is not None:
+    def _load(self, journal: Journal) -> None:
+        if (state := self._state).best is not None:
             reduction = Reduction.load(journal.path_of("reduction", state.best))
             self._best = load(journal.path_of("surrogate", state.best)), reduction
             paths = {name: journal.path_of(name, state.index - 1) for name in state.networks}
             self._networks = {name: load(path) for name, path in paths.items() if path.exists()}
-        if not journal.same_model and simulator.batches:
-            self._verify()
 
     def _verify(self) -> None:
-        """Repeat a stored run, since a model can change where no fingerprint shows it."""
-        simulator, journal = self._simulator, self._journal
-        done = [batch[batch.ran] for batch in simulator.batches if batch.ran.any()]
         verified, self._verified = self._verified, True
-        if verified or journal is None or not done:
-            return
-        stored = done[0][torch.arange(min(len(done[0]), 1 if journal.same_model else SUSPICIOUS_RERUNS))]
-        now = simulator.rerun(stored.x)
-        if now is not None and not simulator.findings.get("noisy"):
-            require_same_outputs(journal.store, now, stored.y)
-        if not journal.same_model:
-            finding = "The budget allows no check" if now is None else f"It gives the same on {len(now)} stored runs"
-            warn(
-                f"The model's code or constants have changed since the store at {journal.store.path} was begun. "
-                f"{finding}, and the store is used. If the change matters, give another folder as the store."
-            )
+        if not verified and self._journal is not None:
+            verify(self._journal, self._simulator)

@@ -23,6 +23,8 @@ AUDIT_SHARE, AUDIT_RUNS = 0.06, (15, 100)
 TOL_AUDIT_SHARE = 0.15
 VALIDATION_SHARE, VALIDATION_RUNS = 0.15, (8, 300)
 AIMED_SHARE = 0.5
+# The most by which the training steps are multiplied.
+MOST_EFFORT = 4.0
 # The share of the cost that may go to measuring the bounds, and the most pairs of runs for that.
 BOUNDS_SHARE, MOST_PAIRS = 0.05, 32
 # Products up to this price are taken from the start, for this many runs' worth at each run.
@@ -97,7 +99,7 @@ class Goals:
         if rounds:
             hope = rounds[-1].error * (rounds[-1].cost / max(target, 1)) ** max(rounds[-1].slope, 0.5)
             hope /= 3 if rounds[-1].limit == "ranks" else 1
-            effort = min(2 * effort, 4.0) if rounds[-1].limit == "training" and self.tol is not None else effort
+            effort = min(2 * effort, MOST_EFFORT) if rounds[-1].limit == "training" and self.tol is not None else effort
         final = last or (self.tol is not None and bool(rounds) and hope < 2 * self.tol)
         share = AUDIT_SHARE if last else TOL_AUDIT_SHARE if final else 0.0
         least = AUDIT_RUNS[0] if self.tol is None else FEWEST_ROWS

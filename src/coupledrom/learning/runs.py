@@ -112,10 +112,6 @@ class Runs:
         wanted = (batch.purpose == purpose and round in (None, batch.round) for batch in self._batches)
         return torch.cat([torch.full((len(rows),), chosen) for rows, chosen in zip(self._rows, wanted, strict=True)])
 
-    def latest(self, purpose: str) -> Tensor:
-        """The rows for `purpose` of the last round that has any."""
-        return self.mask(purpose, max((batch.round for batch in self._batches if batch.purpose == purpose), default=0))
-
     def gradients(self, operator: JacobianOperator) -> Blocks:
         """The probes of the rows of `operator`, whitened, (rows, k, d)."""
         return ((rows, block) for rows, _, block in self._chunks(operator) if len(rows))

@@ -16,7 +16,7 @@ from coupledrom.learning.contest import KERNEL, TRIAL_STEPS, Contest
 from coupledrom.learning.coordinates import Coordinates, best_coordinates
 from coupledrom.learning.options import Options
 from coupledrom.learning.planning import Goals
-from coupledrom.learning.study import Round, Study
+from coupledrom.learning.study import FIRST_SLOPE, Round, Study
 from coupledrom.reduction.fitted import FittedModel
 from coupledrom.reduction.products import Products
 from coupledrom.reduction.split import deal, held_out_rows
@@ -25,7 +25,7 @@ from coupledrom.training.assessment import HeldOutErrors, assess
 from coupledrom.training.cross_validation import ENOUGH_ROWS, FOLDS
 from coupledrom.training.data import SurrogateData
 
-FEWEST_RUNS = 12
+FEWEST_RUNS, RUNS_FOR_SLOPE = 12, 100
 HELD_SHARE, MOST_HELD = 0.2, 1000
 
 
@@ -63,19 +63,9 @@ def learn_from(given: Samples, options: Options) -> tuple[Study, Samples, Tensor
 
     report, reduction = surrogate.report, data.reduction
     assert report is not None and report.error_upper is not None
-    ranks, slope = (reduction.r, reduction.s), contest.bases.slope
-    record = Round(
-        0.0,
-        report.error,
-        report.error_upper,
-        len(samples),
-        0,
-        *ranks,
-        winner.name,
-        coordinates.transforms,
-        "values",
-        slope,
-    )
+    sizes, model = (len(samples), 0, reduction.r, reduction.s), (winner.name, coordinates.transforms)
+    slope = contest.bases.slope if distinct >= RUNS_FOR_SLOPE else max(contest.bases.slope, FIRST_SLOPE)
+    record = Round(0.0, report.error, report.error_upper, *sizes, *model, "values", slope)
     goals = Goals(options.tol, 0.0)
     met = goals.is_met([record])
     message = messages.outcome("tol" if met else "stored", [record], goals, 0.0, None)

@@ -11,6 +11,8 @@ from coupledrom.surrogate import Surrogate
 
 # Whatever a few noisy audits suggest, the error is taken to fall by a power of the cost between these.
 SLOPES = (0.1, 2.0)
+# A first round, or a few stored runs, cannot show that the error has stopped falling. Their slope is at least this.
+FIRST_SLOPE = 0.4
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Round:
         probes = f", {self.probes} VJP{'s' * (self.probes > 1)} a new run" * bool(self.probes)
         model = ", ".join([self.network, *self.transforms])
         errors = f"error {percent(self.error)}, at most {percent(self.error_upper)}"
-        return f"Cost {self.cost:,.0f}: {errors} ({self.n:,} runs{probes}, r={self.r}, s={self.s}, {model})"
+        cost = f"Cost {self.cost:,.0f}" if self.cost else "Stored runs"
+        return f"{cost}: {errors} ({self.n:,} runs{probes}, r={self.r}, s={self.s}, {model})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -54,6 +54,11 @@ def _run_remotely(*arguments: Any) -> tuple[np.ndarray, Counts]:
     return result.cpu().numpy(), counts
 
 
+def worker_died(error: BrokenExecutor) -> BrokenExecutor:
+    """`error`, with the way to go on."""
+    return BrokenExecutor(f"A worker died ({error}). With a store, the same call resumes where this one stopped.")
+
+
 def in_order(executor: Executor, jobs: Iterable[Job], window: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield (rows, result) in the order of `jobs`, with at most `window` of them under way."""
     queue: deque[tuple[Job, Future | None]] = deque()
@@ -85,9 +90,7 @@ def in_order(executor: Executor, jobs: Iterable[Job], window: int) -> Iterator[t
         while queue:
             yield next_result()
     except BrokenExecutor as error:
-        raise BrokenExecutor(
-            f"A worker died ({error}). With a store, the same call resumes where this one stopped."
-        ) from error
+        raise worker_died(error) from error
     finally:
         for future, job in running.items():
             if not future.cancel() and future.done() and future.exception() is None:
