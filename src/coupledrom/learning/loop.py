@@ -212,10 +212,11 @@ class Loop:
 
     def _load(self, journal: Journal) -> None:
         if (state := self._state).best is not None:
+            device = self._simulator.problem.prior.mean.device
             reduction = Reduction.load(journal.path_of("reduction", state.best))
-            self._best = load(journal.path_of("surrogate", state.best)), reduction
+            self._best = load(journal.path_of("surrogate", state.best)).to(device), reduction
             paths = {name: journal.path_of(name, state.index - 1) for name in state.networks}
-            self._networks = {name: load(path) for name, path in paths.items() if path.exists()}
+            self._networks = {name: load(path).to(device) for name, path in paths.items() if path.exists()}
 
     def _verify(self) -> None:
         verified, self._verified = self._verified, True
