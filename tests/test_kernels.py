@@ -16,7 +16,7 @@ from torch.testing import assert_close
 import coupledrom as cr
 from coupledrom.kernels.enhanced import EnhancedRegression, Probes
 from coupledrom.kernels.kernel import KNOTS, Kernel
-from coupledrom.kernels.likelihood import negative_log_likelihood
+from coupledrom.kernels.likelihood import FIRST_WEIGHTS, negative_log_likelihood
 from coupledrom.kernels.regression import Regression
 
 seeds = st.integers(0, 10**6)
@@ -78,11 +78,22 @@ def test_probes_condition_it_as_one_large_gaussian_would(seed):
     along = probes.directions.repeat_interleave(3, 0)[:, :, None]
     functionals = torch.cat([eye[:12].flatten(0, 1), ((eye[12:27] - eye[27:42]) * along).sum(1) / (2 * h)])
     prior = torch.kron(kernel.between(points, points), torch.diag(variances.mean(0)))
-    of_slopes = 0.1 * (probes.directions**2 @ variances.mean(0))[:, None] * kernel.metric.diagonal()[:3] ** 2
+    of_slopes = 0.1 * (probes.directions**2 @ variances.mean(0) * probes.steepness)[:, None] * model.rates
     noise = torch.cat([kernel.weights[-1] * variances.mean(0).repeat(12), of_slopes.flatten()])
     data = torch.cat([targets.flatten(), probes.slopes.flatten()])
     mean = prior @ functionals.T @ torch.linalg.solve(functionals @ prior @ functionals.T + torch.diag(noise), data)
     assert_close(model(new), mean.view(-1, 2)[42:], atol=1e-3, rtol=1e-3)
+
+
+def test_one_steep_probe_does_not_bend_the_whole_model():
+    inputs, new = randn(30, 2), randn(200, 2, seed=1)
+    slopes = torch.cat([inputs[:, :1].cos(), zeros(30, 1)], 1)
+    slopes[0] = 300.0
+    values = Regression(
+        Kernel(torch.eye(2).double() / 2, torch.tensor(FIRST_WEIGHTS).double()), inputs, inputs[:, :1].sin()
+    )
+    model = EnhancedRegression(values, Probes(inputs, zeros(30, 1) + 1, slopes), inputs.new_tensor(0.01))
+    assert (model(new) - new[:, :1].sin()).std() < 0.1
 
 
 def kinked(x):

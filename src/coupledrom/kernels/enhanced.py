@@ -32,6 +32,8 @@ from coupledrom.kernels.likelihood import (
 from coupledrom.kernels.regression import Regression
 
 FIRST_NOISE, LENGTH_DEVIATION = 1e-3, 0.7
+# A probe is steep from this many times the median energy on.
+STEEP = 3.0
 # The noise is raised by this factor at a time, and that of the values to this share of it.
 NOISE_STEP, VALUE_NOISE = 30.0, 1e-3
 
@@ -44,8 +46,12 @@ class Probes:
     directions: Tensor
     slopes: Tensor
 
-    def __getitem__(self, rows: Tensor | slice) -> "Probes":
-        return Probes(self.points[rows], self.directions[rows], self.slopes[rows])
+    @cached_property
+    def steepness(self) -> Tensor:
+        """Factors on the noise, (k,). A slope far above the rest holds only nearby, and must not bend the whole."""
+        energies = self.slopes.square().sum(1)
+        usual = (STEEP * energies.median()).clamp(min=1e-6 * float(energies.mean()) + 1e-300)
+        return (energies / usual).clamp(min=1) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +134,8 @@ class EnhancedRegression:
         matrix = matrix.view(k * q, k * q).addmm_(whitened.T, whitened, alpha=-1)
         shared = self.outputs @ probes.directions.T
         matrix = (matrix.view(k, q, k, q) * shared[:, None, :, None]).view(k * q, k * q)
-        return cholesky(matrix, self.noise * (shared.diagonal()[:, None] * rates).flatten()), probes.slopes - predicted
+        noise = self.noise * ((shared.diagonal() * probes.steepness)[:, None] * rates).flatten()
+        return cholesky(matrix, noise), probes.slopes - predicted
 
     def _terms(self, inputs: Tensor) -> Tensor:
         parts = inputs.split(block_size(self.tilts.numel(), 4 * CACHE))
