@@ -51,7 +51,8 @@ STORED_RUNS = 300
 BUDGETS = (500, 2000)
 FRESH = {"Darcy": 2000, "Helmholtz": 500}
 FEW_OUTPUTS = ("borehole", "g-function", "forced oscillator")
-# Modes, width, steps and learning rate: the best of a few on validation samples.
+# Modes, width, steps and learning rate. The sizes are the best of a few on validation samples of diffusion at beta 1,
+# Burgers and Darcy, and the other two problems borrow them.
 FNO_SETTINGS = {
     "elliptic line": (16, 32, 3000, 1e-2),
     "diffusion": (64, 16, 3000, 1e-2),
