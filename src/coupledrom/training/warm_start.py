@@ -44,8 +44,13 @@ def carry_over(old: Surrogate, new: Surrogate, x: Tensor) -> None:
         after.origin.copy_(before.origin @ outputs)
         after.hidden_gain.copy_(before.hidden_gain)
         after.gain_bias.copy_(before.gain_bias)
-    # The linear paths and the means differ too. The network's own linear part makes up for that.
+    # The linear paths and the means differ too.
     gap = new.norm.euclidean(old.on_own_scale(x) - new.on_own_scale(x)) @ new.norm.euclidean(new.basis.T.double()).T
-    gap = gap / new.network_scale
-    after.bias.add_(gap.mean(0).to(after.bias))
-    after.skip.add_((inverse @ (gap - gap.mean(0))).to(after.skip))
+    offset, slopes = gap.mean(0), inverse @ (gap - gap.mean(0))
+    if isinstance(after, PolynomialNetwork):
+        # Its own linear part lies under the gain, so the surrogate's makes up for that.
+        new.intercept.add_(offset.to(new.intercept))
+        new.linear.add_((new.feature_scale[:, None] * slopes).to(new.linear))
+    else:
+        after.bias.add_((offset / new.network_scale).to(after.bias))
+        after.skip.add_((slopes / new.network_scale).to(after.skip))
