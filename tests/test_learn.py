@@ -222,3 +222,5 @@ def test_weights_carry_over_to_wider_bases(trained, network):
     untrained = new.relative_error(more)
     carry_over(old, new, data.pool[:2000])
     assert new.relative_error(more) < 1.2 * old.relative_error(more) < untrained / 3
+    x = problem.prior.sample(500, 2)
+    assert (new(x) - old(x)).norm() < 0.02 * (old(x) - old(x).mean(0)).norm()

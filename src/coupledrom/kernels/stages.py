@@ -107,10 +107,15 @@ def _main_effects(model: Regression) -> tuple[Tensor, Tensor]:
     return torch.stack(shapes), torch.stack(energies)
 
 
-def _turned_axes(model: Regression) -> Tensor:
-    gradients = model.vjp(model.centres, identity(model.targets.shape[1], model.centres)[None])
-    whole, varying = (part.flatten(0, 1) for part in (gradients, gradients - gradients.mean(0)))
+def outer_product(whole: Tensor, varying: Tensor) -> Tensor:
+    """That of the gradients, (n, k, p), with a share added for their `varying` part."""
+    whole, varying = whole.flatten(0, 1), varying.flatten(0, 1)
     energy = whole.square().sum()
     share = BENDING_SHARE * energy / (varying.square().sum() + 1e-12 * energy + 1e-300)
-    values, vectors = descending_eigh(whole.T @ whole + share * varying.T @ varying)
+    return whole.T @ whole + share * varying.T @ varying
+
+
+def _turned_axes(model: Regression) -> Tensor:
+    gradients = model.vjp(model.centres, identity(model.targets.shape[1], model.centres)[None])
+    values, vectors = descending_eigh(outer_product(gradients, gradients - gradients.mean(0)))
     return (vectors * _lengths(values))[:, :MOST_AXES]

@@ -12,7 +12,7 @@ from coupledrom.kernels.enhanced import EnhancedRegression, Probes, fitted_kerne
 from coupledrom.kernels.kernel import Kernel
 from coupledrom.kernels.mixture import MOST_CENTRES, QUICK_ROWS
 from coupledrom.kernels.regression import Regression
-from coupledrom.kernels.stages import BENDING_SHARE, POWER
+from coupledrom.kernels.stages import POWER, outer_product
 from coupledrom.reduction.fitted import averaged_repeats
 from coupledrom.surrogate import Surrogate
 from coupledrom.training.batches import Reduced
@@ -101,9 +101,7 @@ def _norm(errors: Tensor) -> float:
 def _axes(data: SurrogateData, natural: Tensor) -> list[Tensor]:
     """Maps, (r, p), from the features to a kernel's inputs. Each axis is scaled by a root of its gradient energy."""
     products = data.training.products
-    whole, varying = (part.flatten(0, 1) for part in (products.jacobians, products.less(products.mean())))
-    share = BENDING_SHARE * whole.square().sum() / (varying.square().sum() + 1e-12 * whole.square().sum() + 1e-300)
-    outer = whole.T @ whole + share * varying.T @ varying
+    outer = outer_product(products.jacobians, products.less(products.mean()))
     frames = [descending_eigh(outer)[1], *[natural] * (len(natural) == natural.shape[1] <= MOST_AXES)]
     scaled = []
     for frame in frames:
