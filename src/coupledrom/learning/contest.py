@@ -19,7 +19,7 @@ from coupledrom.training.assessment import HeldOutErrors, assess
 from coupledrom.training.build import initial_surrogate
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.enhanced_fit import Enhancement, adds_enough
-from coupledrom.training.fitting import recipes_for
+from coupledrom.training.fitting import leader_of, recipes_for
 from coupledrom.training.kernel_fit import kernel_surrogate
 from coupledrom.training.session import Recipe, Session
 from coupledrom.training.warm_start import carry_over
@@ -107,7 +107,7 @@ class Contest:
         kernels = [self.enter(name, 0) for name in names if network in ("auto", KERNEL)]
         kernel, trials = min(kernels, key=BY_ERROR, default=None), []
         if kernel is None or (network != KERNEL and kernel.error > BEYOND_NETWORKS):
-            trials = sorted(self._trials(network, trial_steps), key=BY_ERROR)
+            trials = self._trials(network, trial_steps)
         kept = [one for one in trials if one.name != SLOW or one.error <= DROPPED * trials[0].error]
         networks = {one.name: one.surrogate for one in reversed(kept)}
         gain = None
@@ -116,8 +116,9 @@ class Contest:
                 trials.append(self.enter(replace(recipe, derivative_weight=0.0), trial_steps))
             without = min(one.error for one in (*kernels, *trials) if not one.uses_probes)
             gain = without / max(min(one.error for one in (*kernels, *trials)), 1e-300)
-        if (leader := min(trials, key=BY_ERROR, default=None)) is None:
+        if not trials:
             return Verdict(min(kernels, key=BY_ERROR), gain)
+        leader = _leader(trials)
         if steps and (kernel is None or leader.error < CATCH_UP * kernel.error):
             assert isinstance(leader.recipe, Recipe)
             leader = self.enter(leader.recipe, self._length(leader.recipe, steps, 1 - LAST_STEPS), leader.surrogate)
@@ -175,6 +176,7 @@ class Contest:
         return self._stating_errors(kernel_surrogate(data, self.bases.model, DTYPE, self.seed))
 
     def _trials(self, network: str, steps: int) -> list[Entry]:
+        """The networks after a short training, with the leader first."""
         training = self.data.training
         size = min(
             max(BATCH_SIZES[0], (len(training.features) + training.jacobians.shape[:2].numel()) // 8), BATCH_SIZES[1]
@@ -186,9 +188,10 @@ class Contest:
         entries = list[Entry]()
         for recipe in [one for one in recipes if one.network in self.earlier] or recipes:
             # A second weighting is worth a trial only for the network that leads.
-            if all(one.name != recipe.network for one in entries) or min(entries, key=BY_ERROR).name == recipe.network:
+            if all(one.name != recipe.network for one in entries) or _leader(entries).name == recipe.network:
                 entries.append(self.enter(recipe, steps))
-        return entries
+        leader = _leader(entries)
+        return sorted(entries, key=lambda one: (one is not leader, one.error))
 
     def _trained(self, data: SurrogateData, recipe: Recipe, steps: int, start: Surrogate) -> tuple[Surrogate, float]:
         start = start.for_evaluation(data.pool.device)
@@ -204,3 +207,8 @@ class Contest:
     def _length(recipe: Recipe, steps: int, share: float) -> int:
         # The convolutional network is slower, and needs fewer steps.
         return max(1, round(share * steps * recipe.most_steps / Recipe.most_steps))
+
+
+def _leader(entries: list[Entry]) -> Entry:
+    by_recipe = {one.recipe: one for one in entries if isinstance(one.recipe, Recipe)}
+    return by_recipe[leader_of({recipe: one.error for recipe, one in by_recipe.items()})]

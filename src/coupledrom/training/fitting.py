@@ -154,14 +154,14 @@ def _choose(session: Session, recipes: list[Recipe], planned: int | None) -> tup
     steps, errors = min(TRIAL_STEPS, max(1, (planned or 10**9) // 4)), dict[Recipe, float]()
     for recipe in recipes:
         # A second weighting is worth a trial only for the network that leads.
-        if all(tried.network != recipe.network for tried in errors) or _leader(errors).network == recipe.network:
+        if all(tried.network != recipe.network for tried in errors) or leader_of(errors).network == recipe.network:
             errors[recipe] = session.run(recipe, steps).expected_error
-        if errors[_leader(errors)] < max(NEGLIGIBLE, MARGIN * floor):
-            return _leader(errors), errors[_leader(errors)] < max(NEGLIGIBLE, SETTLED * floor)
-    return _leader(errors), False
+        if errors[leader_of(errors)] < max(NEGLIGIBLE, MARGIN * floor):
+            return leader_of(errors), errors[leader_of(errors)] < max(NEGLIGIBLE, SETTLED * floor)
+    return leader_of(errors), False
 
 
-def _leader(errors: dict[Recipe, float]) -> Recipe:
+def leader_of(errors: dict[Recipe, float]) -> Recipe:
     """Recipes are listed from safe to bold, so a later one must win by a margin."""
     return functools.reduce(lambda best, other: other if MARGIN * errors[other] < errors[best] else best, errors)
 
