@@ -1,6 +1,8 @@
 """Seeded random numbers that leave global state alone."""
 
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -23,6 +25,14 @@ def random_stream(seed: int, purpose: str, *counters: int) -> np.random.Generato
 def derived_seed(seed: int, purpose: str) -> int:
     """A seed for `Prior.sample` whose draws are not those of any seed that a user would pick."""
     return int(random_stream(seed, purpose).integers(2**31, 2**62))
+
+
+@contextmanager
+def seeded_torch(seed: int, purpose: str) -> Iterator[None]:
+    """Seed torch's own generator, which initialises layers and drives dropout, and put it back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(random_stream(seed, purpose).integers(2**62)))
+        yield
 
 
 def standard_normal(stream: np.random.Generator, *shape: int, like: Tensor | None = None) -> Tensor:

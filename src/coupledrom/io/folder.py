@@ -10,12 +10,14 @@ STORE, METRICS, REPORT = "store", "metrics.json", "report.html"
 REDUCTION, SURROGATE, EVIDENCE = "reduction.safetensors", "surrogate.safetensors", "report.safetensors"
 LOGS, DRAWS = "logs", "posterior_draws.npy"
 HISTORY = f"{LOGS}/metrics.csv"
+MODES = {side: f"{side}_modes.vtu" for side in ("input", "output")}
 ANALYSES = ("sensors", "sobol", "posterior")
 FIT_FILES = (
     SURROGATE,
     EVIDENCE,
     REPORT,
     HISTORY,
+    *MODES.values(),
     *(f"{LOGS}/{name}" for name in ("hparams.yaml", "best.ckpt", "tensorboard")),
 )
 

@@ -14,6 +14,7 @@ from coupledrom.io.columns import Columns, Selector, Selectors, is_pattern, key,
 from coupledrom.io.gradients import gradient_columns
 from coupledrom.io.table import TextOptions, TextTable
 from coupledrom.io.text import require_file
+from coupledrom.meshes import Mesh
 from coupledrom.priors import Prior
 from coupledrom.sampling import Samples
 
@@ -31,9 +32,9 @@ class Runs:
     input_names: Sequence[str] | None
     output_names: Sequence[str] | None
 
-    def under(self, prior: Prior | None) -> Samples:
+    def under(self, prior: Prior | None, input_mesh: Mesh | None = None, output_mesh: Mesh | None = None) -> Samples:
         """The runs as samples of `prior`, or of a fitted one."""
-        return Samples(prior=prior, **vars(self))
+        return Samples(prior=prior, input_mesh=input_mesh, output_mesh=output_mesh, **vars(self))
 
 
 def read_runs(
@@ -44,6 +45,8 @@ def read_runs(
     prior: Prior | None = None,
     *,
     gradient_rows: str | None = None,
+    input_mesh: Mesh | None = None,
+    output_mesh: Mesh | None = None,
     **text_options: Any,
 ) -> Samples:
     """Read stored runs from delimited text, .npz, HDF5, .mat, a .npy table, or a folder of .npy files.
@@ -57,10 +60,13 @@ def read_runs(
             "d{output}_d{input}". Among arrays, the name of the (n, m, d) one, by default "jacobians" or "J".
         prior: The distribution of the inputs. By default, a Gaussian is fitted.
         gradient_rows: The array of the rows, from 0, that a shorter array of Jacobians is for.
+        input_mesh: Where the input lies, if it is a field.
+        output_mesh: Where the output lies.
         **text_options: `encoding`, `decimal` and `header`, where a text file leaves them ambiguous.
     """
     names = None if prior is None else prior.names
-    return load_runs(file, inputs, outputs, gradients, gradient_rows, names, **text_options).under(prior)
+    runs = load_runs(file, inputs, outputs, gradients, gradient_rows, names, **text_options)
+    return runs.under(prior, input_mesh, output_mesh)
 
 
 def load_runs(

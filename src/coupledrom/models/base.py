@@ -9,6 +9,7 @@ from torch import Tensor
 
 from coupledrom._linalg import identity
 from coupledrom._results import Counts
+from coupledrom.meshes import Mesh
 from coupledrom.models.meter import charge
 
 # The runs that one product costs: by autograd or a solve of its own, and with a factorisation that is already made.
@@ -130,6 +131,14 @@ class Model(ABC):
     def definition(self) -> Any:
         """The user's own objects that define G. A sample store notices when they change."""
         return self
+
+    def input_mesh(self, shape: tuple[int, ...]) -> Mesh | None:
+        """Where an input of `shape` lies, if the model knows."""
+        return None
+
+    def output_mesh(self) -> Mesh | None:
+        """Where its output lies, if it knows."""
+        return None
 
     @property
     def keeps_state(self) -> bool:

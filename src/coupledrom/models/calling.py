@@ -12,7 +12,7 @@ from torch import Tensor
 from coupledrom._arrays import as_tensor
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
-from coupledrom.models.contents import modules_in
+from coupledrom.models.contents import holds_tensor, modules_in
 from coupledrom.models.meter import charge
 
 # torchdiffeq gives up by failing an assertion.
@@ -122,7 +122,8 @@ class Caller:
         def attempt(style: str, rows: Tensor) -> Tensor | Exception:
             self.style, self._output_shape = style, None
             try:
-                return self(rows)
+                with _undone_on_failure(self.modules):
+                    return self(rows)
             except (ValueError, RuntimeError, TypeError, IndexError, AssertionError, AttributeError) as error:
                 return error
 
@@ -195,6 +196,25 @@ class Caller:
 
 class _Unsuitable(Exception):
     """No way of batching works in this dtype."""
+
+
+@contextmanager
+def _undone_on_failure(modules: list[torch.nn.Module]) -> Iterator[None]:
+    """Take back what a failed call has cached in `modules`. An FNO would keep a grid of the wrong dtype for good."""
+    # A cache may be an attribute, a buffer, or an entry of a dictionary.
+    tables = [[vars(one), *(value for value in vars(one).values() if isinstance(value, dict))] for one in modules]
+    saved = [[(table, dict(table)) for table in own] for own in tables]
+    try:
+        yield
+    except BaseException:
+        for pairs in saved:
+            new = (value for table, old in pairs for key, value in table.items() if value is not old.get(key))
+            # A module that has only counted the call keeps its count.
+            if any(map(holds_tensor, new)):
+                for table, old in pairs:
+                    table.clear()
+                    table.update(old)
+        raise
 
 
 def _as_output(result: Any) -> Tensor:

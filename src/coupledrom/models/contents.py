@@ -34,6 +34,11 @@ def modules_in(root: Any) -> list[nn.Module]:
     return [item for item in reachable(root) if isinstance(item, nn.Module)]
 
 
+def holds_tensor(root: Any) -> bool:
+    """Whether `root` is or holds a tensor."""
+    return any(isinstance(item, Tensor) for item in reachable(root))
+
+
 def bytes_in(root: Any) -> int:
     """Roughly the memory of the arrays and sparse factorisations in `root`."""
     total = 0

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_choice, as_count, as_positive, as_tensor
+from coupledrom.meshes.mesh import Mesh
 from coupledrom.models.autograd import TorchModel
 
 FIXED_METHODS = ("euler", "midpoint", "heun2", "heun3", "rk4")
@@ -101,6 +102,13 @@ class ODEModel(TorchModel):
         single = as_tensor(times, "times").ndim == 0
         flow = _Flow(rhs, observed, single, uncertain, start, knots, observe, solver or ODESolver())
         super().__init__(flow, batched=True)
+        self._times, self._forcing_times = observed, knots or []
+
+    def input_mesh(self, shape: tuple[int, ...]) -> Mesh | None:
+        return Mesh(self._forcing_times, labels="time") if shape[:1] == (len(self._forcing_times),) else None
+
+    def output_mesh(self) -> Mesh | None:
+        return Mesh(self._times, labels="time") if len(self._times) > 1 else None
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ class Gaussian(Prior):
         if columns.ndim != 2 or columns.numel() == 0:
             raise ValueError(f"factor must be a (d, k) matrix, but has shape {tuple(columns.shape)}.")
         centre = _mean_of_size(mean, (len(columns),), "factor")
-        return _with_root(centre, low_rank_root(columns.to(centre.device)), names)
+        return with_root(centre, low_rank_root(columns.to(centre.device)), names)
 
     @staticmethod
     @ordinary_mode()
@@ -62,7 +62,7 @@ class Gaussian(Prior):
 
         matrix = as_sparse(precision, "precision")
         centre = _mean_of_size(mean, matrix.shape[:1], "precision")
-        return _with_root(centre, InverseFactor(SparseFactor(matrix, "precision"), centre.device), names)
+        return with_root(centre, InverseFactor(SparseFactor(matrix, "precision"), centre.device), names)
 
     @staticmethod
     @ordinary_mode()
@@ -78,7 +78,7 @@ class Gaussian(Prior):
         centre = _mean_of_size(mean, tuple(spectrum.shape), "variances")
         deviations = diagonal_root(spectrum.flatten(), "The variance").scale.reshape(spectrum.shape)
         kind = FourierFactor if as_choice(basis, ("fourier", "cosine"), "basis") == "fourier" else CosineFactor
-        return _with_root(centre, kind(deviations.to(centre.device)), None)
+        return with_root(centre, kind(deviations.to(centre.device)), None)
 
     @staticmethod
     def matern_field(mean: ArrayLike, length: float, nu: float = 2.5, variance: float = 1.0) -> "Gaussian":
@@ -89,7 +89,8 @@ class Gaussian(Prior):
         return Gaussian.from_spectrum(centre, matern_spectrum(tuple(centre.shape), length, nu, variance))
 
 
-def _with_root(mean: Tensor, factor: Factor, names: Sequence[str] | None) -> Gaussian:
+def with_root(mean: Tensor, factor: Factor, names: Sequence[str] | None) -> Gaussian:
+    """The Gaussian whose covariance has the root `factor`."""
     prior = Gaussian.__new__(Gaussian)
     Prior.__init__(prior, mean, factor, names)
     return prior

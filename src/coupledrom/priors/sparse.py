@@ -53,16 +53,16 @@ class SparseFactor(Factor):
         return SparseFactor, (self.matrix, "matrix")
 
     def apply(self, z: Tensor) -> Tensor:
-        return _on_columns(lambda columns: self._root @ columns, z)
+        return on_columns(lambda columns: self._root @ columns, z)
 
     def apply_transpose(self, x: Tensor) -> Tensor:
-        return _on_columns(lambda columns: self._root.T @ columns, x)
+        return on_columns(lambda columns: self._root.T @ columns, x)
 
     def solve(self, x: Tensor) -> Tensor:
-        return _on_columns(lambda columns: self._root.T @ self._lu.solve(columns), x)
+        return on_columns(lambda columns: self._root.T @ self._lu.solve(columns), x)
 
     def solve_transpose(self, z: Tensor) -> Tensor:
-        return _on_columns(lambda columns: self._lu.solve(self._root @ columns), z)
+        return on_columns(lambda columns: self._lu.solve(self._root @ columns), z)
 
     def diagonal(self) -> Tensor:
         return torch.from_numpy(self.matrix.diagonal())
@@ -71,12 +71,7 @@ class SparseFactor(Factor):
         if self.rank < 3:
             values = np.linalg.eigvalsh(self.matrix.toarray())
             return float(values[0]), float(values[-1])
-        start = random_stream(0, "eigsh").standard_normal(self.rank)
-        inverse = LinearOperator(self.matrix.shape, self._lu.solve, dtype=np.float64)
-        inverse_smallest, largest = (
-            float(eigsh(operator, 1, v0=start, tol=1e-8)[0][0]) for operator in (inverse, self.matrix)
-        )
-        return 1 / inverse_smallest, largest
+        return 1 / largest_eigenvalue(self._lu.solve, self.rank), largest_eigenvalue(self.matrix.dot, self.rank)
 
 
 class InverseFactor(Factor):
@@ -98,20 +93,31 @@ class InverseFactor(Factor):
         return self._root.apply(z)
 
     def diagonal(self) -> Tensor:
-        """Exact for a small matrix, and otherwise estimated from draws, to about a tenth."""
-        if self.rank <= VARIANCE_DRAWS:
-            return self.apply(torch.eye(self.rank, dtype=torch.float64)).square().sum(0).to(self._device)
-        stream = random_stream(0, "variances")
-        total = torch.zeros(self.rank, dtype=torch.float64)
-        for _ in range(VARIANCE_DRAWS // 8):
-            total += self.apply(standard_normal(stream, 8, self.rank)).square().sum(0)
-        return (total / VARIANCE_DRAWS).to(self._device)
+        return estimated_diagonal(self).to(self._device)
 
     def extreme_eigenvalues(self) -> tuple[float, float]:
         smallest, largest = self._root.extreme_eigenvalues()
         return 1 / largest, 1 / smallest
 
 
-def _on_columns(operation: Callable[[np.ndarray], np.ndarray], vectors: Tensor) -> Tensor:
+def estimated_diagonal(factor: Factor) -> Tensor:
+    """That of L L^T: exact for a small matrix, and otherwise estimated from draws, to about a tenth."""
+    if factor.rank <= VARIANCE_DRAWS:
+        return factor.apply(torch.eye(factor.rank, dtype=torch.float64)).square().sum(0)
+    stream = random_stream(0, "variances")
+    total = torch.zeros(factor.rank, dtype=torch.float64)
+    for _ in range(VARIANCE_DRAWS // 8):
+        total += factor.apply(standard_normal(stream, 8, factor.rank)).square().sum(0)
+    return total / VARIANCE_DRAWS
+
+
+def largest_eigenvalue(product: Callable[[np.ndarray], np.ndarray], size: int) -> float:
+    """That of the symmetric matrix with this `product`."""
+    operator = LinearOperator((size, size), product, dtype=np.float64)
+    return float(eigsh(operator, 1, v0=random_stream(0, "eigsh").standard_normal(size), tol=1e-8)[0][0])
+
+
+def on_columns(operation: Callable[[np.ndarray], np.ndarray], vectors: Tensor) -> Tensor:
+    """`operation`, which takes columns in NumPy, on the last axis of `vectors`."""
     columns = vectors.detach().reshape(-1, vectors.shape[-1]).cpu().numpy().T
     return torch.from_numpy(np.ascontiguousarray(operation(columns).T)).reshape(vectors.shape).to(vectors)

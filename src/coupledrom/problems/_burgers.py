@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from coupledrom.meshes import Mesh
 from coupledrom.models import ODEModel, ODESolver
 from coupledrom.priors import Gaussian
 from coupledrom.sampling import Problem
@@ -23,7 +24,8 @@ def burgers() -> Problem:
     nodes = torch.arange(NODES, dtype=torch.float64) / NODES
     bump = torch.exp(-0.5 * ((nodes - 0.5) / 0.1) ** 2) / (0.1 * math.sqrt(2 * math.pi))
     model = ODEModel(velocity, END, solver=ODESolver("euler", step_size=DT))
-    return Problem(model, Gaussian.matern_field(bump, length=0.1))
+    mesh = Mesh.grid(nodes, period=1.0)
+    return Problem(model, Gaussian.matern_field(bump, length=0.1), input_mesh=mesh, output_mesh=mesh)
 
 
 def velocity(t: Tensor, u: Tensor) -> Tensor:

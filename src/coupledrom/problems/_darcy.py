@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
 from coupledrom._arrays import as_count
+from coupledrom.meshes import Mesh
 from coupledrom.models import SolverModel
 from coupledrom.priors import Gaussian
 from coupledrom.sampling import Problem
@@ -38,7 +39,9 @@ def darcy(n: int = 32) -> Problem:
     model = SolverModel(
         stencil.pressure, tangent=stencil.tangent, adjoint=stencil.adjoint, prepare=stencil.solve, blocks=True
     )
-    return Problem(model, Gaussian.from_spectrum(0.0, variances / variances.mean(), basis="cosine"))
+    prior = Gaussian.from_spectrum(0.0, variances / variances.mean(), basis="cosine")
+    mesh = Mesh.grid(*[torch.arange(1, n + 1, dtype=torch.float64) / (n + 1)] * 2)
+    return Problem(model, prior, input_mesh=mesh, output_mesh=mesh)
 
 
 def darcy_mass_matrix(n: int = 32) -> sp.csc_array:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_tensor
+from coupledrom.meshes import Mesh
 from coupledrom.priors import Gaussian
 from coupledrom.sampling import Problem
 
@@ -20,7 +21,8 @@ DT = 0.01
 def diffusion(beta: float = 1.0) -> Problem:
     """The map from 100 noise increments to the particle's 100 positions. `beta` deepens the wells."""
     model = partial(_path, beta=float(as_tensor(beta, "beta")))
-    return Problem(model, Gaussian(torch.zeros(STEPS, dtype=torch.float64), 1.0))
+    times = Mesh(DT * torch.arange(1, STEPS + 1, dtype=torch.float64), labels="time")
+    return Problem(model, Gaussian(torch.zeros(STEPS, dtype=torch.float64), 1.0), input_mesh=times, output_mesh=times)
 
 
 def _path(x: Tensor, beta: float) -> Tensor:

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_choice, as_tensor
 from coupledrom._warnings import warn
+from coupledrom.meshes import Mesh
 from coupledrom.priors.factors import DiagonalFactor, Factor, dense_root
 from coupledrom.sampling import Samples
 from coupledrom.sampling.consistency import label
 
 SWAMPING_SHARE = 0.95
+WORDS = ("standardize", "mass")
 
 
 class SparseMatrix(Protocol):
@@ -30,7 +32,7 @@ class OutputNorm:
 
     @staticmethod
     def of(setting: Any, samples: Samples) -> "OutputNorm":
-        """The norm for `setting`: None, "standardize", weights, or a dense or sparse matrix."""
+        """The norm for `setting`: None, "standardize", "mass", weights, or a dense or sparse matrix."""
         y, m = samples.y.flatten(1), samples.output_dim
         if setting is None:
             return OutputNorm({"weights": y.new_ones(m)})
@@ -38,17 +40,17 @@ class OutputNorm:
             if setting.factor.rank != m:
                 raise ValueError(f"output_norm is for {setting.factor.rank} outputs, but the samples have {m}.")
             return setting
+        if isinstance(setting, str) and as_choice(setting, WORDS, "output_norm, as a word,") == "mass":
+            return OutputNorm.of_mesh(samples.output_mesh, tuple(samples.y.shape[1:]))
         if isinstance(setting, str):
-            as_choice(setting, ("standardize",), "output_norm, as a word,")
             variances = samples.from_prior.y.flatten(1).var(0)
             varies = variances.sqrt() > 1e-14 * y.abs().amax(0)
             return OutputNorm({"weights": torch.where(varies, 1 / variances, 1.0)})
         if hasattr(setting, "tocoo") or (isinstance(setting, Tensor) and setting.layout != torch.strided):
             from coupledrom.priors.sparse import as_sparse
 
-            sparse = as_sparse(setting, "output_norm").tocoo()
-            state = {"indices": torch.stack([torch.tensor(axis) for axis in sparse.coords]).long()}
-            state["entries"], shape = torch.tensor(sparse.data), sparse.shape
+            sparse = as_sparse(setting, "output_norm")
+            state, shape = _sparse_state(sparse), sparse.shape
             fits = shape == (m, m) and sparse.diagonal().all()
         else:
             given = as_tensor(setting, "output_norm").to(y.device, copy=True)
@@ -63,6 +65,15 @@ class OutputNorm:
         if ("weights" in state and state["weights"].min() <= 0) or norm.factor.rank < m:
             raise ValueError("output_norm must be positive definite. To leave outputs out, use output_goal.")
         return norm
+
+    @staticmethod
+    def of_mesh(mesh: Mesh | None, shape: tuple[int, ...]) -> "OutputNorm":
+        """The L2 norm of a field of `shape` on `mesh`."""
+        if mesh is None:
+            raise ValueError("output_norm='mass' needs the output_mesh of the problem or of the samples.")
+        from coupledrom.meshes.elements import field_mass_matrix
+
+        return OutputNorm(_sparse_state(field_mass_matrix(mesh, mesh.layout(shape, "The output"))))
 
     @property
     def is_plain(self) -> bool:
@@ -93,6 +104,12 @@ class OutputNorm:
 
 
 NormLike: TypeAlias = str | ArrayLike | SparseMatrix | OutputNorm
+
+
+def _sparse_state(matrix: SparseMatrix) -> dict[str, Tensor]:
+    entries = matrix.tocoo()
+    indices = torch.stack([torch.tensor(axis) for axis in entries.coords]).long()
+    return {"indices": indices, "entries": torch.tensor(entries.data)}
 
 
 def warn_if_swamped(samples: Samples) -> None:

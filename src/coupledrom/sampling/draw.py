@@ -121,6 +121,7 @@ def with_values(problem: Problem, x: Tensor, y: Tensor, aimed: Tensor) -> Sample
 
 def _complete(source: LiveDerivatives, outputs: "_Outputs", missing: Tensor, with_derivatives: int) -> Samples:
     for rows, values in _evaluate(source, missing, with_derivatives):
+        source.problem.require_mesh_fits(values)
         outputs.put(rows, values)
     source.y = outputs.joined(source.group)
     return _without_failures(live_samples(source.problem, source.x, source.y, source, with_derivatives))

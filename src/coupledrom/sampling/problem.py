@@ -9,6 +9,7 @@ from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_rows, ordinary_mode
 from coupledrom._blocks import CACHE, block_size
+from coupledrom.meshes.mesh import Mesh, as_mesh
 from coupledrom.models import Linearization, Model, TorchModel, Traits
 from coupledrom.priors import Prior
 
@@ -25,13 +26,21 @@ class Problem:
             one that takes a single input; or a `Model`.
         prior: The distribution of the inputs.
         output_names: A name for each output entry. The names of the inputs belong to the prior.
+        input_mesh: Where the input lies, if it is a field.
+        output_mesh: Where the output lies. For an `ODEModel` it is the times.
 
     Attributes:
         simulator: `model` behind the `Model` interface.
     """
 
     def __init__(
-        self, model: Model | Callable[..., Any], prior: Prior, output_names: Sequence[str] | None = None
+        self,
+        model: Model | Callable[..., Any],
+        prior: Prior,
+        output_names: Sequence[str] | None = None,
+        *,
+        input_mesh: Mesh | None = None,
+        output_mesh: Mesh | None = None,
     ) -> None:
         if not isinstance(prior, Prior):
             raise ValueError(
@@ -39,6 +48,8 @@ class Problem:
             )
         self.model, self.prior, self.output_names = model, prior, output_names
         self.simulator = model if isinstance(model, Model) else TorchModel(model)
+        self.input_mesh = as_mesh(input_mesh, "input", prior.shape) or self.simulator.input_mesh(prior.shape)
+        self.output_mesh = as_mesh(output_mesh, "output") or self.simulator.output_mesh()
 
     @cached_property
     def batch(self) -> int:
@@ -71,6 +82,11 @@ class Problem:
     def output_dim(self) -> int:
         """m, found by running the model."""
         return self.evaluate(self.probe_points()[:1]).numel()
+
+    def require_mesh_fits(self, y: Tensor) -> None:
+        """Refuse the output mesh at the first outputs `y` that it does not fit, and not after all the runs."""
+        if self.output_mesh is not None and not y.isnan().all():
+            as_mesh(self.output_mesh, "output", tuple(y.shape[1:]))
 
     def probe_points(self) -> Tensor:
         """A few draws from the prior at which the model runs."""

@@ -12,6 +12,8 @@ from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_names, as_
 from coupledrom._files import PathLike
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
+from coupledrom.meshes.mesh import Mesh, as_mesh
+from coupledrom.meshes.pairing import Field, may_share_a_grid
 from coupledrom.models import Traits
 from coupledrom.priors import Gaussian, Prior
 from coupledrom.sampling.consistency import gradients_fit_values, inputs_fit_prior
@@ -37,6 +39,8 @@ class Samples:
         output_names: A name for each output entry.
         aimed: A mask of the runs that were picked, as `learn` does where its surrogate is unsure. They are not spread
             as the prior is, so they serve training alone.
+        input_mesh: Where the input lies, if it is a field.
+        output_mesh: Where the output lies.
 
     Attributes:
         problem: The problem that was sampled, or None for stored runs.
@@ -64,6 +68,8 @@ class Samples:
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         aimed: Sequence[bool] | Tensor | None = None,
+        input_mesh: Mesh | None = None,
+        output_mesh: Mesh | None = None,
     ) -> None:
         inputs, outputs = (_as_batch(value, name) for value, name in ((x, "x"), (y, "y")))
         if len(inputs) != len(outputs):
@@ -82,6 +88,7 @@ class Samples:
         rows, dense = _as_jacobians(jacobians, jacobian_rows, inputs, outputs)
         self._assign(inputs, outputs, prior, Derivatives(len(inputs), rows, dense), rows)
         self._name(input_names, output_names)
+        self.place(input_mesh, output_mesh)
         self.aimed, self.derivative_rows = picked, rows[~picked[rows]].sort().values
         names = self.input_names, self.output_names
         if not gradients_fit_values(inputs.flatten(1), outputs.flatten(1), rows, dense, *names):
@@ -158,6 +165,16 @@ class Samples:
         return self.y[0].numel()
 
     @property
+    def fields(self) -> tuple[Field, Field]:
+        """The shape and the mesh of the input, and of the output."""
+        return Field(tuple(self.x.shape[1:]), self.input_mesh), Field(tuple(self.y.shape[1:]), self.output_mesh)
+
+    @property
+    def may_share_a_grid(self) -> bool:
+        """Whether the input and the output look like fields that an operator can map between."""
+        return may_share_a_grid(*self.fields)
+
+    @property
     def from_prior(self) -> "Samples":
         """Those that are not `aimed`."""
         return self[~self.aimed] if self.aimed.any() else self
@@ -186,6 +203,11 @@ class Samples:
     def first_occurrences(self) -> Tensor:
         """For each row, the first one with the same input. Only stored runs can repeat one."""
         return first_occurrences(self.x.flatten(1)) if self.problem is None else torch.arange(len(self))
+
+    def place(self, input_mesh: Mesh | None, output_mesh: Mesh | None) -> None:
+        """Say where the fields lie."""
+        self.input_mesh = as_mesh(input_mesh, "input", tuple(self.x.shape[1:]))
+        self.output_mesh = as_mesh(output_mesh, "output", tuple(self.y.shape[1:]))
 
     def on_log_scale(self, mask: Tensor | None) -> "Samples":
         """A view in which the outputs of `mask`, and so their derivatives, are those of their logarithms."""
@@ -285,6 +307,7 @@ def live_samples(problem: Problem, x: Tensor, y: Tensor, derivatives: Derivative
     samples = Samples.__new__(Samples)
     samples._assign(x, y, problem.prior, derivatives, torch.arange(with_derivatives))
     samples._name(None, problem.output_names)
+    samples.place(problem.input_mesh, None if y.isnan().all() else problem.output_mesh)
     samples.problem = problem
     return samples
 

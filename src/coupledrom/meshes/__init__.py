@@ -1,0 +1,5 @@
+"""Where the entries of a field lie, and what follows from that: norms, priors and interpolation."""
+
+from coupledrom.meshes.mesh import Mesh
+
+__all__ = ["Mesh"]
