@@ -25,7 +25,9 @@ METHODS = {
     "Bounds": ("available", "relative"),
     "Problem": ("evaluate", "linearize"),
     "Samples": ("load", "counts"),
-    "Reduction": ("r", "s", "encode", "project", "reduced_jacobians", "save", "load"),
+    "Mesh": ("grid", "read", "write", "mass_matrix", "matern_prior"),
+    "FieldNetwork": (),
+    "Reduction": ("r", "s", "encode", "project", "modes", "reduced_jacobians", "save", "load"),
     "Surrogate": (
         "forward",
         "jacobian",
@@ -34,6 +36,7 @@ METHODS = {
         "calibrate",
         "radius",
         "outside_prior",
+        "on",
         "save",
         "export",
     ),
@@ -76,7 +79,14 @@ def page():
     for name in cr.__all__:
         if name not in ALIASES and not inspect.ismodule(item := getattr(cr, name)):
             homes.setdefault(item.__module__.split(".")[1], []).append(name)
-    titles = {"learning": "Learning", "priors": "Priors", "models": "Models", "sampling": "Samples", "io": "Files"}
+    titles = {
+        "learning": "Learning",
+        "priors": "Priors",
+        "meshes": "Meshes",
+        "models": "Models",
+        "sampling": "Samples",
+        "io": "Files",
+    }
     titles |= {"reduction": "Reduction", "training": "Training", "surrogate": "Surrogate", "analysis": "Analyses"}
     homes["_results"] += homes.pop("_warnings")
     for home, title in (titles | {"_results": "Shared types"}).items():

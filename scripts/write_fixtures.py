@@ -5,6 +5,7 @@ Run it once when a format gets a new version, into a new folder. Never rewrite t
 
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import lightning
 import torch
@@ -12,7 +13,7 @@ from safetensors.torch import save_file
 
 import coupledrom as cr
 from coupledrom.io.folder import Folder
-from coupledrom.io.results import save_evidence
+from coupledrom.io.results import evidence_of, save_evidence
 from coupledrom.surrogate.networks import GatedNetwork, PolynomialNetwork
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -31,7 +32,8 @@ def main(folder):
     trainer.save_checkpoint(folder / "checkpoint.ckpt")
     surrogates = {"surrogate": module.surrogate.eval().calibrate(cr.sample(fixture_problem(), 9, 1))}
     held, stability = samples[reduction.holdout], cr.subspace_stability(samples, reduction)
-    save_evidence(Folder(folder), samples, held, module.surrogate(held.x).detach(), module.surrogate, stability)
+    evidence = evidence_of(samples, held, module.surrogate(held.x).detach(), module.surrogate, reduction, stability)
+    save_evidence(Folder(folder), evidence, samples, reduction)
     expected = {"x": samples.x, "y": samples.y, "features": reduction.encode(samples.x)}
 
     line = cr.sample(cr.Problem(smoothing, cr.Gaussian(zeros(24), 1.0)), 10)
@@ -45,6 +47,14 @@ def main(folder):
     for (name, surrogate), source in zip(surrogates.items(), (samples, line, line, mapped), strict=True):
         surrogate.save(folder / f"{name}.safetensors")
         expected |= {f"{name}.x": source.x.clone(), f"{name}.y": surrogate(source.x).detach()}
+
+    coarse, fine = (cr.Mesh.grid(torch.linspace(0, 1, n), torch.linspace(0, 1, 6)) for n in (7, 9))
+    grid = cr.sample(cr.Problem(smoothing, cr.Gaussian(zeros(7, 6), 1.0), input_mesh=coarse, output_mesh=coarse), 10)
+    (probed := cr.reduce(grid, 2, 2, strategy="probes")).save(folder / "probed.safetensors")
+    with patch("coupledrom.training.build.GLOBAL_WIDTH", 4), patch("coupledrom.training.field_build.WIDTH", 4):
+        moved = cr.fit(grid, probed, network="operator", steps=20, derivative_weight=0.3).on(None, fine)
+    moved.save(folder / "operator.safetensors")
+    expected |= {"operator.x": grid.x, "operator.y": moved(grid.x), "probed.gradients": probed.field_probes.gradients}
 
     study = cr.learn(fixture_problem(), budget=40, product_cost=0.2, store=folder / "study", network="kernel")
     study.surrogate.save(folder / "kernel.safetensors")

@@ -42,6 +42,17 @@ def test_reduction_checkpoint_and_report(stored):
     assert main(["report", str(folder)]) == 0
 
 
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests/fixtures").glob("*/operator.*")), ids=lambda path: path.parent.name
+)
+def test_an_operator_on_another_mesh_and_its_probes(path):
+    expected, surrogate = load_file(path.parent / "expected.safetensors"), cr.load(path)
+    assert_close(surrogate(expected["operator.x"]), expected["operator.y"], atol=1e-5, rtol=0)
+    assert surrogate.on(None, surrogate.input_mesh).output_shape == (7, 6)
+    probes = cr.Reduction.load(path.parent / "probed.safetensors").field_probes
+    assert torch.equal(probes.gradients, expected["probed.gradients"])
+
+
 # The fingerprint is of bytecode, which another Python compiles differently.
 @pytest.mark.filterwarnings("ignore:The model's code or constants")
 def test_store(stored):

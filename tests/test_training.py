@@ -47,12 +47,12 @@ def test_value_only_samples_join_those_with_derivatives():
     assert many.counts.jvps == 15 * 6
 
 
-def test_the_convolutional_network_is_chosen_for_a_moving_front():
+def test_the_convolutional_network_learns_a_moving_front():
     def front(x):
         return torch.tanh(4 * x.roll(3, -1))
 
     samples = cr.sample(cr.Problem(front, cr.Gaussian.matern_field(zeros(32), 0.15)), 40)
-    surrogate = cr.fit(samples, cr.reduce(samples, 12, 24), steps=400, progress=False)
+    surrogate = cr.fit(samples, cr.reduce(samples, 12, 24), network="convolutional", steps=400, progress=False)
     assert type(surrogate.network).__name__ == "ConvolutionalNetwork"
     assert surrogate.report.error < surrogate.report.linear_error / 2
 

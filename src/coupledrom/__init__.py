@@ -29,12 +29,14 @@ if TYPE_CHECKING:
     from coupledrom.analysis import posterior_error_bound as posterior_error_bound
     from coupledrom.analysis import sobol_bounds as sobol_bounds
     from coupledrom.analysis import sobol_indices as sobol_indices
+    from coupledrom.io.results import write_report as write_report
     from coupledrom.io.runs import read_runs as read_runs
     from coupledrom.io.salib import read_salib as read_salib
     from coupledrom.io.salib import read_salib_groups as read_salib_groups
     from coupledrom.learning import Round as Round
     from coupledrom.learning import Study as Study
     from coupledrom.learning import learn as learn
+    from coupledrom.meshes import Mesh as Mesh
     from coupledrom.models import Check as Check
     from coupledrom.models import DerivativeError as DerivativeError
     from coupledrom.models import Linearization as Linearization
@@ -66,6 +68,7 @@ if TYPE_CHECKING:
     from coupledrom.sampling import check_model as check_model
     from coupledrom.sampling import sample as sample
     from coupledrom.surrogate import FactoredJacobian as FactoredJacobian
+    from coupledrom.surrogate import FieldNetwork as FieldNetwork
     from coupledrom.surrogate import FitReport as FitReport
     from coupledrom.surrogate import Shares as Shares
     from coupledrom.surrogate import Surrogate as Surrogate
@@ -84,16 +87,18 @@ else:
             "Gain NoiseLike Placement Posterior SensorsLike SobolBounds SobolIndices "
             "infer information_gain place_sensors posterior_error_bound sobol_bounds sobol_indices"
         ),
+        "io.results": "write_report",
         "io.runs": "read_runs",
         "io.salib": "read_salib read_salib_groups",
         "learning": "Round Study learn",
+        "meshes": "Mesh",
         "models": (
             "Check DerivativeError Linearization Model ODEModel ODESolver SolverModel TorchModel Traits UMBridgeModel"
         ),
         "priors": "Gaussian Independent Prior Uniform matern",
         "reduction": "Bounds Goal GoalLike OutputNorm Reduction Stability optimal_error reduce subspace_stability",
         "sampling": "ModelReport Problem Samples StoreMismatch check_model sample",
-        "surrogate": "FactoredJacobian FitReport Shares Surrogate audit load",
+        "surrogate": "FactoredJacobian FieldNetwork FitReport Shares Surrogate audit load",
         "training": "BoundsCallback SurrogateData SurrogateModule build_surrogate fit",
     }
     _HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}

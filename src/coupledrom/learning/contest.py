@@ -4,6 +4,7 @@ Short trials rank the networks, and only a leader that may beat the kernel gets 
 in the validation rows too.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
@@ -15,13 +16,14 @@ from coupledrom.kernels.mixture import clearly_lower
 from coupledrom.learning.bases import Bases
 from coupledrom.sampling.group import Group
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.networks import OPERATOR
 from coupledrom.training.assessment import HeldOutErrors, assess
 from coupledrom.training.build import initial_surrogate
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.enhanced_fit import Enhancement, adds_enough
-from coupledrom.training.fitting import leader_of, recipes_for
 from coupledrom.training.kernel_fit import kernel_surrogate
 from coupledrom.training.session import Recipe, Session
+from coupledrom.training.trials import AFFORDABLE_RANK, leader_of, low_rank_floor, recipes_for, run_trials
 from coupledrom.training.warm_start import carry_over
 
 KERNEL, ENHANCED = "kernel", "gradient kernel"
@@ -30,8 +32,8 @@ TRIAL_STEPS = 250
 BEYOND_NETWORKS = 1e-3
 # Long training is not expected to lower the error of a trial by more than this factor.
 CATCH_UP = 2.2
-# The convolutional network is slow, so it is not tried again once it is this many times worse than the leading one.
-SLOW, DROPPED = "convolutional", 1.6
+# The operator is slow, so it is not tried again once it is this many times worse than the leading network.
+DROPPED = 1.6
 # The share of the steps, and of the learning rates, for taking in the validation rows.
 LAST_STEPS, LAST_RATE = 0.3, 0.4
 # Few validation rows favour an early epoch by chance, so later weights are kept unless they are this much worse.
@@ -78,21 +80,28 @@ class Verdict:
         winner: The best entry.
         probe_gain: The factor by which training on the probes lowered the error, if that was tried.
         networks: The networks to go on with in the next round, by name.
+        by_values: Whether an operator is far ahead. It learns from every node of a run's output, which is as much as
+            a VJP tells, and cheaper.
     """
 
     winner: Entry
     probe_gain: float | None = None
     networks: dict[str, Surrogate] = field(default_factory=dict)
+    by_values: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Contest:
-    """One on `data`, whose bases are `bases`. `earlier` are the networks of the last `Verdict`."""
+    """One on `data`, whose bases are `bases`. `earlier` are the networks of the last `Verdict`.
+
+    Unless `exact_steps`, a long training is shortened or lengthened to suit its network.
+    """
 
     data: SurrogateData
     bases: Bases
     seed: int
     earlier: dict[str, Surrogate] = field(default_factory=dict)
+    exact_steps: bool = False
 
     def decide(self, network: str, trial_steps: int, steps: int, measure_probes: bool) -> Verdict:
         """The best of the entries that `network` allows.
@@ -104,11 +113,16 @@ class Contest:
             measure_probes: Whether to try the leading network without its probes too.
         """
         names = [KERNEL, *[ENHANCED] * adds_enough(self.data, self.bases.outputs_needed)]
-        kernels = [self.enter(name, 0) for name in names if network in ("auto", KERNEL)]
-        kernel, trials = min(kernels, key=BY_ERROR, default=None), []
-        if kernel is None or (network != KERNEL and kernel.error > BEYOND_NETWORKS):
+        floor, kernels, trials = low_rank_floor(self.data, AFFORDABLE_RANK), [], []
+        if network != KERNEL and floor > BEYOND_NETWORKS:
             trials = self._trials(network, trial_steps)
-        kept = [one for one in trials if one.name != SLOW or one.error <= DROPPED * trials[0].error]
+        # A kernel model too lies between the bases, so an operator that is below their floor has beaten it.
+        if network in ("auto", KERNEL) and not (trials and trials[0].name == OPERATOR and trials[0].error < floor):
+            kernels = [self.enter(name, 0) for name in names]
+        kernel = min(kernels, key=BY_ERROR, default=None)
+        if not trials and (kernel is None or (network != KERNEL and kernel.error > BEYOND_NETWORKS)):
+            trials = self._trials(network, trial_steps)
+        kept = [one for one in trials if one.name != OPERATOR or one.error <= DROPPED * trials[0].error]
         networks = {one.name: one.surrogate for one in reversed(kept)}
         gain = None
         if measure_probes and len(self.data.training.jacobians):
@@ -128,7 +142,9 @@ class Contest:
             or leader.error < CLEAR_WIN * kernel.error
             or clearly_lower(leader.squares, kernel.squares, 1)
         ):
-            return Verdict(leader, gain, networks)
+            others = (one.error for one in (*kernels, *trials) if one.name != OPERATOR)
+            far_ahead = leader.name == OPERATOR and DROPPED * leader.error < min(others, default=math.inf)
+            return Verdict(leader, gain, networks, far_ahead or leader.name == "convolutional")
         return Verdict(kernel, gain, networks)
 
     def enter(self, recipe: Recipe | str, steps: int, start: Surrogate | None = None) -> Entry:
@@ -185,11 +201,13 @@ class Contest:
             replace(one, batch_size=min(one.batch_size, size), slack=SLACK)
             for one in recipes_for(self.data, network, None)
         ]
-        entries = list[Entry]()
-        for recipe in [one for one in recipes if one.network in self.earlier] or recipes:
-            # A second weighting is worth a trial only for the network that leads.
-            if all(one.name != recipe.network for one in entries) or _leader(entries).name == recipe.network:
-                entries.append(self.enter(recipe, steps))
+        dropped, entries = bool(self.earlier) and OPERATOR not in self.earlier, list[Entry]()
+
+        def error_of(recipe: Recipe) -> float:
+            entries.append(self.enter(recipe, steps))
+            return entries[-1].error
+
+        run_trials(self.data, [one for one in recipes if not (dropped and one.has_operator)], error_of)
         leader = _leader(entries)
         return sorted(entries, key=lambda one: (one is not leader, one.error))
 
@@ -203,10 +221,8 @@ class Contest:
         surrogate.physical_norm = None if coordinates.own is coordinates.stated else coordinates.stated.norm
         return surrogate
 
-    @staticmethod
-    def _length(recipe: Recipe, steps: int, share: float) -> int:
-        # The convolutional network is slower, and needs fewer steps.
-        return max(1, round(share * steps * recipe.most_steps / Recipe.most_steps))
+    def _length(self, recipe: Recipe, steps: int, share: float) -> int:
+        return max(1, round(share * steps * (1 if self.exact_steps else recipe.most_steps / Recipe.most_steps)))
 
 
 def _leader(entries: list[Entry]) -> Entry:

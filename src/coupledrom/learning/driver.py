@@ -28,7 +28,7 @@ from coupledrom.sampling.draw import require_problem, with_values
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.transform import TransformLike
 from coupledrom.surrogate.advice import warn_if_poor
-from coupledrom.training.fitting import CHOICES
+from coupledrom.surrogate.networks import CHOICES
 
 
 def learn(
@@ -67,7 +67,7 @@ def learn(
         output_norm: As for `reduce`.
         output_transform: As for `reduce`, and then `tol` and the errors are on that scale. Without it the log scale
             is still tried, but they stay on the physical one.
-        network: "auto", or only "kernel", "gated", "polynomial" or "convolutional".
+        network: "auto", or only "kernel", "gated", "polynomial", "operator" or "convolutional".
         steps: The optimiser's steps in a round's main training. By default, from the size of the data.
         distributed: As for `sample`. All the processes run the simulator, and the first trains.
         progress: Whether to show each round and the outcome.
@@ -95,7 +95,7 @@ def learn(
         if isinstance(problem, Samples):
             if folder:
                 require_room(folder, resumed=False)
-            study, held, predicted = learn_from(problem, options)
+            study = learn_from(problem, options)
         else:
             assert budget is not None and product_cost is not None
             path = store if store is not None else folder / STORE if folder else None
@@ -103,10 +103,11 @@ def learn(
                 require_room(folder, resumed=Journal.has_study(path))
             journal = None if path is None else Journal(path, problem, seed)
             simulator = Simulator(problem, budget, product_cost, executor, group, journal)
-            study, held, predicted = _rounds(simulator, options, journal, folder, notes, progress), None, None
+            study = _rounds(simulator, options, journal, folder, notes, progress)
         _warn_of_outcome(study, options)
+        study = replace(study, warnings=tuple(dict.fromkeys(notes)))
         if folder:
-            write_study(folder, study, options.tol, notes, held, predicted, page=True)
+            write_study(folder, study, notes, page=True)
     if group.size > 1:
         group.broadcast(("done", replace(study, samples=study.samples.without_model())))
     if progress:
@@ -138,7 +139,7 @@ def _rounds(
             if progress:
                 bar.write(str(study.rounds[-1]))
             if folder is not None:
-                write_study(folder, study, options.tol, notes, page=False)
+                write_study(folder, study, notes, page=False)
 
         simulator.on_cost = lambda cost: bar.update(cost - bar.n)
         return Loop(simulator, options, journal, on_round).run()

@@ -142,8 +142,7 @@ class Loop:
         d, m = len(bases.U), len(bases.V)
         if gain is not None:
             return planning.next_probes(plan.k, gain, result.price, bases.slope, m, simulator.product_cost), True
-        by_values = result.verdict.winner.name == "convolutional"
-        if plan.k or self._state.tried_probes or by_values:
+        if plan.k or self._state.tried_probes or result.verdict.by_values:
             return plan.k, self._state.tried_probes
         k = max(1, planning.first_probes(simulator.product_cost, m))
         affordable = simulator.work_of(k, m).cost(simulator.product_cost) <= 1 + planning.DEAREST_PROBES
@@ -191,8 +190,8 @@ class Loop:
         message = messages.outcome(stopped, state.rounds, self._goals, simulator.cost, state.noise)
         messages.advise(surrogate, message, simulator.counts)
         reduction = replace(reduction, counts=simulator.counts)
-        met, rounds = stopped == "tol", tuple(state.rounds)
-        return Study(surrogate, reduction, samples, simulator.cost, simulator.counts, met, stopped, message, rounds)
+        outcome = stopped == "tol", stopped, message, tuple(state.rounds), self._goals.tol
+        return Study(surrogate, reduction, samples, simulator.cost, simulator.counts, *outcome)
 
     def _too_few_runs(self) -> ValueError:
         batches = self._simulator.batches

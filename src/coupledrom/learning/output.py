@@ -1,15 +1,24 @@
 """A study's folder, which is that of the command `run`."""
 
+import json
 from dataclasses import asdict
 from itertools import zip_longest
+from pathlib import Path
+from typing import Any
 
-from torch import Tensor
-
+from coupledrom._files import to_json
 from coupledrom.io.folder import FIT_FILES, HISTORY, METRICS, REDUCTION, REPORT, SURROGATE, Folder
-from coupledrom.io.results import fit_metrics, reduction_metrics, save_evidence, write_report
+from coupledrom.io.results import (
+    Stored,
+    evidence_of,
+    fit_metrics,
+    rebuild_report,
+    reduction_metrics,
+    save_evidence,
+    write_page,
+)
 from coupledrom.io.writing import write_csv, write_json
 from coupledrom.learning.study import Study
-from coupledrom.sampling import Samples
 
 
 def require_room(folder: Folder, resumed: bool) -> None:
@@ -19,34 +28,15 @@ def require_room(folder: Folder, resumed: bool) -> None:
         raise ValueError(f"{folder.path} already holds {found[0]} from another run. Give another folder as out.")
 
 
-def write_study(
-    folder: Folder,
-    study: Study,
-    tol: float | None,
-    notes: list[str],
-    held: Samples | None = None,
-    predicted: Tensor | None = None,
-    *,
-    page: bool,
-) -> None:
-    """Write the files. `held` are runs to show beside what was `predicted` without them. By default, the audit's."""
+def write_study(folder: Folder, study: Study, notes: list[str], *, page: bool) -> None:
+    """Write the files."""
     surrogate, reduction, samples = study.surrogate, study.reduction, study.samples
-    if held is None or predicted is None:
-        built_from = len(reduction.signature)
-        held = samples[built_from:] if built_from < len(samples) else samples[reduction.holdout]
-        predicted = surrogate(held.x).detach()
-    about = {"tol": tol, "cost": study.cost, "met": study.met, "stopped": study.stopped, "message": study.message}
-    metrics = reduction_metrics(samples, reduction) | {
-        "counts": {"The study": asdict(study.counts)} if study.cost else {},
-        "fit": fit_metrics(surrogate),
-        "study": about | {"rounds": [asdict(one) for one in study.rounds]},
-        "warnings": list(dict.fromkeys(notes)),
-    }
+    metrics = reduction_metrics(samples, reduction) | _outcome(study) | {"fit": fit_metrics(surrogate)}
     folder.remove(REPORT, HISTORY)
     # The metrics go first, since they mark the folder as a study's.
-    write_json(folder / METRICS, metrics)
+    write_json(folder / METRICS, metrics | {"warnings": list(dict.fromkeys(notes))})
     reduction.save(folder / REDUCTION)
-    save_evidence(folder, samples, held, predicted, surrogate, None)
+    save_evidence(folder, _evidence(study), samples, reduction)
     assert surrogate.report is not None
     if history := surrogate.report.history:
         (folder / HISTORY).parent.mkdir(exist_ok=True)
@@ -54,4 +44,30 @@ def write_study(
         write_csv(folder / HISTORY, ["epoch", *history], rows)
     surrogate.save(folder / SURROGATE)
     if page:
-        write_report(folder)
+        rebuild_report(folder)
+
+
+def write_study_page(path: Path, study: Study) -> Path:
+    """Write the report alone."""
+    metrics = json.loads(to_json(_outcome(study))) | {"warnings": list(study.warnings)}
+    return write_page(path, path.stem, study.reduction, study.surrogate, _evidence(study), metrics)
+
+
+def _outcome(study: Study) -> dict[str, Any]:
+    about = {name: getattr(study, name) for name in ("tol", "cost", "met", "stopped", "message")}
+    return {
+        "counts": {"The study": asdict(study.counts)} if study.cost else {},
+        "study": about | {"rounds": [asdict(one) for one in study.rounds]},
+    }
+
+
+def _evidence(study: Study) -> Stored:
+    """The runs that the page shows: the audit's, or stored ones as they were predicted before they were taken in."""
+    samples, reduction = study.samples, study.reduction
+    if study.held_out is not None:
+        held, predicted = study.held_out
+    else:
+        built_from = len(reduction.signature)
+        held = samples[built_from:] if built_from < len(samples) else samples[reduction.holdout]
+        predicted = study.surrogate(held.x).detach()
+    return evidence_of(samples, held, predicted, study.surrogate, reduction, None)

@@ -25,6 +25,7 @@ from coupledrom.reduction.residuals import Projection, Residual
 from coupledrom.reduction.split import Split
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.auditing import FEWEST_RUNS, POOL, Pool, aimed_rows, audited
+from coupledrom.surrogate.networks import OPERATOR
 from coupledrom.training.data import SurrogateData
 
 FEWEST_TRAINING_RUNS, FEWEST_VALIDATION_RUNS = 8, 4
@@ -34,7 +35,8 @@ POOL_A_RUN, SMALL_POOL = 10, 4000
 
 def make_first_runs(simulator: Simulator, seed: int) -> None:
     """A few values, which show the shape and the scale of the outputs before anything is planned."""
-    simulator.run(Order(0, "first", _plain_draws(simulator.problem.prior, FIRST_RUNS, seed)))
+    first = simulator.run(Order(0, "first", _plain_draws(simulator.problem.prior, FIRST_RUNS, seed)))
+    simulator.problem.require_mesh_fits(first.y)
 
 
 def _plain_draws(prior: Prior, n: int, seed: int) -> Tensor:
@@ -104,12 +106,15 @@ class LiveRound:
             products = runs.products(everything, bases.U, bases.V, bases.coordinates.own.log_outputs)
             measured = None if directions is None else self._measured(runs, operator, bases, x, directions, extras)
             reduction = reduction_of(runs.samples, bases, held, products, options.seed, measured)
+            if runs.samples.may_share_a_grid or options.network == OPERATOR:
+                reduction = replace(reduction, field_probes=runs.field_probes(everything, reduction.log_outputs))
         with collected():
             contest = Contest(
                 SurrogateData(runs.samples, reduction, seed=options.seed),
                 bases,
                 options.seed,
                 self.networks if fresh else {},
+                options.steps is not None,
             )
             steps = round(plan.effort * options.steps_for(len(runs.samples), plan.k))
             trial_steps = min(TRIAL_STEPS, max(1, steps // 4))

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from coupledrom._blocks import block_size
+from coupledrom._blocks import block_size, evenly_spaced
 from coupledrom.reduction.jacobian import JacobianOperator
-from coupledrom.reduction.products import Products
+from coupledrom.reduction.products import FieldProbes, Products
 from coupledrom.sampling import Problem, Samples
 from coupledrom.sampling.derivatives import Blocks
 from coupledrom.sampling.draw import with_values
@@ -120,10 +120,26 @@ class Runs:
         """The same between the bases."""
         functionals, parts = operator.norm.factor.solve_transpose(V.T).T, list[Products]()
         for rows, weights, block in self._chunks(operator):
-            if log_outputs is not None:
-                weights = weights * torch.where(log_outputs, self.samples.y[rows].flatten(1), 1.0)
-            parts.append(Products(rows, block @ U, dealt(weights, block.shape[1]) @ functionals))
+            directions = dealt(self._on_own_scale(weights, rows, log_outputs), block.shape[1])
+            parts.append(Products(rows, block @ U, directions @ functionals))
         return Products.joined([Products(torch.arange(0), U.new_empty(0, V.shape[1], U.shape[1])), *parts])
+
+    def field_probes(self, operator: JacobianOperator, log_outputs: Tensor | None) -> FieldProbes | None:
+        """As many of them as there is room for, in the whole spaces."""
+        room, parts = FieldProbes.room(operator.d, operator.m), []
+        chosen = evenly_spaced(torch.cat([torch.arange(0), *(rows for rows, _ in self.probed)]), room)
+        for rows, weights, block in self._chunks(operator.on(chosen)):
+            directions = dealt(self._on_own_scale(weights, rows, log_outputs), block.shape[1])
+            # The sum of several probes of a run is a probe too.
+            count = min(block.shape[1], room // len(chosen))
+            directions, block = (
+                torch.stack([part.sum(1) for part in one.tensor_split(count, 1)], 1) for one in (directions, block)
+            )
+            parts.append((rows, operator.norm.factor.solve(directions), block))
+        return FieldProbes.of(parts)
+
+    def _on_own_scale(self, weights: Tensor, rows: Tensor, log_outputs: Tensor | None) -> Tensor:
+        return weights if log_outputs is None else weights * self.samples.y[rows].flatten(1).where(log_outputs, 1.0)
 
     def _chunks(self, operator: JacobianOperator) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         for rows, batch in self.probed:

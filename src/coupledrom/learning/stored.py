@@ -29,8 +29,8 @@ FEWEST_RUNS, RUNS_FOR_SLOPE = 12, 100
 HELD_SHARE, MOST_HELD = 0.2, 1000
 
 
-def learn_from(given: Samples, options: Options) -> tuple[Study, Samples, Tensor]:
-    """The study, the rows that it validated on, and the predictions there from before it took them in."""
+def learn_from(given: Samples, options: Options) -> Study:
+    """The best that the runs allow."""
     samples = given if given.problem is None else given.without_model()
     if (distinct := len(samples.first_occurrences.unique())) < FEWEST_RUNS:
         raise ValueError(f"learn needs at least {FEWEST_RUNS} distinct runs, but there are {distinct}.")
@@ -47,7 +47,7 @@ def learn_from(given: Samples, options: Options) -> tuple[Study, Samples, Tensor
             other = _contest(samples, fold, coordinates, options)
             return HeldOutErrors.of(other.enter(winner.recipe, steps // 2 + 1).surrogate, other.data.held_out)
 
-        if len(data.held_out) < ENOUGH_ROWS and not samples.aimed.any():
+        if len(data.held_out) < ENOUGH_ROWS and not samples.aimed.any() and winner.surrogate.operator is None:
             rows = data.training_rows
             folds, none = deal(samples.first_occurrences[rows], FOLDS), torch.zeros_like(held)
             others = (errors_without(none.index_fill(0, rows[folds == fold], True)) for fold in range(FOLDS))
@@ -70,8 +70,8 @@ def learn_from(given: Samples, options: Options) -> tuple[Study, Samples, Tensor
     met = goals.is_met([record])
     message = messages.outcome("tol" if met else "stored", [record], goals, 0.0, None)
     messages.advise(surrogate, message, Counts())
-    study = Study(surrogate, reduction, given, 0.0, Counts(), met, "stored", message, (record,))
-    return study, data.held_out, winner.surrogate(data.held_out.x).detach()
+    study = Study(surrogate, reduction, given, 0.0, Counts(), met, "stored", message, (record,), options.tol)
+    return replace(study, held_out=(data.held_out, winner.surrogate(data.held_out.x).detach()))
 
 
 def _contest(samples: Samples, held: Tensor, coordinates: Coordinates, options: Options) -> Contest:
@@ -81,4 +81,6 @@ def _contest(samples: Samples, held: Tensor, coordinates: Coordinates, options: 
     blocks = ((rows, block @ bases.U) for rows, block in whole.adjoints(bases.V))
     products = Products(whole.rows, whole.per_row(blocks, bases.V.shape[1], bases.U.shape[1]))
     reduction = reduction_of(samples, bases, held, products, options.seed)
-    return Contest(SurrogateData(samples, reduction, seed=options.seed), bases, options.seed)
+    return Contest(
+        SurrogateData(samples, reduction, seed=options.seed), bases, options.seed, {}, options.steps is not None
+    )

@@ -3,7 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
+from torch import Tensor
+
+from coupledrom._files import PathLike
 from coupledrom._results import Counts, percent
 from coupledrom.reduction import Reduction
 from coupledrom.sampling import Samples
@@ -68,6 +72,8 @@ class Study:
         stopped: Why it ended: "tol", "budget", "stalled", "noise", "interrupted", or "stored" for stored runs.
         message: That, and what more would cost, in a few sentences.
         rounds: The error against the cost.
+        tol: The one that was asked for, or None.
+        warnings: Those that it gave.
     """
 
     surrogate: Surrogate
@@ -79,6 +85,10 @@ class Study:
     stopped: str
     message: str
     rounds: tuple[Round, ...] = field(default=())
+    tol: float | None = None
+    warnings: tuple[str, ...] = ()
+    # Stored runs, and what was predicted for them before the surrogate took them in.
+    held_out: tuple[Samples, Tensor] | None = None
 
     def __repr__(self) -> str:
         return "\n".join([*map(str, self.rounds), self.message])
@@ -86,6 +96,12 @@ class Study:
     def forecast(self, error: float) -> float:
         """Roughly the total cost at which `error` would be reached. For stored runs, the number of runs."""
         return cost_for(self.rounds, error)
+
+    def write_report(self, path: PathLike) -> Path:
+        """Write the report as one HTML file."""
+        from coupledrom.learning.output import write_study_page
+
+        return write_study_page(Path(path), self)
 
 
 def cost_for(rounds: Sequence[Round], error: float) -> float:

@@ -62,7 +62,8 @@ def reduce(
             share. With a goal, it is relative to the goal. Without derivatives, those of a kernel model stand in.
         input_goal: In place of r: indices of the physical input, or a matrix whose columns span the goal.
         output_goal: In place of s: the same for the output.
-        output_norm: Weights, a dense or sparse mass matrix, or "standardize" to weigh all outputs alike.
+        output_norm: Weights, a dense or sparse mass matrix, "mass" for that of the output mesh, or "standardize" to
+            weigh all outputs alike.
         output_transform: "log" to work with the logarithms of all the outputs, or a mapping such as
             {"pressure": "log"} from some outputs' names or indices. The bounds and errors are then on that scale.
         whiten: With False, work in x - mean, as the paper's raw form does.
@@ -187,6 +188,7 @@ def _result(
         converged=pair.converged,
         method=pair.method,
         strategy="values" if operator.estimated else plan.strategy,
+        field_probes=held.probes.whole() if not operator.estimated and samples.may_share_a_grid else None,
         **arguments,
     )
 

@@ -19,6 +19,7 @@ from coupledrom._random import row_probes
 from coupledrom.reduction.core import Core
 from coupledrom.reduction.eigen import Eigen
 from coupledrom.reduction.jacobian import JacobianOperator
+from coupledrom.reduction.products import FieldProbes
 from coupledrom.sampling.derivatives import Blocks
 
 # An eigenproblem gets at least this many products for each eigenvector.
@@ -42,6 +43,18 @@ def random_frames(operator: JacobianOperator, purpose: str, rows: Tensor, count:
     """
     k, signs = min(count, size), row_probes(operator.seed, purpose, rows, 1, size, like=operator.x).sign()
     return signs * (torch.arange(size) % k == torch.arange(k)[:, None]).to(signs)
+
+
+def fresh_field_probes(operator: JacobianOperator) -> FieldProbes | None:
+    """VJPs along random signs, for stored Jacobians, where they cost nothing."""
+    room = FieldProbes.room(operator.d, operator.m)
+    some = operator.with_derivatives_on(operator.rows[:room])
+    k = min(operator.m, max(1, room // len(some.rows)))
+
+    def signs(rows: Tensor) -> Tensor:
+        return row_probes(operator.seed, "field", rows, k, operator.m, like=operator.x).sign()
+
+    return FieldProbes.of([(rows, signs(rows), block) for rows, block in some.adjoints_by_row(signs, k)])
 
 
 @dataclass(frozen=True)
@@ -93,6 +106,20 @@ class HeldProbes:
             parts.append((along, self.operator.per_row(reduced, along.shape[1], U.shape[1])))
         directions, products = (torch.cat(part, 1) / math.sqrt(len(parts)) for part in zip(*parts, strict=True))
         return directions, products
+
+    def whole(self) -> FieldProbes | None:
+        """Some of the held VJPs as they were taken, with the latest first."""
+        operator, parts = self.operator, []
+        room = FieldProbes.room(operator.d, operator.m)
+        for one in reversed(self._passes):
+            rows, k = operator.rows[:room], min(self._count(one), max(1, room // len(operator.rows)))
+            if room > 0:
+                wanted = ((chunk, block[:, :k], torch.isin(chunk, rows)) for chunk, block in one.blocks)
+                blocks = ((chunk[kept], block[kept]) for chunk, block, kept in wanted if kept.any())
+                gradients = operator.with_derivatives_on(rows).per_row(blocks, k, operator.d)
+                parts.append((rows, one.frames(rows)[:, :k] @ one.basis.T, gradients))
+            room = max(0, room - k * len(rows))
+        return FieldProbes.of(parts)
 
     def _count(self, one: _Pass) -> int:
         return one.frames(self.operator.rows[:1]).shape[1]

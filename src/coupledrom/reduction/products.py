@@ -1,4 +1,4 @@
-"""What is known of the reduced Jacobians: all of each, or a few combinations of its rows."""
+"""What is known of the Jacobians for training: all of each reduced one, or a few combinations of its rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from coupledrom._blocks import BLOCK, block_size
 from coupledrom._linalg import identity
+
+MOST_FIELD_PROBES = 2048
 
 
 @dataclass(frozen=True)
@@ -85,3 +88,39 @@ class Products:
         directions = self.directions.flatten(0, 1)
         gram = directions.T @ directions
         return torch.linalg.pinv(gram, rtol=1e-10, hermitian=True) @ (directions.T @ self.jacobians.flatten(0, 1))
+
+
+@dataclass(frozen=True)
+class FieldProbes:
+    """VJPs in the whole spaces, for an operator. A sample may have several.
+
+    Attributes:
+        rows: The sample of each, (p,).
+        directions: w, in coordinates in which the output norm is Euclidean, (p, m).
+        gradients: J^T w, whitened, (p, d).
+        within: An orthonormal basis, (d, r), if only the part of each gradient along it is known.
+    """
+
+    rows: Tensor
+    directions: Tensor
+    gradients: Tensor
+    within: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @staticmethod
+    def room(d: int, m: int) -> int:
+        """How many are kept, so that they stay small beside the samples."""
+        return block_size(d + m, BLOCK, least=8, most=MOST_FIELD_PROBES)
+
+    @staticmethod
+    def of(parts: Sequence[tuple[Tensor, Tensor, Tensor]]) -> "FieldProbes | None":
+        """From blocks of rows, (n,), with their directions, (n, k, m), and gradients, (n, k, d)."""
+        flat = [(rows.repeat_interleave(w.shape[1]), w.flatten(0, 1), g.flatten(0, 1)) for rows, w, g in parts]
+        return FieldProbes(*map(torch.cat, zip(*flat, strict=True))) if flat else None
+
+    def on(self, rows: Tensor) -> "FieldProbes":
+        """Those of the samples `rows`."""
+        kept = torch.isin(self.rows, rows).nonzero().flatten()
+        return FieldProbes(self.rows[kept], self.directions[kept], self.gradients[kept], self.within)

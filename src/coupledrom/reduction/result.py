@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import ArrayLike, as_rows, ordinary_mode
+from coupledrom._arrays import ArrayLike, as_choice, as_count, as_rows, ordinary_mode
 from coupledrom._files import PathLike, read_container, under_prefix, with_prefix, write_container
 from coupledrom._results import Counts
 from coupledrom.priors import Encoder, Prior, PriorSignature
@@ -15,7 +15,7 @@ from coupledrom.reduction.goal import SIDES, Goal
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.norm import OutputNorm
 from coupledrom.reduction.probes import HeldProbes, probe_count
-from coupledrom.reduction.products import Products
+from coupledrom.reduction.products import FieldProbes, Products
 from coupledrom.sampling import Samples
 from coupledrom.sampling.transform import to_log_scale
 
@@ -76,6 +76,7 @@ class Reduction:
     measured_rows: Tensor = field(kw_only=True)
     measured_jacobians: Tensor = field(kw_only=True)
     measured_directions: Tensor | None = field(default=None, kw_only=True)
+    field_probes: FieldProbes | None = field(default=None, kw_only=True)
 
     @staticmethod
     def of(
@@ -126,6 +127,17 @@ class Reduction:
         """The coefficients along V, (n, s), of physical outputs, (n, *output shape), less the mean."""
         centred = to_log_scale(as_rows(y, self.output_shape, "y").to(self.V.device), self.log_outputs) - self.mean
         return self.norm.euclidean(centred) @ self.euclidean_V
+
+    @ordinary_mode()
+    def modes(self, side: str = "input", count: int = 4, prior: Prior | None = None) -> Tensor:
+        """The leading columns of U or of V as fields, (count, *shape). With the `prior`, U is in physical units."""
+        count = as_count(count, "count")
+        if as_choice(side, SIDES, "side") == "output":
+            return self.V.T[:count].reshape(-1, *self.output_shape)
+        modes = self.U.T[:count]
+        if prior is not None:
+            modes = self.coordinates(prior).push(prior.mean.flatten()[None], modes[None].to(prior.mean))[0]
+        return modes.reshape(-1, *self.input_shape)
 
     @property
     def euclidean_V(self) -> Tensor:
@@ -206,6 +218,8 @@ class Reduction:
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         tensors = with_prefix("norm", values.pop("norm").state)
         tensors |= with_prefix("encoder", values.pop("encoder").state_dict())
+        if (probes := values.pop("field_probes")) is not None:
+            tensors |= with_prefix("field_probes", {name: one for name, one in vars(probes).items() if one is not None})
         for name, part in (("input_goal", "functionals"), ("output_goal", "functionals"), ("prior_signature", "draws")):
             values[name] = values[name] and getattr(values[name], part)
         tensors |= {name: value for name, value in values.items() if isinstance(value, Tensor)}
@@ -224,6 +238,8 @@ class Reduction:
         info |= {f"{side}_goal": Goal(side, tensors[f"{side}_goal"]) for side in SIDES if f"{side}_goal" in tensors}
         if "prior_signature" in tensors:
             info["prior_signature"] = PriorSignature(tensors["prior_signature"])
+        if probes := under_prefix("field_probes", tensors):
+            info["field_probes"] = FieldProbes(**probes)
         encoder = Encoder.from_state(under_prefix("encoder", tensors))
         return Reduction(**info, norm=OutputNorm(under_prefix("norm", tensors)), encoder=encoder)
 

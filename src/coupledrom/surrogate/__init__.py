@@ -1,8 +1,9 @@
 """The surrogate as a plain module, its file format, and its export. Nothing here imports Lightning."""
 
 from coupledrom.surrogate.auditing import audit
+from coupledrom.surrogate.field_network import FieldNetwork
 from coupledrom.surrogate.jacobian import FactoredJacobian
 from coupledrom.surrogate.model import Surrogate, load
 from coupledrom.surrogate.report import FitReport, Shares
 
-__all__ = ["FactoredJacobian", "FitReport", "Shares", "Surrogate", "audit", "load"]
+__all__ = ["FactoredJacobian", "FieldNetwork", "FitReport", "Shares", "Surrogate", "audit", "load"]

@@ -39,6 +39,8 @@ def with_advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm
         sentences.append(f"That of the goal alone is {percent(report.goal_error)}.")
     elif report.error_upper >= 1:
         sentences.append(f"It {'is' if report.error >= 1 else 'may be'} no better than predicting the mean.")
+    if report.has_operator:
+        sentences.append("Its operator goes around the bases, so their lower bound does not apply.")
     error = report.error if report.goal_error is None else report.goal_error
     if error < NEGLIGIBLE:
         return replace(report, advice=" ".join([*sentences, "That is near rounding, so you are done."]))

@@ -91,6 +91,7 @@ class Pool:
     @staticmethod
     def of(surrogate: Surrogate, prior: Prior, most: int, least: int, seed: int) -> "Pool":
         """As many as fit in memory, between these limits."""
+        most = surrogate.free_draws(most, 4 * least)
         x = prior.sample(block_size(max(prior.dim, len(surrogate.basis)), RESIDENT // 2, least=least, most=most), seed)
         signs = surrogate.for_evaluation(x.device).uncertainty_signs(x)
         return Pool(x, signs, error_bars.sign_scales(signs))
@@ -212,6 +213,7 @@ def _report(model: Surrogate, pool: Tensor, runs: _Runs, counts: Counts) -> FitR
         method="audit",
         n=n,
         scale=model.error_scale.name,
+        has_operator=model.operator is not None,
         counts=(before or blank).counts + counts,
     )
 

@@ -154,7 +154,10 @@ class ErrorModel(nn.Module):
 
 def over_deviation(squared_errors: Tensor, variances: Tensor, typical: Tensor) -> Tensor:
     """Each output's error over its own deviation, and 0 where that is rounding beside the `typical` values, (n, m)."""
-    varies = variances.sqrt() > 1e-13 * typical.abs().amax(0)
+    deviations = variances.sqrt()
+    # A variance may be that of predictions, which are never quite constant, as on the edge of a mesh.
+    is_real = (typical != typical[0]).any(0) | (deviations > 1e-6 * deviations.max())
+    varies = is_real & (deviations > 1e-13 * typical.abs().amax(0))
     return torch.where(varies, (squared_errors / variances).sqrt(), 0.0)
 
 

@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from coupledrom.surrogate.field_network import FieldNetwork
 from coupledrom.surrogate.kernel_network import KernelNetwork
 from coupledrom.surrogate.networks import ConvolutionalNetwork, GatedNetwork, PolynomialNetwork
 from coupledrom.surrogate.networks_v1 import GatedNetworkV1, PolynomialNetworkV1
+from coupledrom.surrogate.operator import GridOperator
 
 # The built-in networks, by their names in a file.
 _BUILT_IN: dict[str, Any] = {
@@ -18,6 +20,7 @@ _BUILT_IN: dict[str, Any] = {
     "gated ensemble": GatedNetwork,
     "polynomial ensemble": PolynomialNetwork,
     "kernel": KernelNetwork,
+    "operator": GridOperator,
 }
 # Standard layers, and the attributes that are their arguments.
 _LAYERS: dict[str, tuple[str, ...]] = {
@@ -39,6 +42,8 @@ def describe(network: nn.Module) -> dict[str, Any]:
     for name, known in _BUILT_IN.items():
         if type(network) is known:
             return {"kind": name, "arguments": network.arguments}
+    if isinstance(network, FieldNetwork):
+        return {"kind": "own", "class": type(network.module).__name__, "field": True}
     if type(network) is nn.Sequential:
         layers = [[name, describe(layer)] for name, layer in network._modules.items() if layer is not None]
         if all(layout["kind"] != "own" for _, layout in layers):  # type: ignore[index]
@@ -59,6 +64,8 @@ def rebuild(layout: dict[str, Any], state: dict[str, Tensor], like: Tensor, give
             f"The surrogate's network is of your own class, {layout['class']}, and a file holds no code. Pass an "
             "instance, as load(path, network=...), or use an exported .onnx or .pt2 file."
         )
+    if layout.get("field") and given is not None:
+        given = FieldNetwork(given)
     # Initialising layers draws random numbers.
     with torch.random.fork_rng(devices=[]):
         network = (_build(layout) if given is None else copy.deepcopy(given)).to(like)

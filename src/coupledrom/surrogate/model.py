@@ -1,4 +1,4 @@
-"""The surrogate x -> V g(U^T z) + mean, with g a linear path beside a guarded network."""
+"""The surrogate x -> V g(U^T z) + mean, with g a linear path beside a guarded network, and perhaps plus an operator."""
 
 import copy
 import math
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from coupledrom._arrays import ArrayLike, as_rows, as_tensor, ordinary_mode
 from coupledrom._blocks import block_size
 from coupledrom._files import PathLike, read_container, under_prefix, with_prefix, write_container
+from coupledrom.meshes.mesh import Mesh, pack_meshes, unpack_meshes
 from coupledrom.priors import Encoder, Prior, PriorSignature
 from coupledrom.priors.encoder import Offset
 from coupledrom.reduction import Bounds, OutputNorm
@@ -20,7 +21,8 @@ from coupledrom.sampling.transform import from_log_scale
 from coupledrom.surrogate import error_bars, guard
 from coupledrom.surrogate.errors import ErrorModel, ErrorScale
 from coupledrom.surrogate.export import export, needs_float64
-from coupledrom.surrogate.jacobian import FactoredJacobian
+from coupledrom.surrogate.field_path import FieldPath
+from coupledrom.surrogate.jacobian import FactoredJacobian, FullJacobian
 from coupledrom.surrogate.kernel_network import DRAWS, KernelNetwork
 from coupledrom.surrogate.layouts import describe, rebuild
 from coupledrom.surrogate.networks import MEMBERS, GatedNetwork
@@ -28,16 +30,20 @@ from coupledrom.surrogate.precision import call_widened, widest_dtype
 from coupledrom.surrogate.report import FitReport
 
 VERSION = 2
+# An operator is slow beside a dense network, so it is looked at on free draws of about this many nodes in all.
+FREE_NODES = 2**20
 
 
 @dataclass(frozen=True)
 class Interface:
-    """The shapes, and the names if there are any, of one input and one output."""
+    """The shapes of one input and one output, and their names and meshes if there are any."""
 
     input_shape: tuple[int, ...]
     output_shape: tuple[int, ...]
     input_names: tuple[str, ...] | None = None
     output_names: tuple[str, ...] | None = None
+    input_mesh: Mesh | None = None
+    output_mesh: Mesh | None = None
 
 
 class Surrogate(nn.Module):
@@ -45,8 +51,12 @@ class Surrogate(nn.Module):
 
     Attributes:
         network: Maps scaled reduced inputs, (n, r), to what the linear path leaves of the outputs, (n, s).
+        operator: The path between whole fields that is added to that, or None. Its own `network` has the weights.
         basis: V, (m, s).
         bounds: Those of the reduction. The upper ones hold for the best surrogate on these bases, not for this one.
+            With an operator, the lower one is 0.
+        input_mesh: Where the input lies, or None.
+        output_mesh: Where the output lies, or None.
         report: The `FitReport`, once it is trained. An audit replaces it.
         log_outputs: A mask of the outputs that are predicted through their logarithms, or None. Errors and radii
             are on that scale, unless `learn` chose it unasked.
@@ -61,7 +71,14 @@ class Surrogate(nn.Module):
     input_limits: Tensor | None
     output_limit: Tensor | None
 
-    def __init__(self, tensors: dict[str, Tensor], network: nn.Module, interface: Interface, bounds: Bounds) -> None:
+    def __init__(
+        self,
+        tensors: dict[str, Tensor],
+        network: nn.Module,
+        interface: Interface,
+        bounds: Bounds,
+        operator: FieldPath | None = None,
+    ) -> None:
         super().__init__()
         self.encoder = Encoder.from_state(under_prefix("encoder", tensors))
         self.mean = Offset(tensors["mean.high"])
@@ -70,7 +87,7 @@ class Surrogate(nn.Module):
             self.register_buffer(name, tensors[name])
         for name in ("log_outputs", "input_limits", "output_limit"):
             self.register_buffer(name, tensors.get(name))
-        self.network, self.errors = network, ErrorModel(under_prefix("errors", tensors))
+        self.network, self.operator, self.errors = network, operator, ErrorModel(under_prefix("errors", tensors))
         # These stay float64, whatever the module is cast to.
         self.norm, self._seen = OutputNorm(under_prefix("norm", tensors)), tensors["seen"]
         self._prior_draws = tensors.get("prior_draws")
@@ -79,11 +96,15 @@ class Surrogate(nn.Module):
         self.physical_norm = OutputNorm(physical) if physical else None
         self.input_shape, self.output_shape = interface.input_shape, interface.output_shape
         self.input_names, self.output_names = interface.input_names, interface.output_names
-        self.bounds = bounds
+        self.input_mesh, self.output_mesh = interface.input_mesh, interface.output_mesh
+        self.bounds = bounds if operator is None else replace(bounds, lower=0.0, lower_stderr=0.0, raw_lower=0.0)
         self.report: FitReport | None = None
 
     def forward(self, x: ArrayLike) -> Tensor:
-        """The outputs, (..., *output_shape), at inputs (..., *input_shape). Float64 inputs are computed in float64."""
+        """The outputs, (..., *output_shape), at inputs (..., *input_shape). Float64 inputs are computed in float64.
+
+        An operator does so for up to 32 inputs at once, and otherwise stays in the dtype of its weights.
+        """
         rows, batch = self._rows(x)
         return from_log_scale(self._on_own_scale(rows), self.log_outputs).reshape(*batch, *self.output_shape)
 
@@ -92,7 +113,16 @@ class Surrogate(nn.Module):
         """How many networks the prediction is the mean of."""
         if isinstance(self.network, KernelNetwork):
             return 2 * DRAWS
-        return MEMBERS if isinstance(self.network, GatedNetwork) else 1
+        return MEMBERS if isinstance(self.network, GatedNetwork) and self.operator is None else 1
+
+    @property
+    def is_low_rank(self) -> bool:
+        """Whether `features`, `coefficients` and `basis` are all there is to it."""
+        return self.operator is None
+
+    def free_draws(self, most: int, least: int) -> int:
+        """How many draws from the prior are worth predicting, between these limits."""
+        return most if self.operator is None else block_size(self.operator.nodes, FREE_NODES, least=least, most=most)
 
     @property
     def error_scale(self) -> ErrorScale:
@@ -105,8 +135,21 @@ class Surrogate(nn.Module):
 
     def features(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The reduced inputs, (n, r), of a batch of physical ones."""
-        entries = self._entries(x.flatten(1), dtype)
+        entries = self.entries(x.flatten(1), dtype)
         return entries @ self.encoder.matrix.to(entries.dtype)
+
+    def entries(self, rows: Tensor, dtype: torch.dtype | None) -> Tensor:
+        """Flat physical inputs less their mean, or under a gaussianized prior their z."""
+        entries = self.encoder.entrywise(rows, dtype)
+        return (
+            entries if self.input_limits is None else guard.limit_entries(entries, self.input_limits.to(entries.dtype))
+        )
+
+    def change(self, entries: Tensor) -> Tensor:
+        """The outputs on their own scale less their mean, (n, m), at those `entries`."""
+        coefficients = self.coefficients(entries @ self.encoder.matrix.to(entries.dtype))
+        change = coefficients @ self.basis.to(coefficients.dtype).T
+        return change if self.operator is None else change + self.operator(entries)
 
     def member_outputs(self, features: Tensor) -> Tensor:
         """The network's members before the guard, (members, n, s), at `features`, (n, r) or (members, n, r)."""
@@ -120,16 +163,15 @@ class Surrogate(nn.Module):
         return features @ self.linear.to(features.dtype) + self.intercept + outputs * self.network_scale
 
     def coefficients(self, features: Tensor) -> Tensor:
-        """g: the output's coefficients along V, (n, s), from the reduced inputs, (n, r)."""
+        """g: the output's coefficients along V, (n, s), from the reduced inputs, (n, r). An operator adds to it."""
         if isinstance(self.network, KernelNetwork):
             return self.with_linear_path(features, self.network(features * self.feature_scale))
         return self.with_linear_path(features, self._guarded(features).mean(0))
 
     def on_own_scale(self, x: Tensor) -> Tensor:
         """The outputs, (n, m), at a batch of any size, with those of `log_outputs` left as logarithms."""
-        return torch.cat(
-            [self._on_own_scale(part) for part in x.flatten(1).split(block_size(len(self.basis), most=4096))]
-        )
+        parts = x.flatten(1).split(block_size(len(self.basis), most=4096))
+        return torch.cat([self._on_own_scale(part, self.operator and self.basis.dtype) for part in parts])
 
     def on_error_scale(self, x: Tensor) -> Tensor:
         """The same on the scale of its errors."""
@@ -144,6 +186,9 @@ class Surrogate(nn.Module):
             features = self.features(part, self.basis.dtype)
             outputs = self._guarded(features)
             sizes = features * self.feature_scale, self.with_linear_path(features, outputs.mean(0)) / deviation
+            if self.operator is not None:
+                change = self.change(self.entries(part.flatten(1), self.basis.dtype)).detach().to(self._seen.device)
+                sizes = sizes[0], (self.norm.euclidean(change.double()) / deviation).to(features.dtype).to(part.device)
             apart = guard.disagreement(outputs) * (self.network_scale / deviation) ** 2
             signs.append(torch.stack([apart, *(size.square().sum(1) for size in sizes)], 1))
         return torch.cat(signs).to(torch.promote_types(x.dtype, self.basis.dtype))
@@ -154,10 +199,12 @@ class Surrogate(nn.Module):
             return copy.deepcopy(self).to(device).eval().requires_grad_(False)
 
     def jacobian(self, x: ArrayLike) -> FactoredJacobian:
-        """The Jacobians at a batch of inputs, in O(sr) memory each."""
+        """The Jacobians at a batch of inputs, in O(sr) memory each. With an operator, they are found on demand."""
+        if not self.is_low_rank:
+            return FullJacobian(self, self._rows(x)[0], len(self.basis))
         with ordinary_mode(), torch.enable_grad():
             rows = self._rows(x)[0].detach().clone().requires_grad_()
-            entries = self._entries(rows, self.basis.dtype)
+            entries = self.entries(rows, self.basis.dtype)
             scaling = None if self.encoder.knots is None else torch.autograd.grad(entries.sum(), rows)[0]
             features = (entries.detach() @ self.encoder.matrix).requires_grad_()
             sums = self.coefficients(features).sum(0)
@@ -218,6 +265,23 @@ class Surrogate(nn.Module):
         # Files of version 1 have only the examples, which were rounded to float32 with the weights.
         return PriorSignature(self.encoder.mean.add_to(self.errors.examples.double()), resolution=1e-5).matches(prior)
 
+    @ordinary_mode()
+    def on(self, input_mesh: Mesh | None = None, output_mesh: Mesh | None = None) -> "Surrogate":
+        """The same map between fields on other nodes of the same domain. None keeps a side as it is.
+
+        Fields are interpolated to and from the nodes that it was trained on, so a finer mesh shows no new detail. The
+        result has no report and no error bars until it is audited.
+        """
+        from coupledrom.surrogate.moved import MovedSurrogate
+
+        meshes = {side: mesh for side, mesh in (("input", input_mesh), ("output", output_mesh)) if mesh is not None}
+        source = self.for_evaluation(self.basis.device)
+        return MovedSurrogate(source, meshes).eval() if meshes else source
+
+    def typical_inputs(self) -> Tensor:
+        """A few inputs like the prior's draws, in float64."""
+        return self.encoder.mean.add_to(self.errors.examples.double()).reshape(-1, *self.input_shape)
+
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, atomically."""
         write_container(path, "surrogate", VERSION, *self.pack())
@@ -232,10 +296,10 @@ class Surrogate(nn.Module):
                 an offset is so large that float32 would lose the spread.
         """
         model = self.for_evaluation(torch.device("cpu"))
-        x = model.encoder.mean.add_to(model.errors.examples.double()).reshape(-1, *self.input_shape)
+        x = model.typical_inputs()
         if dtype is None:
             dtype = torch.float64 if needs_float64(x) or needs_float64(model(x)) else self.basis.dtype
-        metadata = self.pack()[1]["interface"] | {
+        metadata = self._interface | {
             "bounds": asdict(self.bounds),
             "validation_error": self.report and self.report.error,
             "error_upper": self.report and self.report.error_upper,
@@ -247,29 +311,49 @@ class Surrogate(nn.Module):
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """Everything that `unpack` needs, as tensors and plain values."""
-        tensors = self.state_dict() | with_prefix("errors", dict(self.errors.named_buffers()))
-        interface = Interface(self.input_shape, self.output_shape, self.input_names, self.output_names)
+        measured, report = self._packed_errors()
+        points, meshes = pack_meshes({"input_mesh": self.input_mesh, "output_mesh": self.output_mesh})
         info = {
-            "interface": asdict(interface),
+            "interface": self._interface,
+            "meshes": meshes,
             "network": describe(self.network),
+            "operator": None if self.operator is None else self.operator.describe(),
             "bounds": asdict(self.bounds),
-            "report": None if self.report is None else asdict(replace(self.report, output_errors=None)),
+            "report": report,
         }
-        if self.report is not None and self.report.output_errors is not None:
-            tensors["output_errors"] = self.report.output_errors
+        tensors = self.state_dict() | measured | points
         tensors |= {} if self._prior_draws is None else {"prior_draws": self._prior_draws}
         tensors |= {} if self.physical_norm is None else with_prefix("physical_norm", self.physical_norm.state)
         return tensors | with_prefix("norm", self.norm.state) | {"seen": self._seen}, info
 
     @staticmethod
     def unpack(tensors: dict[str, Tensor], info: dict[str, Any], network: nn.Module | None = None) -> "Surrogate":
-        """The surrogate that `pack` described, in eval mode."""
+        """The surrogate that `pack` described, in eval mode. `network` holds the weights of a user's own."""
+        operator = None
+        if info.get("operator") is not None:
+            operator, network = FieldPath.rebuild(info["operator"], under_prefix("operator", tensors), network), None
         network = rebuild(info["network"], under_prefix("network", tensors), tensors["basis"], network)
-        interface = Interface(**{name: value and tuple(value) for name, value in info["interface"].items()})
-        surrogate = Surrogate(tensors, network, interface, Bounds.from_dict(info["bounds"]))
+        sizes: dict[str, Any] = {name: value and tuple(value) for name, value in info["interface"].items()}
+        sizes |= unpack_meshes(tensors, info.get("meshes", {}))
+        surrogate = Surrogate(tensors, network, Interface(**sizes), Bounds.from_dict(info["bounds"]), operator)
         if info["report"] is not None:
             surrogate.report = FitReport.from_dict(info["report"], tensors.get("output_errors"))
+        if "moved" in info:
+            from coupledrom.surrogate.moved import MovedSurrogate
+
+            surrogate = MovedSurrogate.restored(surrogate, under_prefix("moved", tensors), info["moved"])
         return surrogate.eval().requires_grad_(False)
+
+    @property
+    def _interface(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("input_shape", "output_shape", "input_names", "output_names")}
+
+    def _packed_errors(self) -> tuple[dict[str, Tensor], dict[str, Any] | None]:
+        """The tensors of the error model and of the report, and the report's other fields."""
+        tensors, report = with_prefix("errors", dict(self.errors.named_buffers(remove_duplicate=False))), self.report
+        if report is not None and report.output_errors is not None:
+            tensors["output_errors"] = report.output_errors
+        return tensors, None if report is None else asdict(replace(report, output_errors=None))
 
     def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:
         given = x if isinstance(x, Tensor) else self._on_device(as_tensor(x, "x", finite=False))
@@ -292,19 +376,12 @@ class Surrogate(nn.Module):
         y, predicted = self.error_scale.of(y, self.output_names), self.on_error_scale(self._on_device(samples.x))
         return y, self.error_scale.norm.squared(y - predicted.to(y.device))
 
-    def _entries(self, rows: Tensor, dtype: torch.dtype | None) -> Tensor:
-        entries = self.encoder.entrywise(rows, dtype)
-        return (
-            entries if self.input_limits is None else guard.limit_entries(entries, self.input_limits.to(entries.dtype))
-        )
-
     def _guarded(self, features: Tensor) -> Tensor:
         outputs = self.member_outputs(features)
         return outputs if self.output_limit is None else guard.limit_norm(outputs, self.output_limit.to(outputs.dtype))
 
     def _on_own_scale(self, rows: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        coefficients = self.coefficients(self.features(rows, dtype))
-        change = coefficients @ self.basis.to(coefficients.dtype).T
+        change = self.change(self.entries(rows, dtype))
         return self.mean.add_to(change.to(torch.promote_types(rows.dtype, change.dtype)))
 
 
@@ -327,7 +404,7 @@ def load(path: PathLike, network: nn.Module | None = None) -> Surrogate:
 
     Args:
         path: What `Surrogate.save` wrote.
-        network: If it was trained with a module of your own class, an instance to hold its weights.
+        network: If it was trained with a `FieldNetwork` or a class of your own, an instance to hold its weights.
     """
     return Surrogate.unpack(*read_container(path, "surrogate", VERSION), network)
 
@@ -335,5 +412,6 @@ def load(path: PathLike, network: nn.Module | None = None) -> Surrogate:
 def load_without_network(path: PathLike) -> Surrogate:
     """A surrogate's report, names and bases, with an empty network in the place of its own."""
     tensors, info = read_container(path, "surrogate", VERSION)
-    tensors = {name: tensor for name, tensor in tensors.items() if not name.startswith("network.")}
-    return Surrogate.unpack(tensors, info | {"network": {"kind": "Sequential", "layers": []}})
+    tensors = {name: one for name, one in tensors.items() if not name.startswith(("network.", "operator.network."))}
+    empty = {"network": {"kind": "Sequential", "layers": []}}
+    return Surrogate.unpack(tensors, info | empty | {"operator": info.get("operator") and info["operator"] | empty})

@@ -71,7 +71,7 @@ class PolynomialNetwork(GatedNetwork):
 
 
 class ConvolutionalNetwork(nn.Module):
-    """For an input and an output on one line of `nodes`. The choice for fronts that move.
+    """For an input and an output on one line of `nodes`. The operator supersedes it.
 
     The reduced input is drawn back onto the line, passed through dilated convolutions, and projected onto V.
     Sharing weights along the line lets a shock seen at one place teach every other.
@@ -109,6 +109,10 @@ NETWORKS: dict[str, type[GatedNetwork | ConvolutionalNetwork]] = {
     "polynomial": PolynomialNetwork,
     "convolutional": ConvolutionalNetwork,
 }
+OPERATOR = "operator"
+# The names of those that are trained by steps, and all that `fit` and `learn` take.
+TRAINED = (*NETWORKS, OPERATOR)
+CHOICES = ("auto", *TRAINED, "kernel")
 
 
 def zeroed_linear(inputs: int, outputs: int) -> nn.Linear:

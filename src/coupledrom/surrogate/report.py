@@ -72,6 +72,7 @@ class FitReport:
             `steps` for `fit`.
         diagnosis: The reason for the remedy, in a sentence.
         suggestions: Transforms that are likely to help, in a sentence each.
+        has_operator: Whether an operator goes around the bases, so that their lower bound does not apply.
     """
 
     error: float
@@ -92,6 +93,7 @@ class FitReport:
     remedy: dict[str, int] = field(default_factory=dict)
     diagnosis: str = field(default="", repr=False)
     suggestions: tuple[str, ...] = field(default=(), repr=False)
+    has_operator: bool = False
 
     @staticmethod
     def from_dict(fields: Mapping[str, Any], output_errors: Tensor | None) -> "FitReport":

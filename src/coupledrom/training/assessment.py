@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import ordinary_mode
+from coupledrom._blocks import evenly_spaced
 from coupledrom._results import Estimate
 from coupledrom.reduction.uncertainty import student_quantile
 from coupledrom.sampling import Samples
@@ -20,13 +21,14 @@ from coupledrom.surrogate.advice import with_advice
 from coupledrom.surrogate.errors import over_deviation
 from coupledrom.surrogate.kernel_network import KernelNetwork
 from coupledrom.surrogate.networks import GatedNetwork
-from coupledrom.training.batches import EVALUATION_BATCH, Reduced
+from coupledrom.training.batches import EVALUATION_BATCH
 from coupledrom.training.build import linear_fit, output_limits
 from coupledrom.training.data import SurrogateData
-from coupledrom.training.diagnosis import diagnose, suggest_transforms
+from coupledrom.training.diagnosis import data_or_steps, diagnose, suggest_transforms
+from coupledrom.training.objectives import coefficient_errors, mean_field_square
 
 # The free draws for any but the dense built-in networks, which alone are sure to be quick.
-SLOW_POOL = 2500
+SLOW_POOL, FEWEST_DRAWS = 2500, 32
 JACOBIAN_ROWS = 256
 # The squared error that goes with one unit of disagreement is measured, and kept between these.
 ERROR_PER_DISAGREEMENT = (4.0, 12.0)
@@ -82,6 +84,7 @@ def assess(
     """
     model, reduction, bounds = surrogate.for_evaluation(data.pool.device), data.reduction, data.reduction.bounds
     pool = data.pool[: None if isinstance(model.network, GatedNetwork) else SLOW_POOL]
+    pool = pool if model.operator is None else pool[: model.free_draws(SLOW_POOL, 4 * FEWEST_DRAWS) // 4]
     if model.members > 1 and model.output_limit is not None and surrogate.output_limit is not None:
         members = torch.cat(
             [model.member_outputs(model.features(part, model.basis.dtype)) for part in pool.split(EVALUATION_BATCH)], 1
@@ -103,19 +106,27 @@ def assess(
     mean = Estimate.from_terms(squares)
     error = math.sqrt(mean.value / variance)
     expected = math.sqrt(_over_prior(error**2, held.signs, on_pool, scales))
-    inside, seen = (float(coefficient_errors(model, part).mean()) for part in (data.validation, data.training))
-    shares = validation_shares(model, data, inside, float(data.validation.output_residual.mean()))
+    if model.operator is None:
+        inside, seen = (float(coefficient_errors(model, part).mean()) for part in (data.validation, data.training))
+        shares = validation_shares(model, data, inside, float(data.validation.output_residual.mean()))
+        unreachable = float(data.training.output_residual.mean())
+    else:
+        inside, shares, unreachable = float(model.norm.squared(held.own_errors).mean()), Shares(0, 0, 1), 0.0
+        seen = mean_field_square(model, data.fields(evenly_spaced(data.training_rows, len(pool))))
     slopes, intercept, _ = linear_fit(data.training)
     linear = (data.validation.features @ slopes + intercept - data.validation.coefficients).square().sum(1)
     along_V = (model.norm.euclidean(held.errors) @ reduction.euclidean_V).square().sum(1).mean()
     goal_variance = torch.cat([data.training.coefficients, data.validation.coefficients]).var(0).sum()
     # A kernel model takes no steps, so only data can help it.
     overfitting = math.inf if isinstance(model.network, KernelNetwork) else math.sqrt(inside / max(seen, 1e-300))
-    diagnosis, remedy = diagnose(data, shares, error, overfitting, steps)
+    if model.operator is None:
+        diagnosis, remedy = diagnose(data, shares, error, overfitting, steps)
+    else:
+        diagnosis, remedy = data_or_steps("To lower the error, add", len(data.samples), overfitting, steps)
     report = FitReport(
         error=error,
         error_stderr=error * mean.stderr / (2 * mean.value) if mean.value > 0 else 0.0,
-        training_error=math.sqrt((seen + float(data.training.output_residual.mean())) / bounds.variance),
+        training_error=math.sqrt((seen + unreachable) / bounds.variance),
         linear_error=math.sqrt(float((linear + data.validation.output_residual).mean()) / bounds.variance),
         shares=shares,
         advice="",
@@ -132,17 +143,10 @@ def assess(
         remedy=remedy,
         diagnosis=diagnosis,
         suggestions=suggest_transforms(data),
+        has_operator=model.operator is not None,
     )
     surrogate.report = with_advice(report, surrogate.output_names, scale.norm)
     return expected if math.isfinite(expected) else math.inf
-
-
-@ordinary_mode()
-def coefficient_errors(surrogate: Surrogate, reduced: Reduced) -> Tensor:
-    """The squared error inside V of each of the rows, (n,)."""
-    chunks = reduced.features.to(surrogate.basis).split(EVALUATION_BATCH)
-    predicted = torch.cat([surrogate.coefficients(chunk) for chunk in chunks])
-    return (predicted.to(reduced.coefficients.device) - reduced.coefficients).square().sum(1)
 
 
 def validation_shares(surrogate: Surrogate, data: SurrogateData, inside: float, outside: float) -> Shares:

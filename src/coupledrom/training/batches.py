@@ -1,10 +1,12 @@
 """The batches that `SurrogateData` serves."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from lightning import Trainer
 from torch import Tensor
@@ -45,9 +47,13 @@ class Reduced:
     @cached_property
     def jacobian_weights(self) -> Tensor:
         """Weights, (k,), that keep a few huge Jacobians from ruling the loss."""
-        energies = self.jacobians.square().sum((1, 2))
-        typical = energies[energies > 0].median() if energies.any() else energies.new_ones(())
-        return (JACOBIAN_CAP * typical / energies).clamp(max=1)
+        return capped_weights(self.jacobians.square().sum((1, 2)))
+
+
+def capped_weights(energies: Tensor) -> Tensor:
+    """Weights under which none of the `energies` is far above their median."""
+    typical = energies[energies > 0].median() if energies.any() else energies.new_ones(())
+    return (JACOBIAN_CAP * typical / energies).clamp(max=1)
 
 
 class EvaluationBatches:
@@ -66,11 +72,11 @@ class EvaluationBatches:
         return iter(self._batches)
 
 
-class TrainingBatches:
+class Steps(ABC):
     """The batches of an epoch. Each depends only on the seed and the optimiser's step, so a resumed run repeats it."""
 
-    def __init__(self, reduced: Reduced, batch_size: int, steps: int, seed: int, trainer: Trainer | None) -> None:
-        self.reduced, self.batch_size, self.steps, self.seed, self.trainer = reduced, batch_size, steps, seed, trainer
+    def __init__(self, batch_size: int, steps: int, seed: int, trainer: Trainer | None) -> None:
+        self.batch_size, self.steps, self.seed, self.trainer = batch_size, steps, seed, trainer
 
     def __len__(self) -> int:
         return self.steps
@@ -84,18 +90,29 @@ class TrainingBatches:
             previous, turn = step, turn + 1 if step == previous else 0
             yield self._batch(step, turn, rank, size)
 
+    @abstractmethod
+    def _batch(self, step: int, turn: int, rank: int, size: int) -> dict[str, Tensor]:
+        """That of process `rank` among `size`."""
+
+    def _own_rows(self, stream: np.random.Generator, count: int, rank: int, size: int) -> Tensor:
+        drawn = stream.permutation(count) if count < MANY_ROWS else stream.integers(count, size=self.batch_size)
+        rows = torch.from_numpy(drawn[: self.batch_size])
+        return rows if len(rows) < size else rows[rank::size]
+
+
+class TrainingBatches(Steps):
+    """Those of samples between the bases."""
+
+    def __init__(self, reduced: Reduced, batch_size: int, steps: int, seed: int, trainer: Trainer | None) -> None:
+        super().__init__(batch_size, steps, seed, trainer)
+        self.reduced = reduced
+
     def _batch(self, step: int, turn: int, rank: int, size: int) -> dict[str, Tensor]:
         stream, reduced = random_stream(self.seed, "batches", step, turn), self.reduced
         n, (k, known, _) = len(reduced.features), reduced.jacobians.shape
-
-        def own_rows(count: int) -> Tensor:
-            drawn = stream.permutation(count) if count < MANY_ROWS else stream.integers(count, size=self.batch_size)
-            rows = torch.from_numpy(drawn[: self.batch_size])
-            return rows if len(rows) < size else rows[rank::size]
-
-        rows = own_rows(n)
+        rows = self._own_rows(stream, n, rank, size)
         # If only some rows have Jacobians, they are drawn on their own, so that every batch has its fill of them.
-        with_jacobian = rows if k == n else own_rows(k)
+        with_jacobian = rows if k == n else self._own_rows(stream, k, rank, size)
         mixing = standard_normal(stream, size, self.batch_size, known, like=reduced.features)[
             rank, : len(with_jacobian)
         ]

@@ -9,16 +9,25 @@ from torch import Tensor, nn
 from coupledrom._arrays import as_choice, ordinary_mode
 from coupledrom._files import with_prefix
 from coupledrom._linalg import identity
-from coupledrom._random import random_stream
+from coupledrom._random import seeded_torch
 from coupledrom.priors.encoder import Offset
 from coupledrom.reduction.result import signature_of
-from coupledrom.surrogate import Surrogate, guard
+from coupledrom.surrogate import FieldNetwork, Surrogate, guard
+from coupledrom.surrogate.field_path import FieldPath
 from coupledrom.surrogate.model import Interface
-from coupledrom.surrogate.networks import NETWORKS, ConvolutionalNetwork, PolynomialNetwork
+from coupledrom.surrogate.networks import (
+    NETWORKS,
+    OPERATOR,
+    TRAINED,
+    ConvolutionalNetwork,
+    GatedNetwork,
+    PolynomialNetwork,
+)
 from coupledrom.training.batches import Reduced
 from coupledrom.training.data import SurrogateData
+from coupledrom.training.field_build import ROWS, field_path
 
-DEPTH = 3
+DEPTH, GLOBAL_WIDTH = 3, 64
 LINE_NODES = range(24, 513)
 # The root mean square of a network's inputs.
 INPUT_SIZES = {"polynomial": 0.2, "gated": 0.3}
@@ -38,7 +47,8 @@ def build_surrogate(
 
     Args:
         data: The samples and their reduction.
-        network: "gated", "polynomial", "convolutional", or your own module from (n, r) to (n, s), which is copied.
+        network: "gated", "polynomial", "operator" or "convolutional". Or a `FieldNetwork`, or your own module from
+            (n, r) to (n, s), which is copied.
         dtype: That of the weights.
         seed: Picks the initial weights.
     """
@@ -54,7 +64,9 @@ def initial_surrogate(
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
     reduction, training = data.reduction, data.training
     own = isinstance(network, nn.Module)
-    kind = "" if isinstance(network, nn.Module) else as_choice(network, tuple(NETWORKS), "network, unless a module,")
+    kind = "" if isinstance(network, nn.Module) else as_choice(network, TRAINED, "network, unless a module,")
+    if kind == OPERATOR or isinstance(network, FieldNetwork):
+        return _with_operator(data, network if isinstance(network, FieldNetwork) else None, dtype, seed)
     linear, intercept, left_out_error = linear_fit(training)
     residuals = training.coefficients - training.features @ linear - intercept
     if not own and left_out_error > NEARLY_LINEAR * training.coefficients.square().mean():
@@ -66,8 +78,7 @@ def initial_surrogate(
         feature_scale(data) * INPUT_SIZES.get(kind, 1.0),
         linear.new_tensor(max(math.sqrt(left_out_error), floor)),
     )
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(int(random_stream(seed, "weights").integers(2**62)))
+    with seeded_torch(seed, "weights"):
         body = (
             copy.deepcopy(network)
             if isinstance(network, nn.Module)
@@ -80,6 +91,17 @@ def initial_surrogate(
     return surrogate.train()
 
 
+def _with_operator(data: SurrogateData, network: FieldNetwork | None, dtype: torch.dtype, seed: int) -> Surrogate:
+    r, s, zeros = data.reduction.r, data.reduction.s, data.reduction.V.new_zeros
+    with seeded_torch(seed, "weights"):
+        body, operator = GatedNetwork(r, s, GLOBAL_WIDTH, DEPTH), field_path(data, network)
+    scale = feature_scale(data) * INPUT_SIZES["gated"]
+    surrogate = assembled(data, body, zeros(r, s), zeros(s), scale, zeros(()), dtype, operator)
+    # The network's outputs will have a root mean square of about 1.
+    surrogate.output_limit = surrogate.basis.new_tensor(guard.LADDER[0] ** 2 * math.sqrt(s))
+    return surrogate.train()
+
+
 def assembled(
     data: SurrogateData,
     network: nn.Module,
@@ -88,6 +110,7 @@ def assembled(
     feature_scale: Tensor,
     network_scale: Tensor,
     dtype: torch.dtype,
+    operator: FieldPath | None = None,
 ) -> Surrogate:
     """The surrogate with these parts, on the bases of `data`."""
     reduction, samples, training = data.reduction, data.samples, data.training
@@ -113,8 +136,11 @@ def assembled(
         tensors["prior_draws"] = reduction.prior_signature.draws
     if reduction.log_outputs is not None:
         tensors["log_outputs"] = reduction.log_outputs.to(reduction.V.device)
-    interface = Interface(reduction.input_shape, reduction.output_shape, samples.input_names, samples.output_names)
-    return Surrogate(tensors, network.to(tensors["basis"]), interface, reduction.bounds)
+    sides, like = ((samples.input_mesh, samples.x), (samples.output_mesh, samples.y)), tensors["basis"]
+    meshes = [mesh and mesh.with_periods_of(fields[:ROWS]) for mesh, fields in sides]
+    names = samples.input_names, samples.output_names
+    interface = Interface(reduction.input_shape, reduction.output_shape, *names, *meshes)
+    return Surrogate(tensors, network.to(like), interface, reduction.bounds, operator and operator.to(like))
 
 
 def output_limits(surrogate: Surrogate, training: Reduced) -> tuple[Tensor, Tensor]:
@@ -127,12 +153,6 @@ def output_limits(surrogate: Surrogate, training: Reduced) -> tuple[Tensor, Tens
     # The scale is that of held-out residuals, so no limit is tighter than a typical one of those.
     largest = largest.clamp(min=math.sqrt(targets.shape[1]))
     return guard.LADDER[0] * largest.maximum(largest_output), largest
-
-
-def fits_a_line(data: SurrogateData) -> bool:
-    """Whether the input and the output may be fields on one line, as the convolutional network needs."""
-    shape = data.reduction.input_shape
-    return shape == data.reduction.output_shape and len(shape) == 1 and shape[0] in LINE_NODES
 
 
 def linear_fit(training: Reduced) -> tuple[Tensor, Tensor, float]:
@@ -196,7 +216,7 @@ def _network(
     reduction, training = data.reduction, data.training
     r, s = reduction.r, reduction.s
     if kind == "convolutional":
-        if not fits_a_line(data):
+        if reduction.input_shape != reduction.output_shape or reduction.input_shape not in [(n,) for n in LINE_NODES]:
             raise ValueError(
                 f"The convolutional network needs an input and an output of one length, from {LINE_NODES.start} to "
                 f"{LINE_NODES[-1]}, but their shapes are {reduction.input_shape} and {reduction.output_shape}."

@@ -36,8 +36,18 @@ def restore(surrogate: Surrogate, stored: dict[str, Any]) -> None:
         theirs, mine = tensors[name], surrogate.state_dict()[name]
         if theirs.shape != mine.shape or (theirs.to(mine) - mine).norm() > 1e-4 * mine.norm():
             raise ValueError("The checkpoint was trained on other bases. Use the reduction that it was made with.")
-    same_network = describe(surrogate.network) == info["network"] or info["network"]["kind"] == "own"
-    other = Surrogate.unpack(tensors, info, surrogate.network if same_network else None).to(surrogate.basis)
+    if (surrogate.operator is None) != (info.get("operator") is None):
+        raise ValueError(
+            "Only one of the checkpoint and the surrogate has an operator. Build it with the same network."
+        )
+    if surrogate.operator is not None:
+        other = Surrogate.unpack(tensors, info, surrogate.operator.network).to(surrogate.basis)
+        assert other.operator is not None
+        surrogate.operator.load_state_dict(other.operator.state_dict())
+        other.operator, same_network = surrogate.operator, True
+    else:
+        same_network = describe(surrogate.network) == info["network"] or info["network"]["kind"] == "own"
+        other = Surrogate.unpack(tensors, info, surrogate.network if same_network else None).to(surrogate.basis)
     if same_network:
         surrogate.network.load_state_dict(other.network.state_dict())
     other.network = surrogate.network if same_network else other.network.requires_grad_(True)

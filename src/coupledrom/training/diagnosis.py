@@ -51,7 +51,11 @@ def diagnose(
         reason = f"It comes from the fit or from inputs left out, so add data, to n={2 * n}, and raise r"
         sentence, remedy = _new_ranks(data, reason, {"r": min(2 * r, d), "s": s})
         return sentence, remedy | {"n": 2 * n}
-    reason = f"About {fit:.0%} of {whole} comes from the fit, so add"
+    return data_or_steps(f"About {fit:.0%} of {whole} comes from the fit, so add", n, overfitting, steps)
+
+
+def data_or_steps(reason: str, n: int, overfitting: float, steps: int) -> tuple[str, dict[str, int]]:
+    """The same where the fit to n samples is the limit. `reason` begins the sentence."""
     if overfitting > OVERFITTING:
         return f"{reason} data: sample n={3 * n}.", {"n": 3 * n}
     return f"{reason} training steps: fit with steps={max(3 * steps, 300)}.", {"steps": max(3 * steps, 300)}

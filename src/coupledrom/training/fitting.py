@@ -1,6 +1,5 @@
 """`fit`: the short way from samples and a reduction to a trained surrogate."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,30 +11,28 @@ from torch import nn
 
 from coupledrom._arrays import as_choice, as_count
 from coupledrom._files import PathLike
-from coupledrom._random import random_stream
+from coupledrom._random import seeded_torch
 from coupledrom._warnings import ReliabilityWarning, ignoring
 from coupledrom.reduction import Reduction
 from coupledrom.sampling import Samples
 from coupledrom.sampling.group import Group
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.advice import NEGLIGIBLE, warn_if_poor
-from coupledrom.surrogate.networks import NETWORKS
+from coupledrom.surrogate.networks import CHOICES
 from coupledrom.training.assessment import assess
-from coupledrom.training.build import fits_a_line
 from coupledrom.training.callback import BoundsCallback
 from coupledrom.training.cross_validation import errors_on_training_rows, needs_cross_validation
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.kernel_fit import fitted_model, kernel_surrogate
 from coupledrom.training.module import SurrogateModule, require_precision
-from coupledrom.training.session import RECIPES, Recipe, Session
+from coupledrom.training.session import Recipe, Session
 from coupledrom.training.trainer_options import trainer_options
+from coupledrom.training.trials import MARGIN, leader_of, low_rank_floor, recipes_for, run_trials
 
-CHOICES = ("auto", *NETWORKS, "kernel")
 TRIAL_STEPS = 300
 FEWEST_STEPS = 1000
 # A trial this near to the least error that the bases allow leaves nothing to gain.
 SETTLED = 1.005
-MARGIN = 1.03
 
 
 def fit(
@@ -63,8 +60,9 @@ def fit(
         reduction: The bases.
         seed: Picks the initial weights and the batches.
         trainer: Your own, for the main training. It then sets the length, the logs and the progress bar.
-        network: "auto", "gated", "polynomial", "convolutional", or your own module from (n, r) to (n, s). Or
-            "kernel", for a Gaussian process on the values, which "auto" does not try.
+        network: "auto", or one of those that it tries: "gated", "polynomial", and for fields on a grid "operator". Or
+            "kernel" for a Gaussian process on the values, "convolutional", a `FieldNetwork`, or your own module from
+            (n, r) to (n, s).
         steps: The optimiser's steps. By default, from the size of the data.
         derivative_weight: That of the Jacobian loss. By default, chosen with the network.
         dtype: That of the weights.
@@ -87,9 +85,7 @@ def fit(
         raise ValueError(
             "A kernel model is solved for from the values, so it takes no trainer, steps or derivative_weight."
         )
-    with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
-        # For the dropout of a user's network.
-        torch.default_generator.manual_seed(int(random_stream(seed, "dropout").integers(2**62)))
+    with torch.inference_mode(False), torch.enable_grad(), seeded_torch(seed, "dropout"):
         data = SurrogateData(samples, reduction, seed=seed)
         group = samples.group if samples.problem else Group.join(None if trainer is None else False)
         session = Session(data, group if trainer is None else Group(), dtype, seed)
@@ -106,7 +102,7 @@ def fit(
                 module, recipe, steps = _trained(session, recipes, steps, trainer, options)
             surrogate, history = module.surrogate, dict(module.history)
             train = lambda part: replace(session, data=part).run(recipe, steps).surrogate  # noqa: E731
-        if needs_cross_validation(data):
+        if needs_cross_validation(data) and surrogate.operator is None:
             assess(surrogate, data, history, steps, errors_on_training_rows(data, train))
     assert surrogate.report is not None
     warn_if_poor(surrogate.report, surrogate.output_names, surrogate.norm)
@@ -139,50 +135,22 @@ def _trained(
 
 def _default_steps(data: SurrogateData, recipe: Recipe) -> int:
     """More data, and larger Jacobians, repay longer training."""
-    size = len(data.training.features) * data.reduction.r * data.reduction.s
-    return min(max(FEWEST_STEPS, round(4.5 * math.sqrt(size))), recipe.most_steps)
+    n = len(data.training.features)
+    if recipe.has_operator:
+        return min(max(2 * FEWEST_STEPS, round(140 * math.sqrt(n))), recipe.most_steps)
+    return min(max(FEWEST_STEPS, round(4.5 * math.sqrt(n * data.reduction.r * data.reduction.s))), recipe.most_steps)
 
 
 def _choose(session: Session, recipes: list[Recipe], planned: int | None) -> tuple[Recipe, bool]:
     """The recipe with the best trial, and whether that trial left nothing for more training to gain."""
-    if len(recipes) == 1 and planned:
+    if len(recipes) == 1 and (planned or recipes[0].has_operator):
         return recipes[0], False
-    bounds = session.data.reduction.bounds
-    # The input part may be far above the error that it bounds, so it is scaled down by lower / upper.
-    confirmed = bounds.input_part * bounds.lower / bounds.upper if bounds.upper > 0 else 0.0
-    floor = math.sqrt((float(session.data.validation.output_residual.mean()) + confirmed) / bounds.variance)
-    steps, errors = min(TRIAL_STEPS, max(1, (planned or 10**9) // 4)), dict[Recipe, float]()
-    for recipe in recipes:
-        # A second weighting is worth a trial only for the network that leads.
-        if all(tried.network != recipe.network for tried in errors) or leader_of(errors).network == recipe.network:
-            errors[recipe] = session.run(recipe, steps).expected_error
-        if errors[leader_of(errors)] < max(NEGLIGIBLE, MARGIN * floor):
-            return leader_of(errors), errors[leader_of(errors)] < max(NEGLIGIBLE, SETTLED * floor)
-    return leader_of(errors), False
-
-
-def leader_of(errors: dict[Recipe, float]) -> Recipe:
-    """Recipes are listed from safe to bold, so a later one must win by a margin."""
-    return functools.reduce(lambda best, other: other if MARGIN * errors[other] < errors[best] else best, errors)
-
-
-def recipes_for(data: SurrogateData, network: str | nn.Module, derivative_weight: float | None) -> list[Recipe]:
-    """The recipes for `network` that suit `data`."""
-    if isinstance(network, nn.Module):
-        recipes = [
-            replace(recipe, network=network, weight_decay=0.05) for recipe in RECIPES if recipe.network == "gated"
-        ]
-    elif network == "auto":
-        recipes = [recipe for recipe in RECIPES if recipe.network != "convolutional" or fits_a_line(data)]
-    else:
-        recipes = [recipe for recipe in RECIPES if recipe.network == network]
-    if len(data.training.jacobians) == 0:
-        if derivative_weight:
-            raise ValueError("derivative_weight is given, but the samples have no derivatives.")
-        derivative_weight = 0.0
-    if derivative_weight is not None:
-        recipes = [replace(recipe, derivative_weight=derivative_weight) for recipe in recipes]
-    return list(dict.fromkeys(recipes))
+    floor, steps = low_rank_floor(session.data), min(TRIAL_STEPS, max(1, (planned or 10**9) // 4))
+    errors = run_trials(
+        session.data, recipes, lambda recipe: session.run(recipe, steps).expected_error, max(NEGLIGIBLE, MARGIN * floor)
+    )
+    leader = leader_of(errors)
+    return leader, not leader.has_operator and errors[leader] < max(NEGLIGIBLE, SETTLED * floor)
 
 
 def _planned_steps(trainer: Trainer, data: SurrogateData) -> int | None:

@@ -1,9 +1,4 @@
-"""The LightningModule. Its loss is the error of the values plus that of the reduced Jacobians,
-
-    E||g - V^T y||^2 / scale^2  +  weight E||v^T (grad g - V^T J U)||^2 / E||V^T J U||^2
-
-along one random direction v a sample and step.
-"""
+"""The LightningModule."""
 
 import math
 import os
@@ -16,15 +11,19 @@ from torch import Tensor, nn
 
 from coupledrom._arrays import as_positive, as_tensor
 from coupledrom._files import PathLike
-from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate import FieldNetwork, Surrogate
 from coupledrom.surrogate.advice import warn_if_poor
 from coupledrom.surrogate.kernel_network import KernelNetwork
+from coupledrom.surrogate.moved import MovedSurrogate
+from coupledrom.surrogate.networks import GatedNetwork
 from coupledrom.surrogate.precision import widest_dtype
 from coupledrom.surrogate.report import Shares
-from coupledrom.training.assessment import assess, coefficient_errors, validation_shares
+from coupledrom.training.assessment import assess, validation_shares
 from coupledrom.training.checkpoints import own_part, packed, restore
 from coupledrom.training.data import SurrogateData
+from coupledrom.training.global_path import LOOKS, open_if_needed
 from coupledrom.training.muon import Muon
+from coupledrom.training.objectives import FieldLoss, ReducedLoss, batch_squares, coefficient_errors, mean_field_square
 
 WARM_UP = 0.03
 # Mixed precision is accepted, and ignored: the networks are too small to gain from it, and would lose digits.
@@ -68,6 +67,8 @@ class SurrogateModule(LightningModule):
         }
         if min(settings.values()) < 0:
             raise ValueError("derivative_weight and weight_decay cannot be negative.")
+        if isinstance(surrogate, MovedSurrogate):
+            raise ValueError("A surrogate from on(...) cannot be trained. Train the one that it came from.")
         if isinstance(surrogate.network, KernelNetwork):
             raise ValueError("A kernel model is solved for, and has no weights to train. Fit it again on more samples.")
         self.save_hyperparameters(settings)
@@ -76,7 +77,7 @@ class SurrogateModule(LightningModule):
             surrogate.requires_grad_(True)
         self.history = defaultdict[str, list[float]](list)
         self._best: dict[str, Any] = {"error": math.inf}
-        self._sums, self._gradient_scale = list[Tensor](), 1.0
+        self._sums, self._looks = list[Tensor](), list[int]()
         self._process, self._validated_step = os.getpid(), -1
         self.slack, self.expected_error = 1.0, math.inf
         self.register_state_dict_post_hook(_send_outcome)
@@ -103,45 +104,30 @@ class SurrogateModule(LightningModule):
         self.surrogate.train(stage == "fit")
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        # The samples are float64, which some devices lack.
+        # The samples are float64, which some devices lack. Physical inputs need it until their mean is taken off.
+        wide = widest_dtype(self.device)
         if isinstance(batch, dict):
-            return {name: tensor.to(self.surrogate.basis.dtype) for name, tensor in batch.items()}
+            dtype = wide if "x" in batch else self.surrogate.basis.dtype
+            return {name: tensor.to(dtype) for name, tensor in batch.items()}
         inputs = batch if isinstance(batch, Tensor) else batch[0]
-        return inputs.to(widest_dtype(self.device)) if inputs.dtype == torch.float64 else inputs
+        return inputs.to(wide) if inputs.dtype == torch.float64 else inputs
+
+    def on_train_batch_start(self, batch: Any, index: int) -> None:
+        if self.surrogate.operator is not None and self.trainer.global_step in self._looks:
+            open_if_needed(self.surrogate, self._data())
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
-        surrogate, weight = self.surrogate, self.hparams["derivative_weight"] * (len(batch["gradients"]) > 0)
-
-        def predict(features: Tensor) -> tuple[Tensor, Tensor]:
-            # Each member has its own copy of the features, so that one backward pass gives all their gradients.
-            copies = features.expand(surrogate.members, -1, -1).requires_grad_(weight > 0)
-            return copies, surrogate.with_linear_path(copies, surrogate.member_outputs(copies))
-
         with self._full_precision():
-            features, predicted = predict(batch["features"])
-            loss = ((predicted - batch["coefficients"]) / surrogate.network_scale).square().mean()
-            if weight:
-                if "gradient_features" in batch:
-                    features, predicted = predict(batch["gradient_features"])
-                probes = batch["probes"].expand_as(predicted)
-                (gradients,) = torch.autograd.grad(predicted, features, probes, create_graph=True)
-                squares = ((gradients - batch["gradients"]) / self._gradient_scale).square().sum(2)
-                loss = loss + weight * (squares * batch["weights"]).mean()
+            loss = self._loss(self.surrogate, batch, self.hparams["derivative_weight"])
         if index % 10 == 0:
-            self.log(
-                "train/loss", loss, on_step=False, on_epoch=True, batch_size=len(batch["features"]), sync_dist=True
-            )
+            size = len(next(iter(batch.values())))
+            self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=size, sync_dist=True)
         return loss
 
     def validation_step(self, batch: dict[str, Tensor], index: int) -> None:
         with self._full_precision():
-            predicted = self.surrogate.coefficients(batch["features"])
-        deviation, parts = (
-            math.sqrt(self.surrogate.bounds.variance),
-            (predicted - batch["coefficients"], batch["residual_norm"]),
-        )
-        inside, outside = ((part / deviation).square().sum() for part in parts)
-        self._sums.append(torch.stack([inside, outside, inside.new_tensor(len(predicted))]))
+            inside, outside = batch_squares(self.surrogate, batch)
+        self._sums.append(torch.stack([inside.sum(), outside.sum(), inside.new_tensor(len(inside))]))
 
     def test_step(self, batch: dict[str, Tensor], index: int) -> None:
         self.validation_step(batch, index)
@@ -162,6 +148,8 @@ class SurrogateModule(LightningModule):
     def validation_shares(self) -> Shares:
         """What the error of the validation epoch that is ending is due to. For callbacks."""
         squares, data = self._mean_squares(), getattr(self.trainer, "datamodule", None)
+        if self.surrogate.operator is not None:
+            return Shares(0, 0, 1)
         if isinstance(data, SurrogateData):
             return validation_shares(self.surrogate, data, *squares)
         return Shares.of(*squares, self.surrogate.bounds, None)
@@ -174,13 +162,7 @@ class SurrogateModule(LightningModule):
                 self.history[name].append(value)
 
     def on_fit_start(self) -> None:
-        data = self._data()
-        training, linear = data.training, self.surrogate.linear.to(data.pool.device).double()
-        if len(training.jacobians):
-            energies = training.products.less(linear.T).square().sum((1, 2)) * training.jacobian_weights
-            floor = float(self.surrogate.network_scale) * math.sqrt(linear.shape[1])
-            # Where the linear path leaves almost nothing of the Jacobians, their scale is that of the values.
-            self._gradient_scale = max(float(energies.mean().sqrt()), floor / float(training.features.std(0).max()))
+        self._loss = (ReducedLoss if self.surrogate.operator is None else FieldLoss)(self.surrogate, self._data())
 
     def on_train_start(self) -> None:
         self.surrogate.report = None
@@ -197,15 +179,18 @@ class SurrogateModule(LightningModule):
         error = self._keep_if_best()
         if self.history["val/error"] and self._validated_step != self.trainer.global_step:
             self.history["val/error"].append(error)
-        self.surrogate.network.load_state_dict(self._best["weights"])
+        self._trained_part.load_state_dict(self._best["weights"])
         self.expected_error = assess(self.surrogate.eval(), self._data(), dict(self.history), self.trainer.global_step)
         assert self.surrogate.report is not None
         warn_if_poor(self.surrogate.report, self.surrogate.output_names, self.surrogate.norm)
 
     def configure_optimizers(self) -> Any:
         rates = self.hparams["learning_rate"], self.hparams["vector_rate"]
-        optimizer = Muon(self.parameters(), *rates, self.hparams["weight_decay"], stacked=self.surrogate.members > 1)
+        stacked = isinstance(self.surrogate.network, GatedNetwork)
+        foreign = [one for part in self.modules() if isinstance(part, FieldNetwork) for one in part.parameters()]
+        optimizer = Muon(self.parameters(), *rates, self.hparams["weight_decay"], stacked, foreign)
         steps = float(self.trainer.estimated_stepping_batches)
+        self._looks = [round(look * (steps if 0 < steps < math.inf else 2000)) for look in LOOKS]
 
         def share(step: int) -> float:
             if not 0 < steps < math.inf:
@@ -228,6 +213,10 @@ class SurrogateModule(LightningModule):
         self._best, self.history = own["best"], defaultdict(list, own["history"])
         self._validated_step = checkpoint.get("global_step", -1)
 
+    @property
+    def _trained_part(self) -> nn.Module:
+        return self.surrogate.network if self.surrogate.operator is None else self.surrogate
+
     def _full_precision(self) -> torch.autocast:
         return torch.autocast(self.device.type, enabled=False)
 
@@ -239,12 +228,15 @@ class SurrogateModule(LightningModule):
 
     def _keep_if_best(self) -> float:
         """Keep the weights if none were better on all the validation rows, and return their error."""
-        surrogate, validation, was_training = self.surrogate, self._data().validation, self.surrogate.training
-        squares = coefficient_errors(surrogate.eval(), validation) + validation.output_residual
+        surrogate, data, was_training = self.surrogate, self._data(), self.surrogate.training
+        if surrogate.eval().operator is None:
+            square = float((coefficient_errors(surrogate, data.validation) + data.validation.output_residual).mean())
+        else:
+            square = mean_field_square(surrogate, data.fields(data.validation_rows))
         surrogate.train(was_training)
-        error = math.sqrt(squares.mean() / surrogate.bounds.variance)
+        error = math.sqrt(square / surrogate.bounds.variance)
         if error < self.slack * self._best["error"] or "weights" not in self._best:
-            weights = {name: tensor.detach().clone() for name, tensor in surrogate.network.state_dict().items()}
+            weights = {name: tensor.detach().clone() for name, tensor in self._trained_part.state_dict().items()}
             self._best = {
                 "error": min(self._best["error"], error if math.isfinite(error) else math.inf),
                 "weights": weights,

@@ -24,14 +24,22 @@ SMALL = 64
 class Muon(torch.optim.Optimizer):
     """`lr` is on Adam's scale for both kinds of parameter. Only matrices decay.
 
-    With `stacked`, a parameter with three axes is a stack of matrices, as in the built-in dense networks.
+    With `stacked`, a parameter with three axes is a stack of matrices, as in the built-in networks. Those in
+    `foreign` are of a user's module, whose axes may mean anything, and so are left to Adam.
     """
 
     def __init__(
-        self, parameters: Iterable[Tensor], lr: float, vector_lr: float, weight_decay: float, stacked: bool = False
+        self,
+        parameters: Iterable[Tensor],
+        lr: float,
+        vector_lr: float,
+        weight_decay: float,
+        stacked: bool = False,
+        foreign: Iterable[Tensor] = (),
     ) -> None:
         trained = [parameter for parameter in parameters if parameter.requires_grad]
-        is_matrix = [parameter.ndim == 2 + stacked and min(parameter.shape[-2:]) > 1 for parameter in trained]
+        left = set(map(id, foreign))
+        is_matrix = [one.ndim == 2 + stacked and min(one.shape[-2:]) > 1 and id(one) not in left for one in trained]
         matrices = [parameter for parameter, chosen in zip(trained, is_matrix, strict=True) if chosen]
         rest = [parameter for parameter, chosen in zip(trained, is_matrix, strict=True) if not chosen]
         groups = [
@@ -60,18 +68,23 @@ class Muon(torch.optim.Optimizer):
 
     def _adam_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
         group["step"] = step = group.get("step", 0) + 1
-        gradients = [parameter.grad for parameter in parameters]
+        gradients = [_real(parameter.grad) for parameter in parameters]
         first, second = self._moments(parameters, "first"), self._moments(parameters, "second")
         torch._foreach_lerp_(first, gradients, 1 - ADAM_BETAS[0])
         torch._foreach_lerp_(second, torch._foreach_mul(gradients, gradients), 1 - ADAM_BETAS[1])
         size = group["lr"] * math.sqrt(1 - ADAM_BETAS[1] ** step) / (1 - ADAM_BETAS[0] ** step)
-        torch._foreach_addcdiv_(parameters, first, torch._foreach_add(torch._foreach_sqrt(second), 1e-9), -size)
+        roots = torch._foreach_add(torch._foreach_sqrt(second), 1e-9)
+        torch._foreach_addcdiv_(list(map(_real, parameters)), first, roots, -size)
 
     def _moments(self, parameters: list[Tensor], name: str) -> list[Tensor]:
         for parameter in parameters:
             if name not in self.state[parameter]:
-                self.state[parameter][name] = torch.zeros_like(parameter)
+                self.state[parameter][name] = torch.zeros_like(_real(parameter))
         return [self.state[parameter][name] for parameter in parameters]
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def _all_orthogonalised(stacks: Sequence[Tensor]) -> list[Tensor]:

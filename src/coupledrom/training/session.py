@@ -13,7 +13,8 @@ from torch import nn
 
 from coupledrom._warnings import quiet
 from coupledrom.sampling.group import Group
-from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate import FieldNetwork, Surrogate
+from coupledrom.surrogate.networks import OPERATOR
 from coupledrom.training.build import build_surrogate
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.module import SurrogateModule
@@ -32,6 +33,12 @@ class Recipe:
     most_steps: int = 4500
     learning_rate: float = 0.012
     slack: float = 1.0
+    steps_per_epoch: int = 50
+
+    @property
+    def has_operator(self) -> bool:
+        """Whether the network works on whole fields."""
+        return self.network == OPERATOR or isinstance(self.network, FieldNetwork)
 
 
 # From safe to bold.
@@ -39,7 +46,9 @@ RECIPES = (
     Recipe("gated", 0.3, 0.2),
     Recipe("polynomial", 1.0, 0.05),
     Recipe("convolutional", 0.0, 0.05, vector_rate=0.02, batch_size=32, most_steps=2000),
+    Recipe(OPERATOR, 0.0, 0.05, vector_rate=0.005, most_steps=9000, steps_per_epoch=250),
     Recipe("gated", 0.01, 0.2),
+    Recipe(OPERATOR, 0.3, 0.05, vector_rate=0.005, most_steps=9000, steps_per_epoch=250),
 )
 
 
@@ -58,7 +67,7 @@ class Session:
         """Train for `steps`, rounded up to whole epochs. `options` are those of `trainer_options`."""
         device, size = self.data.samples.x.device, self.group.size
         local = int(os.environ.get("LOCAL_WORLD_SIZE", size)) if size > 1 else 1
-        epochs = math.ceil(steps / self.data.steps_per_epoch)
+        epochs = math.ceil(steps / recipe.steps_per_epoch)
         with (
             quiet("lightning.pytorch", "lightning.pytorch.utilities.rank_zero", "lightning.fabric"),
             torch.enable_grad(),
@@ -87,7 +96,7 @@ class Session:
     def train(self, recipe: Recipe, trainer: Trainer, start: Surrogate | None = None) -> SurrogateModule:
         """Train a fresh surrogate with `trainer`, or go on with `start`."""
         data = copy.copy(self.data)
-        data.batch_size = recipe.batch_size
+        data.batch_size, data.steps_per_epoch = recipe.batch_size, recipe.steps_per_epoch
         surrogate = start or build_surrogate(data, recipe.network, dtype=self.dtype, seed=self.seed)
         rates = recipe.learning_rate, recipe.vector_rate
         module = SurrogateModule(surrogate, recipe.derivative_weight, *rates, recipe.weight_decay)

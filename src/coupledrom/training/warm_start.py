@@ -5,6 +5,7 @@ from torch import Tensor
 
 from coupledrom._arrays import ordinary_mode
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.layouts import describe
 from coupledrom.surrogate.networks import ConvolutionalNetwork, GatedNetwork, PolynomialNetwork
 
 
@@ -17,6 +18,11 @@ def carry_over(old: Surrogate, new: Surrogate, x: Tensor) -> None:
     before, after = old.network, new.network
     logs = [None if one.log_outputs is None else one.log_outputs.tolist() for one in (old, new)]
     if type(before) is not type(after) or logs[0] != logs[1]:
+        return
+    if old.operator is not None and new.operator is not None:
+        # An operator does not depend on the bases. The network between them starts afresh, on what it then leaves.
+        if describe(old.operator.network) == describe(new.operator.network):
+            new.operator.network.load_state_dict(old.operator.network.state_dict())
         return
     if isinstance(before, ConvolutionalNetwork) and isinstance(after, ConvolutionalNetwork):
         for name in ("stem", "layers", "head"):

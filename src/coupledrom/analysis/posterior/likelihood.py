@@ -29,17 +29,19 @@ class Observations:
 class Coordinates:
     """Standard normal z for a prior, split into the w that the surrogate reads and a rest that it ignores.
 
-    Under a prior that is not Gaussian in the surrogate's coordinates the two are dependent, so w is all of z.
+    Under a prior that is not Gaussian in the surrogate's coordinates the two are dependent, so w is all of z. So it is
+    for a surrogate that reads more than its reduced inputs.
     """
 
     def __init__(self, surrogate: Surrogate, prior: Prior) -> None:
-        self.surrogate = surrogate.for_evaluation(prior.mean.device).double()
-        self.prior, encoder = prior.gaussianized(), self.surrogate.encoder
-        # A tabulated encoder is linear in z only under the very marginals that it was made for.
-        linear = self.prior.affine if encoder.knots is None else surrogate.was_made_under(prior)
-        functionals = self.prior.functionals_of(encoder) if linear else None
-        if functionals is not None:
-            self._origin = encoder(self.prior.unwhiten(torch.zeros_like(functionals[None, :, 0])))
+        self.surrogate, self.prior = surrogate.for_evaluation(prior.mean.device), prior.gaussianized()
+        functionals = None
+        if surrogate.is_low_rank:
+            encoder = self.surrogate.double().encoder
+            # A tabulated encoder is linear in z only under the very marginals that it was made for.
+            if self.prior.affine if encoder.knots is None else surrogate.was_made_under(prior):
+                functionals = self.prior.functionals_of(encoder)
+                self._origin = encoder(self.prior.unwhiten(torch.zeros_like(functionals[None, :, 0])))
         self._functionals, self.size = functionals, prior.dim
         self.basis: Tensor | None = None
         self.include(prior.mean.new_empty(prior.dim, 0))
@@ -55,6 +57,10 @@ class Coordinates:
         if self.basis is not None:
             return self.surrogate.coefficients(self._origin + w @ self._mixing)
         return self.surrogate.coefficients(self.surrogate.features(_Unwhiten.apply(w, self.prior)))
+
+    def outputs(self, w: Tensor) -> Tensor:
+        """The flat physical outputs where w is all of z, differentiable in w."""
+        return from_log_scale(self.surrogate.on_own_scale(_Unwhiten.apply(w, self.prior)), self.surrogate.log_outputs)
 
     def physical(self, w: Tensor, rest: Tensor) -> Tensor:
         """The inputs with these w, and otherwise as the standard normal `rest`, (n, d), has them."""
@@ -86,12 +92,11 @@ class Misfit:
         self._scale = (data.noise.square() + error.variances).sqrt()
         _, singular, self._axes = torch.linalg.svd(error.factor / self._scale, full_matrices=False)
         self._shrinking = (1 + singular.square()).rsqrt() - 1
+        self._indices, self._patterns, self._data = data.indices, error.patterns, data.values - error.bias
+        if not surrogate.is_low_rank:
+            return
         self._mean = surrogate.mean.add_to(torch.zeros_like(surrogate.basis[:, 0]))[data.indices]
-        self._basis, self._patterns, self._data = (
-            surrogate.basis[data.indices],
-            error.patterns,
-            data.values - error.bias,
-        )
+        self._basis = surrogate.basis[data.indices]
         self._logged = None if surrogate.log_outputs is None else surrogate.log_outputs[data.indices]
         if self._logged is None:
             # The gap is then linear in the coefficients. What lies outside the span of their columns is the same for
@@ -100,7 +105,10 @@ class Misfit:
             self._target = self._whiten(self._data - self._mean) @ span
 
     def __call__(self, w: Tensor) -> Tensor:
-        coefficients, shifts = self._coordinates.coefficients(w), w @ self._slopes.T
+        shifts = w @ self._slopes.T
+        if not self._coordinates.surrogate.is_low_rank:
+            return self._whiten(self._coordinates.outputs(w)[:, self._indices] + shifts @ self._patterns.T - self._data)
+        coefficients = self._coordinates.coefficients(w)
         if self._logged is None:
             return torch.cat([coefficients, shifts], 1) @ self._triangle.T - self._target
         readings = from_log_scale(self._mean + coefficients @ self._basis.T, self._logged)

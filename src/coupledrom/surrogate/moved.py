@@ -1,0 +1,139 @@
+"""A surrogate on other nodes than those that it was trained on."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from coupledrom._files import under_prefix, with_prefix
+from coupledrom.meshes.layout import Layout
+from coupledrom.meshes.mesh import Mesh, as_mesh, pack_meshes, unpack_meshes
+from coupledrom.meshes.resampling import Resampling
+from coupledrom.priors import Prior
+from coupledrom.reduction import OutputNorm
+from coupledrom.sampling.transform import from_log_scale
+from coupledrom.surrogate.errors import ErrorModel
+from coupledrom.surrogate.model import Surrogate
+from coupledrom.surrogate.report import FitReport
+
+SIDES = ("input", "output")
+
+
+class MovedSurrogate(Surrogate):
+    """Interpolates its input onto the nodes of `source`, and the output of that onto the new `meshes`.
+
+    Its errors include those of the interpolation and of another discretisation, so it has no report until an audit.
+    """
+
+    def __init__(self, source: Surrogate, meshes: dict[str, Mesh]) -> None:
+        nn.Module.__init__(self)
+        self.source, self._meshes, self.bounds, self.report = source, meshes, replace(source.bounds, lower=0.0), None
+        self.reading: Resampling | None = None
+        self.writing: Resampling | None = None
+        for side in SIDES:
+            for name in (f"{side}_shape", f"{side}_names", f"{side}_mesh"):
+                setattr(self, name, getattr(source, name))
+            if side in meshes:
+                self._move(side, meshes[side])
+        self.register_buffer("basis", self._written(source.basis.T).T.contiguous(), persistent=False)
+        self.log_outputs, self.physical_norm, self.norm, self._seen = None, None, self._norm(), source._seen[:0]
+        blank = self.basis.new_zeros(1, len(self.basis))
+        nothing = dict.fromkeys(ErrorModel.NAMES, blank[0, :0])
+        self.errors = ErrorModel(nothing | {"factor": blank, "variances": blank[0]})
+
+    @property
+    def network(self) -> nn.Module:  # type: ignore[override]
+        return self.source.network
+
+    @property
+    def operator(self) -> Any:  # type: ignore[override]
+        return self.source.operator
+
+    @property
+    def is_low_rank(self) -> bool:
+        return False
+
+    def features(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        return self.source.features(self._read(x), dtype)
+
+    def coefficients(self, features: Tensor) -> Tensor:
+        return self.source.coefficients(features)
+
+    def uncertainty_signs(self, x: Tensor) -> Tensor:
+        return self.source.uncertainty_signs(self._read(x))
+
+    def outside_prior(self, x: Any) -> Tensor:
+        rows, batch = self._rows(x)
+        return self.source.outside_prior(self._read(rows)).reshape(batch)
+
+    def was_made_under(self, prior: Prior) -> bool:
+        return self.reading is None and self.source.was_made_under(prior)
+
+    def on(self, input_mesh: Mesh | None = None, output_mesh: Mesh | None = None) -> Surrogate:
+        return self.source.on(input_mesh or self._meshes.get("input"), output_mesh or self._meshes.get("output"))
+
+    def typical_inputs(self) -> Tensor:
+        x = self.source.typical_inputs()
+        if self.reading is not None:
+            # Each new node takes the mean of the old ones that read it, and of the whole field if none does.
+            reading = self.reading
+            old, totals = reading.target.split(x).flatten(2), x.new_full((reading.source.count,), 1e-9)
+            sums = old.mean(2, keepdim=True) * totals
+            for indices, weights in zip(reading.indices, reading.weights.abs().to(x), strict=True):
+                sums, totals = sums.index_add(2, indices, old * weights), totals.index_add(0, indices, weights)
+            x = reading.source.join(sums / totals)
+        return x.reshape(-1, *self.input_shape)
+
+    def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        (tensors, info), (points, meshes) = self.source.pack(), pack_meshes(self._meshes)
+        measured, report = self._packed_errors()
+        own = with_prefix("mesh", points) | measured
+        return tensors | with_prefix("moved", own), info | {"moved": {"meshes": meshes, "report": report}}
+
+    @staticmethod
+    def restored(source: Surrogate, tensors: dict[str, Tensor], info: dict[str, Any]) -> "MovedSurrogate":
+        """The one whose own `tensors` and `info` were packed beside those of `source`."""
+        moved = MovedSurrogate(source, unpack_meshes(under_prefix("mesh", tensors), info["meshes"]))
+        moved.errors = ErrorModel(under_prefix("errors", tensors))
+        moved.report = info["report"] and FitReport.from_dict(info["report"], tensors.get("output_errors"))
+        return moved
+
+    def _move(self, side: str, new: Mesh) -> None:
+        old, shape = getattr(self.source, f"{side}_mesh"), getattr(self.source, f"{side}_shape")
+        as_mesh(new, side)
+        if old is None:
+            raise ValueError(f"The surrogate does not know where its {side} lies. Give {side}_mesh to its Problem.")
+        trained, new = old.layout(shape, f"The {side}"), new.with_periods(old.periods)
+        on = new.on or (trained.on if new.blocks else "points")
+        nodes = new.shape_of(on) if len(trained.nodes) > 1 else (new.count(on),)
+        layout, names = Layout(trained.before, nodes, trained.after, on), (f"the {side}'s trained mesh", f"{side}_mesh")
+        if side == "input":
+            self.reading = Resampling.between(new, layout, old, trained, names[::-1]).to(self.source.basis.device)
+        else:
+            self.writing = Resampling.between(old, trained, new, layout, names).to(self.source.basis.device)
+        for name, value in (("shape", layout.shape), ("names", None), ("mesh", new)):
+            setattr(self, f"{side}_{name}", value)
+
+    def _norm(self) -> OutputNorm:
+        """The norm of the source's errors, on the new nodes and the physical scale."""
+        scale = self.source.error_scale
+        if scale.log_outputs is not None:
+            return OutputNorm({"weights": self.source._seen.new_ones(math.prod(self.output_shape))})
+        if self.writing is None:
+            return scale.norm
+        if "weights" in scale.norm.state:
+            return OutputNorm({"weights": self.writing.nearest(scale.norm.state["weights"][None])[0]})
+        return OutputNorm.of_mesh(self.output_mesh, self.output_shape)
+
+    def _read(self, x: Tensor) -> Tensor:
+        return x.flatten(1) if self.reading is None else self.reading(x.flatten(1))
+
+    def _written(self, rows: Tensor) -> Tensor:
+        return rows if self.writing is None else self.writing(rows)
+
+    def _on_own_scale(self, rows: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        return self._written(
+            from_log_scale(self.source._on_own_scale(self._read(rows), dtype), self.source.log_outputs)
+        )

@@ -1,0 +1,75 @@
+"""The batches of an operator, which hold whole fields."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from lightning import Trainer
+from torch import Tensor
+
+from coupledrom._blocks import BLOCK, block_size
+from coupledrom._random import random_stream
+from coupledrom.reduction import Reduction
+from coupledrom.reduction.products import FieldProbes
+from coupledrom.sampling import Samples
+from coupledrom.sampling.transform import to_log_scale
+from coupledrom.training.batches import Steps, capped_weights
+
+# A step takes about this many nodes, in between these numbers of fields.
+NODES_A_STEP, FIELDS_A_STEP = 2**14, (2, 8)
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """The `rows` of `samples`, with the outputs on the scale of `reduction` and less its mean."""
+
+    samples: Samples
+    reduction: Reduction
+    rows: Tensor
+
+    def at(self, rows: Tensor) -> dict[str, Tensor]:
+        """The batch of any rows of the samples."""
+        y = to_log_scale(self.samples.y[rows].flatten(1), self.reduction.log_outputs) - self.reduction.mean
+        return {"x": self.samples.x[rows].flatten(1), "y": y}
+
+    def __len__(self) -> int:
+        return len(self._chunks)
+
+    def __iter__(self) -> Iterator[dict[str, Tensor]]:
+        return map(self.at, self._chunks)
+
+    @property
+    def _chunks(self) -> tuple[Tensor, ...]:
+        return self.rows.split(block_size(max(self.samples.input_dim, self.samples.output_dim), BLOCK // 8))
+
+
+class FieldBatches(Steps):
+    """Training batches of `fields`. With `probes`, some steps take the rows of those, and hold the probes too."""
+
+    def __init__(
+        self, fields: Fields, probes: FieldProbes | None, size: int, steps: int, seed: int, trainer: Trainer | None
+    ) -> None:
+        super().__init__(size, steps, seed, trainer)
+        self.fields, self.probes = fields, probes
+        if probes:
+            energies = probes.gradients.square().sum(1)
+            weights = capped_weights(energies)
+            self._weights = (weights / (weights * energies).mean().clamp(min=1e-300)).sqrt()
+            self._probed_share = max(0.5, len(probes.rows.unique()) / len(fields.rows))
+
+    def _batch(self, step: int, turn: int, rank: int, size: int) -> dict[str, Tensor]:
+        stream = random_stream(self.seed, "batches", step, turn)
+        if not self.probes or stream.random() >= self._probed_share:
+            return self.fields.at(self.fields.rows[self._own_rows(stream, len(self.fields.rows), rank, size)])
+        places = self._own_rows(stream, len(self.probes), rank, size)
+        # Each probe is scaled so that the gradients have a mean square of 1.
+        probes = {name: getattr(self.probes, name)[places] * self._weights[places, None] for name in _PROBE_PARTS}
+        return self.fields.at(self.probes.rows[places]) | probes
+
+
+_PROBE_PARTS = ("directions", "gradients")
+
+
+def usual_batch_size(nodes: int) -> int:
+    """The fields of a step. Each holds many nodes to learn from, so few are enough."""
+    return min(max(FIELDS_A_STEP[0], math.ceil(NODES_A_STEP / nodes)), FIELDS_A_STEP[1])
