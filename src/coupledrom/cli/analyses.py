@@ -18,7 +18,7 @@ from coupledrom.cli.job import Job
 from coupledrom.cli.sources import read_numbers, select
 from coupledrom.cli.surrogates import open_surrogate
 from coupledrom.io.folder import DRAWS, EVIDENCE, SURROGATE, analysis_files
-from coupledrom.io.results import write_report
+from coupledrom.io.results import rebuild_report
 from coupledrom.io.rows import read_observation
 from coupledrom.io.salib import read_salib_groups
 from coupledrom.io.writing import format_table, write_csv, write_json, write_npy
@@ -151,12 +151,11 @@ def infer(job: Job) -> None:
         )
     )
     job.on_first(write_npy, job.folder / DRAWS, tuple(posterior.chains.shape[1:]), [posterior.chains.cpu().numpy()])
-    _publish(
-        job,
-        "posterior",
-        "infer",
-        _Result("Posterior", summary, columns, posterior.counts, lambda ax: cr.reporting.plot_posterior(posterior, ax)),
-    )
+
+    def draw(ax: Any) -> None:
+        cr.reporting.plot_posterior(posterior, ax, mesh=surrogate.input_mesh)
+
+    _publish(job, "posterior", "infer", _Result("Posterior", summary, columns, posterior.counts, draw))
 
 
 def _surrogate(job: Job) -> Surrogate:
@@ -183,7 +182,7 @@ def _publish(job: Job, name: str, section: str, result: _Result) -> None:
         write_json(json_file, about | {"shown_columns": len(header[: result.printed]), "table": table})
         job.folder.record(job.config, section)
         if (job.folder / EVIDENCE).exists() and (job.folder / SURROGATE).exists() and not job.reports_later:
-            write_report(job.folder)
+            rebuild_report(job.folder)
 
     job.on_first(write)
     job.say(result.summary)

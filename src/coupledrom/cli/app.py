@@ -89,7 +89,9 @@ def _add_arguments(command: str, parser: Parser) -> None:
         add("surrogate", type=str, help="A surrogate.safetensors file, or the folder of a run.")
         if command == "predict":
             add("inputs", type=str, help="A text table, .npy, .npz, HDF5 or .mat file with a row an input.")
-            add("--out", type=str, required=True, help="A .csv or .npy file.")
+            add("--out", type=str, required=True, help="A .csv or .npy file, or .vtu for fields on a mesh.")
+            add("--input_mesh", type=str | None, help="The mesh of the inputs, if not the one that it was trained on.")
+            add("--output_mesh", type=str | None, help="Another mesh for the outputs.")
             add("--coverage", type=float | None, help="Add the conformal radius at this coverage, such as 0.9.")
             add("--error_bar", type=float | None, help="Add each prediction's own radius at this coverage.")
             add("--flag_outside", action="store_true", help="Add a column that is 1 far outside the prior.")

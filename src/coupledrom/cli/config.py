@@ -17,11 +17,15 @@ class ProblemConfig:
             function that makes one; or the URL of a UM-Bridge server.
         args: Arguments for the function that makes the model. For a URL: name, config and timeout.
         output_names: A name for each output entry.
+        input_mesh: Where the input lies: a mesh file, a table of points, or "file.py:name" of a Mesh.
+        output_mesh: The same for the output.
     """
 
     model: str | None = None
     args: dict[str, Any] | None = None
     output_names: list[str] | None = None
+    input_mesh: str | None = None
+    output_mesh: str | None = None
 
 
 @dataclass
@@ -38,6 +42,8 @@ class PriorConfig:
         shape: That of one input, where the other entries are single numbers.
         names: A name for each input entry.
         gaussianize: Map independent inputs to Gaussians, which certifies the bounds.
+        length: With mean and one std: the correlation length of a Matern field on the input mesh.
+        nu: Its smoothness, by default 2.5.
     """
 
     mean: Numbers | None = None
@@ -49,6 +55,8 @@ class PriorConfig:
     shape: int | list[int] | None = None
     names: list[str] | None = None
     gaussianize: bool = False
+    length: float | None = None
+    nu: float | None = None
 
 
 @dataclass
@@ -64,6 +72,8 @@ class DataConfig:
         encoding: That of a text file, if it is not detected.
         decimal: Its decimal mark, if it is ambiguous.
         header: Whether its first row of numbers is a header.
+        input_mesh: Where the input lies: a mesh file, a table of points, or "file.py:name" of a Mesh.
+        output_mesh: The same for the output.
     """
 
     file: str | None = None
@@ -74,6 +84,8 @@ class DataConfig:
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     header: bool | None = None
+    input_mesh: str | None = None
+    output_mesh: str | None = None
 
 
 @dataclass
@@ -122,7 +134,7 @@ class ReduceConfig:
         holdout: The share of the samples kept back for the bounds.
         input_goal: In place of r: input names, indices, or ranges such as "20:30".
         output_goal: In place of s: the same for outputs.
-        output_norm: "standardize", weights, a file of weights or of a matrix, or "file.py:name" of one.
+        output_norm: "standardize", "mass", weights, a file of weights or of a matrix, or "file.py:name" of one.
         output_transform: "log" for all outputs, or a mapping such as {"c_*": log} from some of them.
         whiten: Work in whitened coordinates.
         max_memory: For derivative products and tapes.
@@ -153,7 +165,8 @@ class FitConfig:
     """Training the surrogate.
 
     Args:
-        network: "auto", "gated", "polynomial", "convolutional", "kernel", or "file.py:name" of a function of (r, s).
+        network: "auto", "gated", "polynomial", "operator", "convolutional", "kernel", or "file.py:name" of a
+            FieldNetwork or of a function of (r, s).
         steps: The optimiser's steps. By default, from the size of the data.
         derivative_weight: That of the Jacobian loss. By default, chosen on validation samples.
         dtype: That of the weights.

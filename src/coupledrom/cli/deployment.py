@@ -1,5 +1,6 @@
 """The commands `predict`, `export` and `report`, which need no config."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,10 +12,13 @@ from coupledrom._blocks import CACHE, block_size
 from coupledrom._warnings import warn
 from coupledrom.cli.surrogates import open_surrogate
 from coupledrom.io.folder import Folder
-from coupledrom.io.results import write_report
+from coupledrom.io.results import rebuild_report
 from coupledrom.io.rows import stream_rows
 from coupledrom.io.table import TextOptions
 from coupledrom.io.writing import write_csv, write_npy
+from coupledrom.meshes import Mesh
+
+MOST_FIELDS = 1000
 
 
 def predict(
@@ -26,15 +30,21 @@ def predict(
     flag_outside: bool,
     array: str,
     network: str | None,
+    input_mesh: str | None,
+    output_mesh: str | None,
     **text: str | None,
 ) -> None:
     """Stream the rows of `inputs` through the surrogate into `out`."""
     target, source = Path(out), Path(inputs)
-    if target.suffix.lower() not in (".csv", ".npy"):
-        raise ValueError(f"--out must end in .csv or .npy, not {out!r}.")
+    if target.suffix.lower() not in (".csv", ".npy", ".vtu"):
+        raise ValueError(f"--out must end in .csv, .npy or .vtu, not {out!r}.")
     if target.exists() and source.exists() and target.samefile(source):
         raise ValueError("--out is the file of inputs, which would be lost. Give another name.")
     model = open_surrogate(Path(surrogate), network)
+    if input_mesh or output_mesh:
+        from coupledrom.cli.sources import read_mesh
+
+        model = model.on(read_mesh(input_mesh), read_mesh(output_mesh))
     m, radius = math.prod(model.output_shape), None if coverage is None else model.radius(coverage)
     extras = (
         ["radius"] * (radius is not None) + ["error_bar"] * (error_bar is not None) + ["outside_prior"] * flag_outside
@@ -52,7 +62,11 @@ def predict(
                 done, outside = done + len(x), outside + int(far.sum())
                 yield torch.column_stack([model(x).flatten(1), *(columns[name] for name in extras)]).numpy()
 
-    if target.suffix.lower() == ".npy":
+    if target.suffix.lower() == ".vtu":
+        if model.output_mesh is None or extras:
+            raise ValueError("A .vtu file needs a surrogate with an output_mesh, and has no room for further columns.")
+        _write_vtu(target, model.output_mesh, (row.reshape(model.output_shape) for chunk in chunks() for row in chunk))
+    elif target.suffix.lower() == ".npy":
         write_npy(target, (m + len(extras),) if extras else model.output_shape, chunks())
     else:
         names = model.output_names or [f"y{index}" for index in range(m)]
@@ -63,6 +77,14 @@ def predict(
     print(f"Wrote {done:,} predictions to {target}.")
 
 
+def _write_vtu(target: Path, mesh: Mesh, predictions: Iterator[np.ndarray]) -> None:
+    fields = list(itertools.islice(predictions, MOST_FIELDS + 1))
+    if len(fields) > MOST_FIELDS:
+        raise ValueError(f"A .vtu file takes at most {MOST_FIELDS:,} predictions. Write more to .npy.")
+    digits = len(str(len(fields) - 1))
+    mesh.write(target, {f"prediction_{row:0{digits}d}": field for row, field in enumerate(fields)})
+
+
 def export(surrogate: str, out: str, dtype: str | None, network: str | None) -> None:
     """Write the surrogate as ONNX or `torch.export`."""
     open_surrogate(Path(surrogate), network).export(out, None if dtype is None else getattr(torch, dtype))
@@ -71,4 +93,4 @@ def export(surrogate: str, out: str, dtype: str | None, network: str | None) -> 
 
 def report(folder: str) -> None:
     """Rebuild the report of the run in `folder`."""
-    print(f"Wrote {write_report(Folder(Path(folder)))}.")
+    print(f"Wrote {rebuild_report(Folder(Path(folder)))}.")

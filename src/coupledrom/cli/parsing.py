@@ -14,9 +14,9 @@ from coupledrom.io.text import read_text
 
 # The keys whose text may be the path of a file, alone or as "file.py:name".
 _PATH_KEYS = {
-    "problem": ("model",),
+    "problem": ("model", "input_mesh", "output_mesh"),
     "prior": ("mean", "cov", "std", "low", "high", "file"),
-    "data": ("file",),
+    "data": ("file", "input_mesh", "output_mesh"),
     "reduce": ("output_norm",),
     "fit": ("network",),
     "sensors": ("noise_std", "costs", "positions"),

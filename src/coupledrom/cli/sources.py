@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from coupledrom import problems
-from coupledrom._arrays import as_tensor, ordinary_mode
+from coupledrom._arrays import as_positive, as_tensor, ordinary_mode
 from coupledrom.cli import user_code
 from coupledrom.cli.config import Config, PriorConfig, Selectors
 from coupledrom.io.arrays import is_array_file, open_arrays
@@ -16,6 +16,7 @@ from coupledrom.io.columns import Columns, listed
 from coupledrom.io.runs import load_runs
 from coupledrom.io.salib import read_salib
 from coupledrom.io.table import TextOptions, TextTable
+from coupledrom.meshes import Mesh
 from coupledrom.models import UMBridgeModel
 from coupledrom.priors import Gaussian, Prior, Uniform
 from coupledrom.sampling import Problem, Samples
@@ -39,20 +40,27 @@ def build_problem(config: Config) -> Problem:
             found = user_code.made(found, arguments, model)
     else:
         raise ValueError(f"problem.model must be {', '.join(BUILT_IN)}, file.py:name or a URL, not {model!r}.")
-    prior, names = build_prior(config.prior), config.problem.output_names
+    meshes, names = _meshes(config), config.problem.output_names
     if isinstance(found, Problem):
-        return Problem(found.model, prior or _adjusted(found.prior, config.prior), names or found.output_names)
+        meshes = {name: mesh or getattr(found, name) for name, mesh in meshes.items()}
+    prior = build_prior(config.prior, meshes["input_mesh"])
+    if isinstance(found, Problem):
+        return Problem(
+            found.model, prior or _adjusted(found.prior, config.prior), names or found.output_names, **meshes
+        )
     if prior is None:
         raise ValueError(
             "The model needs a prior: give prior.mean and prior.std, prior.low and prior.high, or prior.file."
         )
-    return Problem(found, prior, names)
+    return Problem(found, prior, names, **meshes)
 
 
 def read_stored(config: Config) -> Samples:
     """The stored runs of `config`."""
     if config.problem.model is not None:
         raise ValueError("Give problem.model or data.file, but not both.")
+    meshes = _meshes(config)
+    data = {name: value for name, value in asdict(config.data).items() if name not in meshes}
     numbers = [getattr(config.prior, name) for name in _NUMBERS if getattr(config.prior, name) is not None]
     if (
         numbers
@@ -60,16 +68,36 @@ def read_stored(config: Config) -> Samples:
         and not (config.prior.shape or config.prior.names)
     ):
         # Single numbers stand for every input, and only the file says how many there are.
-        runs = load_runs(**asdict(config.data), names=None)
-        return runs.under(build_prior(replace(config.prior, shape=list(runs.x.shape[1:]) or 1)))
-    prior = build_prior(config.prior)
-    return load_runs(**asdict(config.data), names=None if prior is None else prior.names).under(prior)
+        runs = load_runs(**data, names=None)
+        prior = build_prior(replace(config.prior, shape=list(runs.x.shape[1:]) or 1), meshes["input_mesh"])
+    else:
+        prior = build_prior(config.prior, meshes["input_mesh"])
+        runs = load_runs(**data, names=None if prior is None else prior.names)
+    return runs.under(prior, **meshes)
+
+
+def read_mesh(setting: str | None) -> Mesh | None:
+    """The mesh in a file, on the points in a table, or named as "file.py:name"."""
+    if setting is None:
+        return None
+    if user_code.is_reference(setting):
+        found = read_numbers(setting)
+        return found if isinstance(found, Mesh) else Mesh(found)
+    is_table = Path(setting).suffix.lower() in (".csv", ".tsv", ".txt", ".npy", ".npz", ".mat")
+    return Mesh(read_numbers(setting)) if is_table else Mesh.read(setting)
+
+
+def _meshes(config: Config) -> dict[str, Mesh | None]:
+    names = "input_mesh", "output_mesh"
+    return {name: read_mesh(getattr(config.data, name) or getattr(config.problem, name)) for name in names}
 
 
 @ordinary_mode()
-def build_prior(config: PriorConfig) -> Prior | None:
-    """The prior of `config`, or None if it describes none."""
+def build_prior(config: PriorConfig, mesh: Mesh | None = None) -> Prior | None:
+    """The prior of `config` for an input on `mesh`, or None if it describes none."""
     given = {name for name in (*_NUMBERS, "file") if getattr(config, name) is not None}
+    if config.length is not None or config.nu is not None:
+        return _matern_prior(config, mesh, given)
     if not given:
         return None
     if config.file is not None and given == {"file"}:
@@ -101,6 +129,18 @@ def build_prior(config: PriorConfig) -> Prior | None:
     if "std" in given and (values["std"] < 0).any():
         raise ValueError("prior.std cannot be negative.")
     return Gaussian(first, values["cov"] if "cov" in given else values["std"].flatten().squeeze() ** 2, config.names)
+
+
+def _matern_prior(config: PriorConfig, mesh: Mesh | None, given: set[str]) -> Prior:
+    if config.length is None or given != {"mean", "std"} or config.names:
+        raise ValueError("A Matern prior takes prior.mean, prior.std and prior.length, and perhaps prior.nu.")
+    if mesh is None:
+        raise ValueError("A Matern prior needs the input's mesh, as problem.input_mesh or data.input_mesh.")
+    mean = as_tensor(read_numbers(config.mean), "prior.mean")
+    if config.shape and mean.ndim == 0:
+        mean = mean.expand(np.atleast_1d(config.shape).tolist())
+    variance = as_positive(read_numbers(config.std), "For a Matern prior, prior.std") ** 2
+    return mesh.matern_prior(mean, config.length, 2.5 if config.nu is None else config.nu, variance)
 
 
 def read_numbers(setting: Any) -> Any:

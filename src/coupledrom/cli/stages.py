@@ -26,13 +26,14 @@ from coupledrom.io.folder import (
     SURROGATE,
     analysis_files,
 )
-from coupledrom.io.results import fit_metrics, reduction_metrics, save_evidence, write_report
+from coupledrom.io.results import evidence_of, fit_metrics, rebuild_report, reduction_metrics, save_evidence
 from coupledrom.io.writing import write_json
 from coupledrom.reduction import Reduction
+from coupledrom.reduction.norm import WORDS
 from coupledrom.sampling import Problem, Samples
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.auditing import FEWEST_RUNS
-from coupledrom.surrogate.networks import NETWORKS
+from coupledrom.surrogate.networks import CHOICES
 
 _SOURCE_SECTIONS = ("seed", "problem", "prior", "data", "sample")
 _ANALYSIS_FILES = (DRAWS, *(name for analysis in ANALYSES for name in analysis_files(analysis)))
@@ -40,7 +41,6 @@ _LEARN_KEYS = (
     *("sample.workers", "reduce.output_norm", "reduce.output_transform", "reduce.max_memory"),
     *("fit.network", "fit.steps", "fit.progress"),
 )
-_NETWORKS = ("auto", *NETWORKS, "kernel")
 
 
 def run(job: Job) -> None:
@@ -167,7 +167,7 @@ def _output_settings(job: Job, source: Problem | Samples) -> dict[str, Any]:
         names = None if source.output_names is None else tuple(source.output_names)
         chosen = select(list(transform), names, len(names) if names else source.output_dim, "outputs")
         transform = dict.fromkeys(chosen or (), "log")
-    return {"output_norm": norm if norm == "standardize" else read_numbers(norm), "output_transform": transform}
+    return {"output_norm": norm if norm in WORDS else read_numbers(norm), "output_transform": transform}
 
 
 def _check_before_running(job: Job) -> None:
@@ -188,9 +188,9 @@ def _check_before_running(job: Job) -> None:
             as_count(value, name, least=least)
     if as_count(job.config.audit.n, "audit.n", least=0):
         as_count(job.config.audit.n, "audit.n, unless it is 0,", least=FEWEST_RUNS)
-    if fit.network not in _NETWORKS:
+    if fit.network not in CHOICES:
         if ":" not in fit.network:
-            raise ValueError(f"fit.network must be {', '.join(_NETWORKS)} or file.py:name, not {fit.network!r}.")
+            raise ValueError(f"fit.network must be {', '.join(CHOICES)} or file.py:name, not {fit.network!r}.")
         user_code.find(fit.network)
 
 
@@ -265,7 +265,8 @@ def _fit(job: Job, reduction: Reduction) -> None:
         spent = {stage: asdict(counts) for stage, counts in costs.items() if counts != Counts()}
         metrics["counts"] = dict(list(metrics.get("counts", {}).items())[:1]) | spent
         metrics["fit"], held = fit_metrics(surrogate), samples[validation_mask(samples, reduction, seed)]
-        save_evidence(job.folder, samples, held, surrogate(held.x).detach(), surrogate, stability)
+        evidence = evidence_of(samples, held, surrogate(held.x).detach(), surrogate, reduction, stability)
+        save_evidence(job.folder, evidence, samples, reduction)
         write_json(job.folder / METRICS, metrics | {"warnings": list(dict.fromkeys(job.notes))})
         job.folder.record(job.config, "fit", "audit")
         surrogate.save(job.folder / SURROGATE)
@@ -283,6 +284,6 @@ def _conclude(job: Job, further: list[str]) -> None:
     job.reports_later = True
     for name in further:
         getattr(analyses, name)(job)
-    job.on_first(write_report, job.folder)
+    job.on_first(rebuild_report, job.folder)
     job.say(f"Wrote {job.folder / SURROGATE} and {job.folder / REPORT}.")
     job.say(job.folder.read_json(METRICS)["fit"]["advice"])

@@ -2,10 +2,13 @@
 
 from coupledrom.reporting.analyses import plot_posterior, plot_sensors, plot_sobol
 from coupledrom.reporting.bases import plot_modes, plot_rank_bounds, plot_spectra, plot_stability, plot_summary
-from coupledrom.reporting.fits import plot_prediction, plot_training
+from coupledrom.reporting.fits import plot_training
+from coupledrom.reporting.predictions import plot_output_errors, plot_parity, plot_prediction
 
 __all__ = [
     "plot_modes",
+    "plot_output_errors",
+    "plot_parity",
     "plot_posterior",
     "plot_prediction",
     "plot_rank_bounds",

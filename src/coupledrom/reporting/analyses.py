@@ -4,8 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from coupledrom.analysis import Placement, Posterior, SobolBounds, SobolIndices
-from coupledrom.reporting import canvas
+from coupledrom.meshes import Mesh
+from coupledrom.reporting import canvas, panels
 from coupledrom.reporting.canvas import BLUE, GREEN, ORANGE, numbers, prepared
+from coupledrom.reporting.domain import Domain
+from coupledrom.reporting.panels import Picture
 
 
 def plot_sensors(placement: Placement, ax: Axes | None = None) -> Axes:
@@ -38,22 +41,30 @@ def plot_sobol(bounds: SobolBounds, indices: SobolIndices | None = None, ax: Axe
     return ax
 
 
-def plot_posterior(posterior: Posterior, ax: Axes | None = None) -> Axes:
-    """The posterior mean of each input, and the range of 90% of its draws."""
+def plot_posterior(posterior: Posterior, ax: Axes | None = None, *, mesh: Mesh | None = None) -> Axes:
+    """The posterior mean of each input and the range of 90% of its draws, or of a field its mean and deviation."""
     ax, draws = prepared(ax, "input", "value"), posterior.samples
-    if canvas.is_image(tuple(draws.shape[1:])):
-        titles = ["posterior mean", f"deviation, up to {float(draws.std(0).max()):.2g}"]
-        canvas.draw_images(ax, [draws.mean(0), draws.std(0)], titles, [False, False])
+    domain = Domain.of(tuple(draws.shape[1:]), mesh, posterior.names, "input")
+    if domain.surface is not None:
+        mean, deviation = (domain.quantities(one)[0] for one in (draws.mean(0), draws.std(0)))
+        pictures = [Picture("posterior mean", mean, mean), Picture("deviation", deviation, deviation)]
+        panels.paint(ax, domain.surface, pictures, 2)
         return ax
     count = draws[0].numel()
-    places = np.arange(count)[:: -(-count // canvas.MOST_POINTS)]
-    values = numbers(draws.flatten(1)[:, places])
-    low, high = np.quantile(values, (0.05, 0.95), axis=0)
-    if count <= canvas.MOST_NAMES:
+    shown = places = np.arange(count)[:: -(-count // canvas.MOST_POINTS)]
+    if mesh is not None and domain.places is not None and domain.shown == 1:
+        shown = shown[np.argsort(domain.places[shown])]
+        places = domain.places[shown]
+    values = numbers(draws.flatten(1)[:, shown])
+    (low, high), separate = np.quantile(values, (0.05, 0.95), axis=0), count <= canvas.MOST_NAMES and places is shown
+    if separate:
         ax.vlines(places, low, high, BLUE, alpha=0.4, linewidth=4, label="90% of draws")
     else:
         ax.fill_between(places, low, high, color=BLUE, alpha=0.2, linewidth=0, label="90% of draws")
-    ax.plot(places, values.mean(0), "o" if count <= canvas.MOST_NAMES else "-", color=BLUE, label="mean")
-    canvas.entry_ticks(ax, count, posterior.names)
+    ax.plot(places, values.mean(0), "o" if separate else "-", color=BLUE, label="mean")
+    if places is shown:
+        canvas.entry_ticks(ax, count, posterior.names)
+    else:
+        ax.set_xlabel(canvas.plain(domain.label))
     ax.legend(frameon=False)
     return ax

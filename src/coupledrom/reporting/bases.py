@@ -1,5 +1,6 @@
 """Figures of a reduction."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,11 +9,14 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from torch import Tensor
 
-from coupledrom._arrays import as_choice, as_count
+from coupledrom.meshes import Mesh
+from coupledrom.priors import Prior
 from coupledrom.reduction import Reduction
 from coupledrom.reduction.stability import Stability
-from coupledrom.reporting import canvas
-from coupledrom.reporting.canvas import BLUE, COLOURS, ORANGE, numbers, prepared
+from coupledrom.reporting import canvas, panels
+from coupledrom.reporting.canvas import BLUE, COLOURS, GREY, ORANGE, numbers, prepared
+from coupledrom.reporting.domain import Domain
+from coupledrom.reporting.panels import Picture
 
 
 def plot_spectra(reduction: Reduction, ax: Axes | None = None) -> Axes:
@@ -59,33 +63,52 @@ def plot_modes(
     count: int = 4,
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
+    *,
+    mesh: Mesh | None = None,
+    prior: Prior | None = None,
 ) -> Axes:
-    """The leading columns of U (in whitened coordinates) or of V, as curves or as 2-D fields."""
-    is_input = as_choice(side, ("input", "output"), "side") == "input"
-    basis, shape = (reduction.U, reduction.input_shape) if is_input else (reduction.V, reduction.output_shape)
-    modes = [column.reshape(shape) for column in basis.T[: as_count(count, "count")]]
-    labels = [f"mode {index + 1}" for index in range(len(modes))]
-    ax = prepared(ax, side, "weight")
-    if canvas.is_image(shape):
-        canvas.draw_images(ax, modes, labels, [True] * len(modes))
-        return ax
-    named = names is not None and len(basis) <= canvas.MOST_NAMES
-    for index, (mode, label) in enumerate(zip(modes, labels, strict=True)):
-        colour = COLOURS[index % len(COLOURS)]
-        if named:
-            width = 0.8 / len(modes)
-            ax.bar(
-                np.arange(len(basis)) + width * (index + 0.5) - 0.4,
-                numbers(mode.flatten()),
-                width,
-                color=colour,
-                label=label,
+    """The leading columns of U or of V, on that side's `mesh`. U is whitened, unless the `prior` is given."""
+    modes = reduction.modes(side, count, prior)
+    return draw_modes(modes, Domain.of(tuple(modes.shape[1:]), mesh, names, side), ax)
+
+
+def modes_height(modes: Tensor, domain: Domain) -> float:
+    """That of the figure of `draw_modes`."""
+    return panels.height_for(domain, _columns(modes, domain), len(modes), colour_bars=False)
+
+
+def draw_modes(modes: Tensor, domain: Domain, ax: Axes | None) -> Axes:
+    """`modes`, (count, ...), as fields, curves or bars."""
+    ax, parts = prepared(ax, height=modes_height(modes, domain)), [domain.quantities(mode) for mode in modes]
+    labels, colours = [f"mode {index + 1}" for index in range(len(modes))], itertools.cycle(COLOURS)
+    if domain.surface is not None:
+        pictures = [
+            Picture(
+                label if domain.shown == 1 else f"{domain.title(index, False)}: {label[5:]}",
+                part[index],
+                part[index],
+                True,
             )
-        else:
-            canvas.draw_curve(ax, mode, color=colour, label=label)
-    canvas.entry_ticks(ax, len(basis), names)
-    ax.legend(frameon=False, ncols=4, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1), columnspacing=1)
+            for index in range(domain.shown)
+            for label, part in zip(labels, parts, strict=True)
+        ]
+        panels.paint(ax, domain.surface, pictures, _columns(modes, domain), colour_bars=False)
+    elif domain.is_separate:
+        places, step = panels.bar_rows(ax, domain.names or (), ""), 2.1 * float(modes.abs().max())
+        for index, part in enumerate(parts):
+            ax.barh(places, part[0], 0.7, index * step, color=next(colours))
+            ax.axvline(index * step, color=GREY, linewidth=0.6)
+        ax.set_xticks(step * np.arange(len(parts)), labels, fontsize=9)
+        ax.set_xlim(-step / 2, step * (len(parts) - 0.5))
+        ax.tick_params(labeltop=True, labelbottom=False, bottom=False)
+    else:
+        styles = [{"color": next(colours), "label": label} for label in labels]
+        panels.series(ax, domain, list(zip(parts, styles, strict=True)), "weight")
     return ax
+
+
+def _columns(modes: Tensor, domain: Domain) -> int:
+    return 2 if len(modes) == 4 and domain.shown == 1 else min(len(modes), 4)
 
 
 def plot_summary(reduction: Reduction, x: Tensor, y: Tensor, ax: Axes | None = None) -> Axes:

@@ -1,4 +1,4 @@
-"""Figures of a trained surrogate."""
+"""Figures of a training and of a study."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from torch import Tensor
 
-from coupledrom._arrays import as_tensor
 from coupledrom.reporting import canvas
 from coupledrom.reporting.canvas import BLUE, GREEN, GREY, ORANGE, prepared
 from coupledrom.surrogate import Surrogate
@@ -49,24 +47,4 @@ def plot_rounds(rounds: Sequence[Mapping[str, Any]], tol: float | None, ax: Axes
     canvas.log_scale(ax)
     ax.set_xlim(0, 1.08 * costs.max())
     ax.legend(frameon=False, ncols=3, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, 1))
-    return ax
-
-
-def plot_prediction(y: Tensor, predicted: Tensor, names: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """One output `y` of the simulator, beside the one that the surrogate `predicted`."""
-    ax, actual = prepared(ax, "output", "value"), as_tensor(y, "y")
-    shape, predicted = (
-        tuple(actual.shape),
-        as_tensor(predicted, "predicted", finite=False).reshape(actual.shape).to(actual),
-    )
-    if canvas.is_image(shape):
-        titles = ["simulator", "surrogate", f"error, up to {float((predicted - actual).abs().max()):.2g}"]
-        canvas.draw_images(ax, [actual, predicted, predicted - actual], titles, [False, False, True], shared=2)
-        return ax
-    separate = actual.numel() < 6 or (names is not None and actual.numel() <= canvas.MOST_NAMES)
-    canvas.draw_curve(ax, actual, separate, color=GREY, label="simulator")
-    canvas.draw_curve(ax, predicted, separate, color=BLUE, linestyle="--", markerfacecolor="none", label="surrogate")
-    canvas.entry_ticks(ax, actual.numel(), names)
-    ax.margins(x=0.3 if actual.numel() < 6 else 0.03)
-    ax.legend(frameon=False, fontsize=8)
     return ax

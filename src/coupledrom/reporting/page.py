@@ -14,10 +14,11 @@ from torch import Tensor
 from coupledrom._results import Counts
 from coupledrom.reduction import Reduction
 from coupledrom.reduction.stability import Stability
-from coupledrom.reporting import bases, canvas, fits
+from coupledrom.reporting import bases, canvas, fits, panels, predictions
+from coupledrom.reporting.domain import Domain
 from coupledrom.surrogate import Surrogate
 
-MOST_ROWS = 12
+MOST_ROWS, MODES = 12, 4
 ROUNDING = 1e-10
 
 
@@ -35,6 +36,7 @@ class Evidence:
         notes: The warnings of the run.
         variance: That of the outputs on the scale of the errors, if it is not that of the bounds.
         study: The rounds and the outcome of `learn`, as in the metrics file.
+        input_modes: The leading ones in physical units, which suit a field.
     """
 
     x: Tensor
@@ -46,6 +48,7 @@ class Evidence:
     notes: list[str]
     variance: float | None = None
     study: dict[str, Any] | None = None
+    input_modes: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -73,9 +76,8 @@ def render_page(
     }
     bounds = reduction.bounds
     figures: dict[str, Callable[[Any], Any]] = {
-        "inputs": lambda ax: bases.plot_modes(reduction, "input", names=surrogate.input_names, ax=ax),
-        "outputs": lambda ax: bases.plot_modes(reduction, "output", names=surrogate.output_names, ax=ax),
         "summary": partial(bases.plot_summary, reduction, evidence.x, evidence.y),
+        "parity": partial(predictions.plot_parity, evidence.y, evidence.predicted),
     }
     if evidence.study is not None and evidence.study["cost"]:
         figures["rounds"] = partial(fits.plot_rounds, evidence.study["rounds"], evidence.study["tol"])
@@ -88,17 +90,28 @@ def render_page(
         }
     if evidence.stability is not None:
         figures["stability"] = partial(bases.plot_stability, evidence.stability)
-    predictions = []
+    images = {name: canvas.render(draw) for name, draw in figures.items()}
+
+    inputs = Domain.of(surrogate.input_shape, surrogate.input_mesh, surrogate.input_names, "input")
+    outputs = Domain.of(surrogate.output_shape, surrogate.output_mesh, surrogate.output_names, "output")
+    # Parameters in different units can be compared only once they are whitened.
+    is_field = surrogate.input_mesh is not None or inputs.surface is not None
+    physical = evidence.input_modes if is_field else None
+    for name, modes, domain in (
+        ("inputs", reduction.modes("input", MODES) if physical is None else physical, inputs),
+        ("outputs", reduction.modes("output", MODES), outputs),
+    ):
+        images[name] = canvas.render(partial(bases.draw_modes, modes, domain), bases.modes_height(modes, domain))
+    if surrogate.report is not None and surrogate.report.output_errors is not None and len(reduction.V) > 1:
+        height = panels.height_for(outputs, min(outputs.shown, 2), 1)
+        images["output_errors"] = canvas.render(partial(predictions.plot_output_errors, surrogate), height)
+    cases, scale = [], surrogate.error_scale
     for name, row in zip(("Best", "Median", "Worst"), evidence.cases, strict=True):
         y, predicted = evidence.y[row], evidence.predicted[row]
-        actual, found = surrogate.error_scale.of(torch.stack([y, predicted]))
-        error = math.sqrt(
-            float(surrogate.error_scale.norm.squared((found - actual)[None])) / (evidence.variance or bounds.variance)
-        )
-        size = (4.8, 1.9) if canvas.is_image(surrogate.output_shape) else (3.8, 2.7)
-        predictions.append(
-            (name, error, canvas.render(partial(fits.plot_prediction, y, predicted, surrogate.output_names), size))
-        )
+        actual, found = scale.of(torch.stack([y, predicted]))
+        error = math.sqrt(float(scale.norm.squared((found - actual)[None])) / (evidence.variance or bounds.variance))
+        draw = partial(predictions.plot_prediction, y, predicted, surrogate.output_names, mesh=surrogate.output_mesh)
+        cases.append((name, error, canvas.render(draw, panels.height_for(outputs, 3, 3))))
     return environment.get_template("report.html").render(
         title=title,
         reduction=reduction,
@@ -106,8 +119,10 @@ def render_page(
         fit=surrogate.report,
         radius=surrogate.errors.usual_radius,
         evidence=evidence,
-        figures={name: canvas.render(draw) for name, draw in figures.items()},
-        predictions=predictions,
+        figures=images,
+        predictions=cases,
+        outputs=outputs,
+        physical_modes=physical is not None,
         sections=sections,
         most_rows=MOST_ROWS,
     )

@@ -1,0 +1,107 @@
+"""What the entries of an input or an output are, which decides how they are drawn."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from coupledrom.meshes.layout import Layout
+from coupledrom.meshes.mesh import Mesh
+from coupledrom.reporting import canvas, surfaces
+from coupledrom.reporting.surfaces import Surface
+
+# Past these numbers, named entries make a curve, and series an image. Further fields are left out.
+MOST_BARS, MOST_SERIES, MOST_FIELDS = 60, 8, 4
+SHORTEST_IMAGE = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """Fields on a `surface`, series along `places`, or with neither, separate entries.
+
+    Attributes:
+        layout: The quantities, and the nodes of each.
+        names: Those of the entries, if they have any.
+        label: That of `places`.
+    """
+
+    layout: Layout
+    names: Sequence[str] | None
+    surface: Surface | None = None
+    places: np.ndarray | None = None
+    label: str = ""
+
+    @staticmethod
+    def of(shape: tuple[int, ...], mesh: Mesh | None, names: Sequence[str] | None, side: str) -> "Domain":
+        """That of the "input" or "output" `side`."""
+        size = math.prod(shape)
+        if mesh is not None:
+            layout = mesh.layout(shape, f"The {side}")
+            if mesh.dimension > 1:
+                return Domain(layout, names, surfaces.of_mesh(mesh, layout.on))
+            places, label = mesh.positions(layout.on)[:, 0], (mesh.labels or ("position",))[0]
+            if layout.channels <= MOST_SERIES:
+                return Domain(layout, names, places=places, label=label)
+            return Domain(Layout((), shape, ()), names, _against(places, label, layout))
+        if names is not None and size <= MOST_BARS:
+            return Domain(Layout((), (size,), ()), names)
+        sides = [one for one in Layout.choices(shape) if len(one.nodes) > 1 and min(one.nodes) >= SHORTEST_IMAGE]
+        if sides:
+            return Domain(sides[0], names, surfaces.of_array(sides[0].nodes))
+        longest = max((one for one in Layout.choices(shape or (1,)) if len(one.nodes) == 1), key=lambda one: one.count)
+        layout = longest if longest.channels <= MOST_SERIES else Layout((), (size,), ())
+        return Domain(layout, names, places=np.arange(layout.count), label=f"index of the {side}")
+
+    @property
+    def is_separate(self) -> bool:
+        """Whether its entries are named quantities, to be drawn as bars."""
+        return self.surface is None and self.places is None
+
+    @property
+    def shown(self) -> int:
+        """The quantities that get a panel."""
+        return min(self.layout.channels, MOST_SERIES if self.surface is None else MOST_FIELDS)
+
+    def quantities(self, field: Tensor) -> np.ndarray:
+        """`field` as (quantities, nodes)."""
+        return canvas.numbers(self.layout.split(field[None])[0].flatten(1))
+
+    def title(self, quantity: int, with_unit: bool = True) -> str:
+        """What the names of a quantity's entries share, such as "prey [kg]". Without that, its number."""
+        fallback = f"quantity {quantity}" * (self.layout.channels > 1)
+        if self.names is None:
+            return fallback
+        entries = np.arange(len(self.names)).reshape(math.prod(self.layout.before), self.layout.count, -1)
+        own = entries.transpose(0, 2, 1).reshape(self.layout.channels, -1)[quantity]
+        words, units = zip(*(split_unit(self.names[index]) for index in own), strict=True)
+        prefix = "".join(same[0] for same in takewhile(lambda same: len(set(same)) == 1, zip(*words, strict=False)))
+        shared = re.sub(r"([\W_]+(at|[txi]))?[\W\d_]*$", "", prefix)
+        unit = f"[{units[0]}]" if with_unit and units[0] and len(set(units)) == 1 else ""
+        return canvas.plain(f"{shared or fallback} {unit}".strip())
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A name and its unit, which may be empty.
+
+    >>> split_unit("flow rate [m3/s]"), split_unit("x[3]")
+    (('flow rate', 'm3/s'), ('x[3]', ''))
+    """
+    found = re.fullmatch(r"(.*?)\s*\[([^\]]*[^\]\d,\s][^\]]*)\]|(.*?)\s+\(([^)]+)\)", name)
+    return (name, "") if found is None else (found[1] or found[3] or "", found[2] or found[4])
+
+
+def _against(places: np.ndarray, label: str, layout: Layout) -> Surface:
+    """Many series as one image, with a row for each."""
+    order = np.argsort(places)
+
+    def paint(ax: Axes, values: np.ndarray, **style: Any) -> Any:
+        rows = values.reshape(math.prod(layout.before), layout.count, -1).transpose(0, 2, 1).reshape(-1, layout.count)
+        return ax.pcolormesh(places[order], np.arange(len(rows)), rows[:, order], shading="nearest", **style)
+
+    return Surface(paint, math.inf, (label, "entry"))
