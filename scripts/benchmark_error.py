@@ -17,14 +17,13 @@ from statistics import mean, median
 from unittest.mock import patch
 
 import torch
-from benchmark_surrogates import RANKS
 from safetensors.torch import load_file, save_file
 from suite import PROBLEMS
 
 import coupledrom as cr
 
 FRESH, FRESH_SEED = 20_000, 2**20
-GUARD_SAMPLES = 256
+GUARD_SAMPLES, RANKS = 256, {"darcy": 64, "burgers": 40, "diffusion": 20}
 
 
 def fresh_samples(name, problem, n, folder):
@@ -60,7 +59,7 @@ def honesty_case(name, n, seed, folder):
 
 
 def guard_case(name, guarded, seed, folder):
-    problem, rank = getattr(cr.problems, name)(), RANKS[name][1]
+    problem, rank = getattr(cr.problems, name)(), RANKS[name]
     samples, fresh = cr.sample(problem, GUARD_SAMPLES, seed), fresh_samples(name, problem, 2000, folder)
     reduction = cr.reduce(samples, rank, rank, seed=seed)
     with ExitStack() as stack:

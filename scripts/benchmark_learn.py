@@ -124,9 +124,10 @@ def smt(method, name, problem, budget, seed):
 
 
 def fno(name, problem, budget, seed):
-    from peers.fno import train_fno
+    from peers.fno import Settings, train_fno
 
-    model = train_fno(draws(problem, budget, seed), seed, *FNO_SETTINGS[name])[0]
+    samples, (modes, width, steps, rate) = draws(problem, budget, seed), FNO_SETTINGS[name]
+    model = train_fno(samples.x, samples.y, Settings(modes, width, rate), seed, steps)[0]
     return (lambda x: torch.cat([model(part) for part in x.split(100)])), {}
 
 

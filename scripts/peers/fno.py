@@ -1,47 +1,84 @@
-"""The Fourier neural operator of the `neuraloperator` package, as a baseline."""
+"""The Fourier neural operator of the `neuraloperator` package, as a baseline: on values, or on derivatives too."""
 
 import copy
 import math
+import time
+from dataclasses import dataclass
 
 import torch
 from neuralop.models import FNO
 
-BATCH = 16
-CHECK_EVERY = 100
+CHECKS = 12
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`padding` is the share of each side that is added to a domain with edges."""
+
+    modes: int
+    width: int
+    rate: float = 1e-2
+    weight_decay: float = 1e-4
+    batch: int = 16
+    padding: float | None = None
+    relative: bool = False
+    derivative_weight: float = 0.0
 
 
 class Normalised(torch.nn.Module):
     """An FNO between normalised fields, with physical inputs and outputs."""
 
-    def __init__(self, x, y, modes, width):
+    def __init__(self, x, y, settings):
         super().__init__()
-        self.operator = FNO(n_modes=(modes,) * (x.ndim - 1), in_channels=1, out_channels=1, hidden_channels=width)
-        self.x_mean, self.x_scale = x.mean(), x.std()
-        self.y_mean, self.y_scale = y.mean(0), (y - y.mean(0)).std()
+        modes = (settings.modes,) * (x.ndim - 1)
+        self.operator = FNO(modes, 1, 1, settings.width, domain_padding=settings.padding)
+        self.x_mean, self.x_scale, self.y_scale = x.mean(), x.std(), (y - y.mean(0)).std()
+        # A mean field that is only sampling noise would spoil the invariance under shifts.
+        self.y_mean = y.mean(0) if y.mean(0).var() > 3 * self.y_scale**2 / len(y) else y.mean()
 
     def forward(self, x):
         fields = ((x.float() - self.x_mean) / self.x_scale)[:, None]
         return self.operator(fields)[:, 0] * self.y_scale + self.y_mean
 
 
-def train_fno(samples, seed, modes, width, steps, rate):
-    """Train on four fifths of `samples`. Returns the best model on the rest, and its error there."""
+def train_fno(x, y, settings, seed, steps=math.inf, seconds=math.inf, probes=None):
+    """Train for `steps`, or for `seconds` of CPU time. Returns the best model on a held-out share, and its error there.
+
+    `probes` are directions, (n, k, *grid), their VJPs, and a function that whitens a gradient.
+    """
     torch.manual_seed(seed)
-    x, y, held = samples.x.float(), samples.y.float(), min(len(samples) // 5, 256)
-    model = Normalised(x[held:], y[held:], modes, width)
-    optimiser = torch.optim.AdamW(model.parameters(), rate, weight_decay=1e-4)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, total_steps=steps, pct_start=0.1)
-    best, least = None, math.inf
-    for step in range(1, steps + 1):
-        rows = held + torch.randint(len(x) - held, (BATCH,))
+    x, y, held = x.float(), y.float(), min(len(x) // 8, 128)
+    model = Normalised(x[held:], y[held:], settings)
+    optimiser = torch.optim.AdamW(model.parameters(), settings.rate, weight_decay=settings.weight_decay)
+    best, least, step, checks, start = None, math.inf, 0, 0, time.process_time()
+    sizes = y.flatten(1).square().mean(1)
+    weights = sizes.mean() / sizes if settings.relative else torch.ones(len(y))
+    if probes is not None:
+        directions, gradients, whiten = probes[0].float(), probes[1].float(), probes[2]
+        energies = whiten(gradients.flatten(0, 1)).square().flatten(1).sum(1).view(len(x), -1)
+        # Each probe counts alike, since a few steep ones would otherwise rule the loss.
+        energies = energies.clamp(min=energies.median())
+    while checks < CHECKS:
+        step += 1
+        done = max(step / steps, (time.process_time() - start) / seconds)
+        optimiser.param_groups[0]["lr"] = settings.rate * min(done / 0.05, (1 + math.cos(math.pi * min(done, 1))) / 2)
+        rows = held + torch.randint(len(x) - held, (settings.batch,))
+        given = x[rows].requires_grad_(probes is not None)
+        predicted = model(given)
+        loss = (((predicted - y[rows]) / model.y_scale).square().flatten(1).mean(1) * weights[rows]).mean()
+        if probes is not None:
+            which = rows, torch.randint(directions.shape[1], rows.shape)
+            gap = torch.autograd.grad(predicted, given, directions[which], create_graph=True)[0] - gradients[which]
+            loss = loss + settings.derivative_weight * (whiten(gap).square().flatten(1).sum(1) / energies[which]).mean()
         optimiser.zero_grad()
-        ((model(x[rows]) - y[rows]) / model.y_scale).square().mean().backward()
+        loss.backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimiser.step()
-        schedule.step()
-        if step % CHECK_EVERY == 0 and step > steps // 2:
+        if done >= (checks + 1) / CHECKS:
+            checks += 1
             with torch.no_grad():
                 error = float(((model(x[:held]) - y[:held]) / model.y_scale).square().mean().sqrt())
-            if error < least:
-                best, least = copy.deepcopy(model), error
-    return best.eval().requires_grad_(False), least
+            # A dozen held-out rows favour an early model by chance, so a later one is kept unless it is clearly worse.
+            if error < 1.1 * least:
+                best, least, found = copy.deepcopy(model), min(error, least), error
+    return best.eval().requires_grad_(False), found
