@@ -7,3 +7,6 @@ sample:
 reduce:
   r: 10
   s: 10
+fit:
+  # The paper's low-rank surrogate. With auto, the slower operator would go around these ranks.
+  network: gated

@@ -108,7 +108,7 @@ def test_the_report_is_self_contained_escaped_and_rebuilt(run):
     page = (run / "report.html").read_text()
     assert "&lt;script&gt;a" in page
     assert not re.search(r"<script|<b>d|https?:", page)
-    assert page.count("<img") == page.count('src="data:image/png') == 12
+    assert page.count("<img") == page.count('src="data:image/png') == 14
     (run / "report.html").unlink()
     shutil.rmtree(run / "store")
     assert command("report", run) == 0

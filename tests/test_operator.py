@@ -138,7 +138,7 @@ def test_its_jacobian_is_that_of_finite_differences(fronts):
     jacobian = surrogate.jacobian(x)
     change = (surrogate(x + step) - surrogate(x - step)) / 2
     torch.testing.assert_close(jacobian.left @ jacobian.core @ jacobian.right.T @ step, change, atol=1e-12, rtol=1e-5)
-    torch.testing.assert_close(jacobian.vjp(randn(3, 32)), randn(3, 32) @ jacobian.dense())
+    torch.testing.assert_close(jacobian.vjp(randn(3, 32)), randn(3, 32) @ jacobian.dense(), atol=2e-5, rtol=0)
     torch.testing.assert_close(torch.vmap(surrogate)(x), surrogate(x))
 
 

@@ -119,13 +119,17 @@ class MovedSurrogate(Surrogate):
     def _norm(self) -> OutputNorm:
         """The norm of the source's errors, on the new nodes and the physical scale."""
         scale = self.source.error_scale
+        plain = OutputNorm({"weights": self.source._seen.new_ones(math.prod(self.output_shape))})
         if scale.log_outputs is not None:
-            return OutputNorm({"weights": self.source._seen.new_ones(math.prod(self.output_shape))})
+            return plain
         if self.writing is None:
             return scale.norm
         if "weights" in scale.norm.state:
             return OutputNorm({"weights": self.writing.nearest(scale.norm.state["weights"][None])[0]})
-        return OutputNorm.of_mesh(self.output_mesh, self.output_shape)
+        try:
+            return OutputNorm.of_mesh(self.output_mesh, self.output_shape)
+        except ValueError:
+            return plain  # A few points, such as sensors, enclose nothing to integrate over.
 
     def _read(self, x: Tensor) -> Tensor:
         return x.flatten(1) if self.reading is None else self.reading(x.flatten(1))
