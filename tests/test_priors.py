@@ -126,7 +126,7 @@ def test_matern_closed_forms_agree_with_the_bessel_form(nu):
         (lambda: cr.Gaussian([0, 0], 1, names=["a", "a"]), "more than once"),
         (lambda: cr.Gaussian.from_precision(0.0, -PRECISION), "not positive definite"),
         (lambda: cr.Gaussian.from_spectrum(0.0, [1.0, 2, 3, 4]), "wave numbers"),
-        (lambda: cr.Uniform([0, 1], [1, 1]), "input 1"),
+        (lambda: cr.Uniform([0, 1], [1, 0.5]), "input 1"),
         (lambda: cr.Independent([D.Cauchy(0.0, 1.0)]), "finite, positive variance"),
         (lambda: cr.Independent([D.Poisson(1.0)]), "continuous"),
         (lambda: PRIORS["dense"].sample(2.5), "whole number"),

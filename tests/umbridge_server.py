@@ -25,12 +25,17 @@ class Sine(umbridge.Model):
 
     def __call__(self, parameters, config):
         time.sleep(config.get("sleep", 0))
+        if "fault" in config and parameters[0][0] > 0.5:
+            if config["fault"] == "error":
+                raise ArithmeticError("The solver diverged.")
+            return [[float("nan"), 0.0], [float("-inf"), 0.0]]
         return [np.sin(self.matrix @ np.concatenate(parameters))[part].tolist() for part in OUTPUTS]
 
     def block(self, out, into, parameters):
         return (np.cos(self.matrix @ np.concatenate(parameters))[:, None] * self.matrix)[OUTPUTS[out], INPUTS[into]]
 
     def gradient(self, out, into, parameters, weights, config):
+        assert any(weights), "A block of zeros is not worth a request."
         return (weights @ self.block(out, into, parameters)).tolist()
 
     def apply_jacobian(self, out, into, parameters, direction, config):

@@ -3,17 +3,27 @@
 import math
 import numbers
 import re
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+import psutil
 import torch
 from torch import Tensor
 
-ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
-# An index, several of them, or a Boolean mask.
-IndicesLike: TypeAlias = int | Sequence[int] | Set[int] | Tensor | np.ndarray
+from coupledrom._names import by_name, labels_of, named_indices, unlabelled
+
+
+class SupportsArray(Protocol):
+    """Anything that NumPy can read, such as a DataFrame or a Series."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+ArrayLike: TypeAlias = Tensor | SupportsArray | Sequence[Any] | Mapping[str, Any] | float
+# An index or a name, several of them, or a Boolean mask.
+IndicesLike: TypeAlias = int | str | Sequence[int | str] | Set[int] | Set[str] | Tensor | SupportsArray
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
@@ -21,7 +31,7 @@ def as_tensor(value: Any, name: str, *, finite: bool = True) -> Tensor:
     """`value` as a detached float64 tensor, which may share its memory."""
     if not isinstance(value, Tensor):
         try:
-            array = np.asarray(value)
+            array = np.asarray(unlabelled(value))
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from error
         if array.dtype.kind not in "biuf":
@@ -40,9 +50,12 @@ def as_tensor(value: Any, name: str, *, finite: bool = True) -> Tensor:
     return tensor
 
 
-def as_rows(value: Any, shape: tuple[int, ...], name: str, *, finite: bool = True) -> Tensor:
-    """A batch of fields, given as (n, *shape) or (n, size), as a float64 (n, size) tensor."""
-    tensor, size = as_tensor(value, name, finite=finite), math.prod(shape)
+def as_rows(
+    value: Any, shape: tuple[int, ...], name: str, names: Sequence[str] | None = None, *, finite: bool = True
+) -> Tensor:
+    """A batch of fields, given as (n, *shape) or (n, size), as a float64 (n, size) tensor. Columns go by `names`."""
+    tensor, size = as_tensor(by_name(value, names, name), name, finite=finite), math.prod(shape)
+    tensor = tensor[None] if tensor.shape == (size,) and labels_of(value) else tensor
     if tensor.ndim == 0 or tensor.shape[1:] not in (shape, (size,)):
         wanted = ", ".join(["n", *map(str, shape)])
         raise ValueError(f"{name} must have shape ({wanted}), a row a sample, not {tuple(tensor.shape)}.")
@@ -62,17 +75,16 @@ def as_count(value: Any, name: str, *, least: int = 1, most: int | None = None) 
     return count
 
 
-def as_indices(value: Any, size: int, name: str) -> Tensor:
-    """Distinct indices into `size` entries, from an index, a sequence of them or a Boolean mask."""
-    if isinstance(value, Tensor):
-        value = value.detach().cpu()
+def as_indices(value: Any, size: int, name: str, names: Sequence[str] | None = None) -> Tensor:
+    """Distinct indices into `size` entries, from an index or one of their `names`, several, or a Boolean mask."""
+    value = value.detach().cpu() if isinstance(value, Tensor) else named_indices(value, names, name)
     array = np.atleast_1d(np.asarray(sorted(value) if isinstance(value, set | frozenset) else value))
     if array.dtype.kind == "b" and array.size == size:
         array = np.flatnonzero(array)
     if array.size == 0:
         raise ValueError(f"{name} is empty. Give at least one index.")
     if array.ndim != 1 or array.dtype.kind not in "iu":
-        raise ValueError(f"{name} must be a list of whole numbers, or a Boolean mask of {size} entries.")
+        raise ValueError(f"{name} must be a list of whole numbers or names, or a Boolean mask of {size} entries.")
     if array.min() < 0 or array.max() >= size:
         outside = array[(array < 0) | (array >= size)][0]
         raise ValueError(f"{name} holds the index {outside}, but indices run from 0 to {size - 1}.")
@@ -82,11 +94,12 @@ def as_indices(value: Any, size: int, name: str) -> Tensor:
     return torch.from_numpy(array.astype(np.int64))
 
 
-def as_names(names: Sequence[str] | None, size: int, name: str) -> tuple[str, ...] | None:
+def as_names(names: Any, size: int, name: str) -> tuple[str, ...] | None:
     """One distinct name for each of `size` entries, or None."""
     if names is None:
         return None
-    checked = (names,) if isinstance(names, str) else tuple(str(entry) for entry in names)
+    entries = [names] if isinstance(names, str) else names.ravel() if isinstance(names, np.ndarray) else names
+    checked = tuple(entry.decode() if isinstance(entry, bytes) else str(entry) for entry in entries)
     if len(checked) != size:
         raise ValueError(f"{name} has {len(checked)} names for {size} entries.")
     if len(set(checked)) != size:
@@ -115,6 +128,12 @@ def ordinary_mode() -> Iterator[None]:
     """Leave inference mode and autocast, whose tensors autograd cannot use later. Also a decorator."""
     with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
         yield
+
+
+def require_memory(entries: float, what: str) -> None:
+    """Refuse at once what would take more float64 `entries` than this machine has memory for."""
+    if 8 * entries > (total := psutil.virtual_memory().total):
+        raise ValueError(f"{what} would take {8e-9 * entries:,.0f} GB, and this machine has {1e-9 * total:,.0f} GB.")
 
 
 def as_bytes(size: float | str) -> int:

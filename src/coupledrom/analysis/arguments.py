@@ -1,12 +1,13 @@
 """Arguments that the analyses share."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol, TypeAlias, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_tensor
+from coupledrom._names import by_name
 
 
 @runtime_checkable
@@ -18,23 +19,27 @@ class Design(Protocol):
         """Every output that they read."""
 
 
-# The outputs that are read: their indices, a mask, or a `Placement`.
+# The outputs that are read: their indices or names, a mask, or a `Placement`.
 SensorsLike: TypeAlias = IndicesLike | Design
-# The deviation of the noise: one number, one for each sensor, or one for each output.
+# The deviation of the noise: one number, one for each sensor, or one for each output, in order or by name.
 NoiseLike: TypeAlias = ArrayLike
 # Sets of indices, in a list or by name.
 GroupsLike: TypeAlias = Iterable[IndicesLike] | Mapping[str, IndicesLike]
 
 
-def as_sensors(sensors: SensorsLike | None, m: int) -> Tensor:
+def as_sensors(sensors: SensorsLike | None, m: int, names: Sequence[str] | None) -> Tensor:
     """The indices of the outputs that `sensors` read. With None, all m."""
     if sensors is None:
         return torch.arange(m)
-    return as_indices(sensors.outputs if isinstance(sensors, Design) else sensors, m, "sensors")
+    placed = isinstance(sensors, Design) and not hasattr(sensors, "iloc")
+    return as_indices(sensors.outputs if placed else sensors, m, "sensors", names)  # type: ignore[union-attr]
 
 
-def as_noise(noise_std: NoiseLike, observed: Tensor, m: int) -> Tensor:
-    """The noise deviation of each `observed` output, from a number, one for each of them, or one for all m."""
+def as_noise(noise_std: NoiseLike, observed: Tensor, m: int, names: Sequence[str] | None) -> Tensor:
+    """The noise deviation of each `observed` output: from a number, one for each of them, one for all m, or by name."""
+    if isinstance(noise_std, Mapping) and names is None:
+        raise ValueError("noise_std is given by name, but the outputs have no names.")
+    noise_std = by_name(noise_std, names and [names[index] for index in observed.tolist()], "noise_std")
     noise = as_tensor(noise_std, "noise_std").flatten()
     if (noise <= 0).any():
         raise ValueError("noise_std must be above zero.")
@@ -46,12 +51,15 @@ def as_noise(noise_std: NoiseLike, observed: Tensor, m: int) -> Tensor:
     return noise[observed]
 
 
-def as_groups(groups: GroupsLike, size: int, name: str = "groups") -> tuple[list[Tensor], tuple[str, ...] | None]:
-    """Lists of indices, and their names if `groups` is a mapping."""
+def as_groups(
+    groups: GroupsLike, size: int, names: Sequence[str] | None
+) -> tuple[list[Tensor], tuple[str, ...] | None]:
+    """Lists of indices among entries with these `names`, and the groups' own names if they are a mapping."""
     if not isinstance(groups, Iterable) or isinstance(groups, str):
-        raise ValueError(f"{name} must be a list of lists of indices, or a mapping from names to such lists.")
+        raise ValueError("groups must be a list of lists of indices or names, or a mapping from names to such lists.")
+    groups = dict(groups) if hasattr(groups, "iloc") else groups  # type: ignore[arg-type]
     named = groups.items() if isinstance(groups, Mapping) else enumerate(groups)
-    members = {key: as_indices(group, size, f"{name}[{key!r}]") for key, group in named}
+    members = {key: as_indices(group, size, f"groups[{key!r}]", names) for key, group in named}
     if not members:
-        raise ValueError(f"{name} is empty. Give at least one group.")
+        raise ValueError("groups is empty. Give at least one group.")
     return list(members.values()), tuple(map(str, members)) if isinstance(groups, Mapping) else None

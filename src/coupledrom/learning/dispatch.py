@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from coupledrom._arrays import ordinary_mode
 from coupledrom._results import Counts
 from coupledrom.learning.runs import dealt
 from coupledrom.models import Model
+from coupledrom.models.failures import fail_run, tolerating
 from coupledrom.models.meter import Meter, OverBudget, metered
 from coupledrom.sampling.group import Group
-from coupledrom.sampling.jobs import worker_died
+from coupledrom.sampling.jobs import submit, worker_died
 
 # The jobs under way for each worker, and in all if the executor does not say how many it has. A kill leaves them
 # counted as spent.
@@ -47,11 +48,15 @@ class Job:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The work that a job took, and its `arrays`. It has none if it was stopped, by its allowance or an `error`."""
+    """The work that a job took, and its `arrays`. It has none if it was stopped, by its allowance or an `error`.
+
+    `failure` is the first error of a run that failed, in words.
+    """
 
     counts: Counts
     arrays: dict[str, np.ndarray]
     error: BaseException | None = None
+    failure: str | None = None
 
 
 Settle = Callable[[Job, Outcome], None]
@@ -62,7 +67,7 @@ def perform(model: Model, job: Job) -> Outcome:
     """What a worker does."""
     meter, tensors, error = Meter(job.allowance, job.product_cost), {}, None
     try:
-        with metered(meter):
+        with metered(meter), tolerating() as failures:
             tensors = _results(model, job)
     except OverBudget:
         return Outcome(meter.counts, {})
@@ -71,7 +76,7 @@ def perform(model: Model, job: Job) -> Outcome:
     # A `Model` of the user's own does not announce its runs.
     counts = meter.counts if meter.counts.values else meter.counts + Counts(values=len(job.x))
     # Between processes a tensor travels as shared memory, which is lost if its worker dies before it is read.
-    return Outcome(counts, {name: tensor.cpu().numpy() for name, tensor in tensors.items()}, error)
+    return Outcome(counts, {name: tensor.cpu().numpy() for name, tensor in tensors.items()}, error, failures.first)
 
 
 def _results(model: Model, job: Job) -> dict[str, Tensor]:
@@ -83,7 +88,11 @@ def _results(model: Model, job: Job) -> dict[str, Tensor]:
         return {"y": point.y}
     chain_rule = torch.ones_like(y) if job.log_outputs is None else torch.where(job.log_outputs & (y > 0), 1 / y, 1.0)
     directions = [dealt(job.weights, job.k), *([] if job.extras is None else [job.extras])]
-    gradients = point.vjp(torch.cat(directions, 1) * chain_rule[:, None])
+    try:
+        gradients = point.vjp(torch.cat(directions, 1) * chain_rule[:, None])
+    except Exception as error:
+        fail_run(error)
+        return {"y": point.y}
     extras = {} if job.extras is None else {"extras": gradients[:, job.k :]}
     return {"y": point.y, "weights": job.weights * chain_rule, "gradients": gradients[:, : job.k], **extras}
 
@@ -101,7 +110,7 @@ def run_on_executor(executor: Executor, model: Model, jobs: Iterable[Job], settl
     try:
         while True:
             for job in itertools.islice(waiting, window - len(running)):
-                running[executor.submit(perform, model, job)] = job
+                running[submit(executor, perform, model, job)] = job
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -113,7 +122,7 @@ def run_on_executor(executor: Executor, model: Model, jobs: Iterable[Job], settl
             if future.cancel():
                 settle(job, Outcome(Counts(), {}))
             elif future.done() and future.exception() is None:
-                settle(job, Outcome(future.result().counts, future.result().arrays))
+                settle(job, replace(future.result(), error=None))
 
 
 def run_on_ranks(group: Group, model: Model, settings: Any, jobs: Iterable[Job], settle: Settle) -> None:
@@ -125,7 +134,7 @@ def run_on_ranks(group: Group, model: Model, settings: Any, jobs: Iterable[Job],
         pairs = [(job, outcomes[index % group.size][index // group.size]) for index, job in enumerate(wave)]
         # An error ends the study, so everything else is settled before it.
         for job, outcome in pairs:
-            settle(job, Outcome(outcome.counts, outcome.arrays))
+            settle(job, replace(outcome, error=None))
         if errors := [outcome.error for _, outcome in pairs if outcome.error is not None]:
             raise errors[0]
 

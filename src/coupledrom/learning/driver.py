@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from coupledrom._arrays import as_choice, as_count, as_positive, as_tensor, ordinary_mode
+from coupledrom._arrays import as_choice, as_count, as_positive, as_tensor, ordinary_mode, require_memory
 from coupledrom._files import PathLike
 from coupledrom._warnings import collected, warn
 from coupledrom.io.folder import STORE, Folder
@@ -86,16 +86,18 @@ def learn(
     else:
         require_problem(problem, executor, "learn")
         budget = _checked_budget(budget, tol)
+        require_memory(budget * problem.prior.dim if tol is None else 0, f"With a budget of {budget:,.0f}, the draws")
         product_cost = problem.simulator.product_cost if product_cost is None else _checked_price(product_cost)
 
     group = Group.join(distributed)
+    group.require_own_device(problem.prior.mean.device)
     if group.rank > 0:
         return _joined(problem, dispatch.serve(group, lambda findings: model_from(problem, findings)))  # type: ignore[arg-type]
     with _telling_the_others(group), ordinary_mode(), collected(passing_on=True) as notes:
         if isinstance(problem, Samples):
             if folder:
                 require_room(folder, resumed=False)
-            study = learn_from(problem, options)
+            study, cause = learn_from(problem, options), ""
         else:
             assert budget is not None and product_cost is not None
             path = store if store is not None else folder / STORE if folder else None
@@ -104,7 +106,8 @@ def learn(
             journal = None if path is None else Journal(path, problem, seed)
             simulator = Simulator(problem, budget, product_cost, executor, group, journal)
             study = _rounds(simulator, options, journal, folder, notes, progress)
-        _warn_of_outcome(study, options)
+            cause = simulator.failures.sentence
+        _warn_of_outcome(study, options, cause)
         study = replace(study, warnings=tuple(dict.fromkeys(notes)))
         if folder:
             write_study(folder, study, notes, page=True)
@@ -165,14 +168,14 @@ def _checked_price(product_cost: float) -> float:
     return float(price)
 
 
-def _warn_of_outcome(study: Study, options: Options) -> None:
+def _warn_of_outcome(study: Study, options: Options, cause: str) -> None:
     samples, surrogate = study.samples, study.surrogate
     assert surrogate.report is not None
     if failed := len(samples.failed) * bool(study.cost):
         most = " That is most of them, so narrow the prior." * (failed > len(samples))
         warn(
             f"The model failed on {failed:,} of {failed + len(samples):,} draws, which count towards the cost.{most} "
-            "The surrogate and its error describe only the inputs at which it runs."
+            f"The surrogate and its error describe only the inputs at which it runs.{cause}"
         )
     if options.output_norm is None:
         warn_if_swamped(samples.from_prior.on_log_scale(surrogate.error_scale.log_outputs))

@@ -57,6 +57,10 @@ class Journal:
         name = f"runs/{batch.round:04d}-{batch.purpose}-{first:09d}-{digest({'x': batch.x})[:12]}.safetensors"
         self.store.write(name, aimed=batch.x.new_tensor(batch.purpose in ("aimed", "audit")), **batch.tensors)
 
+    def drop_runs(self) -> None:
+        """Forget the study's runs. Their cost still counts."""
+        shutil.rmtree(self.store.path / "runs", ignore_errors=True)
+
     def counts(self) -> Counts:
         """All the simulator work that was begun."""
         path = self._folder / "cost.log"

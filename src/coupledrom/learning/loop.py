@@ -17,6 +17,8 @@ from coupledrom.learning.state import State, resume, verify
 from coupledrom.learning.study import FIRST_SLOPE, Round, Study
 from coupledrom.reduction import Reduction
 from coupledrom.sampling import Samples
+from coupledrom.sampling.faults import why_none_ran
+from coupledrom.sampling.problem import join_outputs
 from coupledrom.surrogate import Surrogate, load
 from coupledrom.surrogate.advice import NEGLIGIBLE
 
@@ -57,7 +59,8 @@ class Loop:
                     self._play()
                 except TooFewRuns:
                     self._state.index, self._state.under_way, attempts = self._state.index + 1, False, attempts + 1
-                    if attempts == ATTEMPTS or self._simulator.left < LEAST_BUDGET / 2:
+                    none_ran = not any(batch.ran.any() for batch in self._simulator.batches)
+                    if none_ran or attempts == ATTEMPTS or self._simulator.left < LEAST_BUDGET / 2:
                         raise self._too_few_runs() from None
         except KeyboardInterrupt:
             if self._best is None:
@@ -194,12 +197,17 @@ class Loop:
         return Study(surrogate, reduction, samples, simulator.cost, simulator.counts, *outcome)
 
     def _too_few_runs(self) -> ValueError:
-        batches = self._simulator.batches
+        batches, failures = self._simulator.batches, self._simulator.failures
         ran, made = sum(int(batch.ran.sum()) for batch in batches), sum(map(len, batches))
+        if made and not ran:
+            y, names = join_outputs([batch.y for batch in batches]), self._simulator.problem.output_names
+            error = ValueError(f"The model failed at all {made:,} draws. {why_none_ran(y, names, failures)}")
+            error.samples = None  # type: ignore[attr-defined]
+            return error
         kept = f"are in the store at {self._journal.store.path}" if self._journal else "are this error's `samples`"
         error = ValueError(
             f"The model failed on {made - ran:,} of {made:,} draws, which leaves too few runs to learn from. "
-            f"Narrow the prior to where it runs. The {ran} finished runs {kept}."
+            f"Narrow the prior to where it runs. The {ran} finished runs {kept}.{failures.sentence}"
         )
         error.samples = self._samples() if ran else None  # type: ignore[attr-defined]
         return error

@@ -35,8 +35,10 @@ POOL_A_RUN, SMALL_POOL = 10, 4000
 
 def make_first_runs(simulator: Simulator, seed: int) -> None:
     """A few values, which show the shape and the scale of the outputs before anything is planned."""
-    first = simulator.run(Order(0, "first", _plain_draws(simulator.problem.prior, FIRST_RUNS, seed)))
+    x = _plain_draws(simulator.problem.prior, FIRST_RUNS, seed)
+    first = simulator.run(Order(0, "first", x))
     simulator.problem.require_mesh_fits(first.y)
+    simulator.check_repeats(x[first.rows], first.y)
 
 
 def _plain_draws(prior: Prior, n: int, seed: int) -> Tensor:

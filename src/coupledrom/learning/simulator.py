@@ -19,8 +19,10 @@ from coupledrom.learning.journal import Journal
 from coupledrom.learning.runs import Batch, merged
 from coupledrom.models import DerivativeError, Model
 from coupledrom.models.calling import Unrepeatable
+from coupledrom.models.failures import Failures, tolerating
 from coupledrom.models.meter import Meter, OverBudget, metered
 from coupledrom.sampling import Problem
+from coupledrom.sampling.faults import INTOLERABLE_NOISE, noise_between
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.live import SAFE_BATCH
 from coupledrom.sampling.problem import join_outputs
@@ -29,6 +31,7 @@ from coupledrom.sampling.problem import join_outputs
 FEWEST_JOBS = 4
 # The share of the budget that checking the derivatives may take.
 CHECK_SHARE = 0.15
+_NOISY = "The model gave two answers for one input, so it is taken to be noisy. Only its values are used."
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,7 @@ class Simulator:
     Attributes:
         batches: All the runs so far.
         findings: How to call the model, as plain values. They spare the checks after a resume and in other processes.
+        failures: What went wrong in the runs that failed.
         on_cost: Is told the cost whenever it changes.
     """
 
@@ -76,6 +80,7 @@ class Simulator:
         self.counts = journal.counts() if journal else Counts()
         self.batches, self.findings = list[Batch](), dict[str, Any]()
         self.on_cost: Callable[[float], None] = lambda cost: None
+        self.failures = Failures()
         self._model: Model | None = None
 
     @property
@@ -101,12 +106,21 @@ class Simulator:
                 batch = Problem(self.problem.simulator, self.problem.prior).batch
                 self._model, self.findings = self.problem.simulator, {"batch": batch, "adjoint": None}
             except Unrepeatable as noise:
-                warn("The model gave two answers for one input, so it is taken to be noisy. Only its values are used.")
+                warn(_NOISY)
                 self._model, self.findings = (
                     self.problem.simulator.with_settings(noise.settings),
                     {"batch": 1, "adjoint": False, "noisy": True},
                 )
         self.findings["model"] = self._model.settings()
+
+    def check_repeats(self, x: Tensor, y: Tensor) -> None:
+        """Run the first of the inputs `x` again, unless the model checks itself, and see whether it gives `y`."""
+        ran = y.flatten(1).isfinite().all(1)
+        if not self.problem.simulator.checks_repeats and ran.sum() > 1:
+            again = self.rerun(x[ran][:1])
+            if again is not None and noise_between(y[ran], again) > INTOLERABLE_NOISE:
+                warn(_NOISY)
+                self.findings |= {"adjoint": False, "noisy": True}
 
     def has_adjoint(self, x: Tensor) -> bool:
         """Whether VJPs can be had. The first call checks them at the inputs `x`, where the model is known to run."""
@@ -114,12 +128,12 @@ class Simulator:
         if self.findings["adjoint"] is None:
             self.findings["adjoint"], model = False, self.problem.simulator.with_settings(self.findings["model"])
             try:
-                with self._counting(min(self.left, CHECK_SHARE * self.budget)):
+                with self._counting(min(self.left, CHECK_SHARE * self.budget)), tolerating() as failures:
                     found = model.with_adjoint(x, self.problem.prior.std)
             except OverBudget:
                 return False
             except DerivativeError as error:
-                warn(f"Only the model's values are used. {error}")
+                warn(f"Only the model's values are used. {error}{failures.sentence}")
                 return False
             if found is not None:
                 self._model, traits = found
@@ -147,6 +161,7 @@ class Simulator:
 
         def settle(job: Job, outcome: Outcome) -> None:
             self._charge(outcome.counts - job.expected)
+            self.failures.first = self.failures.first or outcome.failure
             if outcome.counts.values > job.expected.values:
                 self.findings["batch"] = 1  # A solver that fails on one row repeats the whole batch.
             tensors = {name: torch.from_numpy(array).to(order.x) for name, array in outcome.arrays.items()}

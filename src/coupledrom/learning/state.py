@@ -60,6 +60,11 @@ def resume(journal: Journal, simulator: Simulator, options: Options) -> State:
     if state.seed != options.seed:
         raise StoreMismatch(f"The study in {journal.store.path} was made with seed={state.seed}, not {options.seed}.")
     simulator.batches, simulator.findings = journal.batches(state.with_samples), state.findings
+    if simulator.batches and not any(batch.ran.any() for batch in simulator.batches):
+        # Nothing but failures shows a fault of the set-up, which the user may have mended since.
+        journal.drop_runs()
+        simulator.batches, simulator.findings = [], {}
+        return State(options.seed, options.key, False)
     if not journal.same_model and state.findings.get("adjoint"):
         simulator.findings["adjoint"] = None  # They are checked again before any more are taken.
     if state.key == options.key:

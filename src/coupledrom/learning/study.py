@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
 from coupledrom._files import PathLike
+from coupledrom._names import dataframe
 from coupledrom._results import Counts, percent
 from coupledrom.reduction import Reduction
 from coupledrom.sampling import Samples
@@ -96,6 +98,10 @@ class Study:
     def forecast(self, error: float) -> float:
         """Roughly the total cost at which `error` would be reached. For stored runs, the number of runs."""
         return cost_for(self.rounds, error)
+
+    def to_dataframe(self) -> Any:
+        """The rounds as a pandas DataFrame."""
+        return dataframe([asdict(one) for one in self.rounds])
 
     def write_report(self, path: PathLike) -> Path:
         """Write the report as one HTML file."""

@@ -3,13 +3,16 @@
 from coupledrom.models.autograd import TorchModel
 from coupledrom.models.base import Check, Linearization, Model, Traits
 from coupledrom.models.checks import DerivativeError
-from coupledrom.models.ode import ODEModel, ODESolver
+from coupledrom.models.jax import JaxModel
+from coupledrom.models.ode import ODEModel
+from coupledrom.models.ode_steps import ODESolver
 from coupledrom.models.solver import SolverModel
 from coupledrom.models.umbridge import UMBridgeModel
 
 __all__ = [
     "Check",
     "DerivativeError",
+    "JaxModel",
     "Linearization",
     "Model",
     "ODEModel",

@@ -11,13 +11,16 @@ from typing import Any
 
 from torch import Tensor, no_grad
 
-from coupledrom._arrays import as_choice, as_tensor
+from coupledrom._arrays import ArrayLike, as_choice, as_tensor
 from coupledrom._blocks import BLOCK, CACHE, RESIDENT, block_size
 from coupledrom._warnings import warn
 from coupledrom.models.base import Check, Linearization, Model, Traits
-from coupledrom.models.calling import Caller
-from coupledrom.models.checks import DerivativeError, difference_steps, require
+from coupledrom.models.calling import JAX_REMEDY, Caller
+from coupledrom.models.checks import DerivativeError, as_step, difference_steps, require
+from coupledrom.models.contents import uses_jax
 from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, FiniteDifferenceCheck
+from coupledrom.models.failures import raising
+from coupledrom.models.selection import Selection
 from coupledrom.models.tape import Route, Size, Tape
 
 VJP_ROUTES = tuple(Route("reverse", batched, copying) for copying in (False, True) for batched in (True, False))
@@ -34,10 +37,18 @@ class TorchModel(Model):
         function: Maps (n, *input shape) to (n, *output shape), or one input to one output.
         batched: Whether `function` takes batches whose rows do not affect each other. None finds out.
         derivatives: "autograd", or "finite-differences" to do without autograd.
+        difference_step: As for `SolverModel`.
     """
 
+    checks_repeats = True
+
     def __init__(
-        self, function: Callable[..., Any], batched: bool | None = None, derivatives: str = "autograd"
+        self,
+        function: Callable[..., Any],
+        batched: bool | None = None,
+        derivatives: str = "autograd",
+        *,
+        difference_step: ArrayLike | None = None,
     ) -> None:
         if not callable(function):
             raise ValueError(f"The model must be a function or a module, not a {type(function).__name__}.")
@@ -46,7 +57,13 @@ class TorchModel(Model):
         self._routes: tuple[Route, Route | None, Size] | None = None
         self._steps: Tensor | None = None
         self._size: Size | None = None
-        self._changed = False
+        self._changed, self._given_step = False, as_step(difference_step)
+
+    def selecting(self, selection: Selection) -> Model:
+        model = copy.copy(self)
+        model._caller = Caller(self._caller.function, self._caller.batched)
+        model._caller.selection, model._routes, model._steps, model._size = selection, None, None, None
+        return model
 
     def connect(self, x: Tensor) -> int | None:
         self._caller.connect(x)
@@ -100,7 +117,7 @@ class TorchModel(Model):
         routes, checks = [route for route in VJP_ROUTES if not route.batched], list[Check]()
         found = self._find_vjp(routes, x, scale, FiniteDifferenceCheck(self.values, x, scale), checks)
         if isinstance(found, str):
-            raise DerivativeError(f"Autograd cannot differentiate the model ({found}). {_ADJOINT_REMEDY}", checks)
+            raise DerivativeError(f"Autograd cannot differentiate the model ({found}). {self._remedy}", checks)
         model, (route, _, tape) = copy.copy(self), found
         model._routes, model._steps = (route, None, tape.size), None
         return model, Traits(f"autograd: VJPs by {route}", False, True, 0, self._batch(tape.size), checks=tuple(checks))
@@ -124,10 +141,10 @@ class TorchModel(Model):
         if isinstance(found, str):
             if found:
                 warn(
-                    f"Autograd cannot differentiate the model ({found}), so finite differences stand in. "
-                    + _ADJOINT_REMEDY
+                    f"Autograd cannot differentiate the model ({found}), so finite differences stand in. {self._remedy}"
                 )
-            self._steps, traits = difference_steps(differences, scale, self._caller.limit or 256, checks)
+            batch = self._caller.limit or 256
+            self._steps, traits = difference_steps(differences, scale, batch, self._given_step, checks)
             return traits
         vjp, adjoints, tape = found
         jvp = self._find_jvp(x, vjp, tape.size, adjoints, differences, checks)
@@ -142,9 +159,14 @@ class TorchModel(Model):
             checks=tuple(checks),
         )
 
+    @property
+    def _remedy(self) -> str:
+        return JAX_REMEDY if uses_jax(self._caller.function) else _ADJOINT_REMEDY
+
     def _tape_size(self, x: Tensor) -> Size | None:
         try:
-            tape = Tape(self._caller, x, VJP_ROUTES[0], None)
+            with raising():
+                tape = Tape(self._caller, x, VJP_ROUTES[0], None)
         except _ROUTE_FAILURES:
             return None
         return tape.size if tape.reaches_input else None
@@ -161,12 +183,15 @@ class TorchModel(Model):
         wrong, reason = None, ""
         for route in routes:
             try:
-                tape = Tape(self._caller, x, route, None)
-                adjoints = tape.vjp(differences.v)
+                with raising():
+                    tape = Tape(self._caller, x, route, None)
+                    adjoints = tape.vjp(differences.v)
             except _ROUTE_FAILURES as error:
                 checks.append(Check(f"VJP by {route}", None, False))
                 reason = str(error).splitlines()[0] if str(error) else type(error).__name__
                 continue
+            if self._caller.selection is not None and adjoints.isnan().any():
+                return "the NaN of an output that is left out spreads through its gradients"
             checks.append(differences.check_vjp(f"VJP by {route}", adjoints))
             if checks[-1].passed:
                 require(checks[-1], checks, "")
@@ -196,7 +221,8 @@ class TorchModel(Model):
             name = f"JVP by {route} against the VJP"
             try:
                 # Two directions, so that a batched route is tried as one.
-                tangents = Tape(self._caller, x, vjp, route, size).jvp(differences.u.repeat(1, 2, 1))[:, 1:]
+                with raising():
+                    tangents = Tape(self._caller, x, vjp, route, size).jvp(differences.u.repeat(1, 2, 1))[:, 1:]
             except _ROUTE_FAILURES:
                 checks.append(Check(name, None, False))
                 continue

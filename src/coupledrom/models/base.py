@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from coupledrom._linalg import identity
 from coupledrom._results import Counts
 from coupledrom.meshes import Mesh
 from coupledrom.models.meter import charge
+from coupledrom.models.selection import Selection
 
 # The runs that one product costs: by autograd or a solve of its own, and with a factorisation that is already made.
 PRODUCT_COST, REUSED_PRODUCT_COST = 2.0, 0.05
@@ -106,8 +108,46 @@ class Linearization:
         return self._dense
 
 
+class SelectedRows(Linearization):
+    """The linearization `whole`, for the outputs of `selection` alone."""
+
+    def __init__(self, whole: Linearization, selection: Selection) -> None:
+        super().__init__(whole.x, selection.of(whole.y), runs=whole.counts.values, nbytes=whole.nbytes)
+        self._whole, self._kept = whole, selection.kept(whole.y[0].numel())
+        self.has_jvp, self.has_vjp = whole.has_jvp, whole.has_vjp
+
+    def _tangents(self, u: Tensor) -> Tensor:
+        return self._whole._tangents(u)[..., self._kept]
+
+    def _adjoints(self, v: Tensor) -> Tensor:
+        padded = v.new_zeros(*v.shape[:2], self._whole.y[0].numel())
+        padded[..., self._kept] = v
+        return self._whole._adjoints(padded)
+
+    def _jacobians(self) -> Tensor:
+        if self.has_jvp or self.has_vjp:
+            return super()._jacobians()
+        jacobians, self.counts = self._whole.jacobian(), self._whole.counts
+        return jacobians[:, self._kept]
+
+
 class Model(ABC):
     """A simulator G behind one interface. Inputs are physical float64 tensors, (n, *input shape)."""
+
+    # Whether `connect` has made sure that one input gives one answer.
+    checks_repeats = False
+    # Whether some of its outputs are left out.
+    is_selected = False
+
+    def with_names(
+        self, shape: tuple[int, ...], inputs: Sequence[str] | None, outputs: Sequence[str] | None
+    ) -> "Model":
+        """The model for inputs of `shape`, where the entries of an input and of an output have these names."""
+        return self
+
+    def selecting(self, selection: Selection) -> "Model":
+        """The model with only some of its outputs, flat."""
+        raise ValueError("drop_outputs is for the models of coupledrom. In one of your own, leave the outputs out.")
 
     def connect(self, x: Tensor) -> int | None:
         """Learn how to call the model, from a few typical inputs. Returns the most rows a call should get.

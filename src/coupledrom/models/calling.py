@@ -12,8 +12,10 @@ from torch import Tensor
 from coupledrom._arrays import as_tensor
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
-from coupledrom.models.contents import holds_tensor, modules_in
+from coupledrom.models.contents import holds_tensor, modules_in, uses_jax
+from coupledrom.models.failures import FailedRun, fail_run, is_fatal, raising
 from coupledrom.models.meter import charge
+from coupledrom.models.selection import Selection
 
 # torchdiffeq gives up by failing an assertion.
 _SOLVER_FAILURES = ("underflow in dt", "non-finite values in state", "max_num_steps exceeded")
@@ -21,6 +23,7 @@ _SOLVER_FAILURES = ("underflow in dt", "non-finite values in state", "max_num_st
 SHARED_STEP_BATCH = 32
 SOLVER_TOLERANCE = 1e-3
 _MODES = threading.Lock()
+JAX_REMEDY = "It looks like a JAX function: wrap it as coupledrom.JaxModel(function)."
 
 
 class Unrepeatable(ValueError):
@@ -31,6 +34,14 @@ class Unrepeatable(ValueError):
         self.settings = settings
 
 
+class Uncallable(ValueError):
+    """No way to call a function worked on some inputs. The first `ran` of them did run on their own."""
+
+    def __init__(self, message: str, ran: int = 0) -> None:
+        super().__init__(message)
+        self.ran = ran
+
+
 class Caller:
     """`function` as a map from float64 batches to batches.
 
@@ -38,10 +49,11 @@ class Caller:
         style: "batch", "vmap" (one input a call, vectorised), "loop" (one input a call) or "rows"
             (batches of one).
         limit: The most rows a call should get, or None.
+        selection: The outputs to keep, if not all.
     """
 
     def __init__(self, function: Callable[..., Any], batched: bool | None) -> None:
-        self.function, self._batched = function, batched
+        self.function, self.batched = function, batched
         self.modules = modules_in(function)
         weights = [t for module in self.modules for t in (*module.parameters(), *module.buffers())]
         first = next((weight for weight in weights if weight.is_floating_point()), None)
@@ -49,33 +61,37 @@ class Caller:
         self.dtype = self.output_dtype = torch.float64
         self.style: str | None = None
         self.limit: int | None = None
+        self.selection: Selection | None = None
         self._users, self._switched = 0, list[torch.nn.Module]()
         self._output_shape: tuple[int, ...] | None = None
         self._first_run: tuple[Tensor, Tensor] | None = None
+        self._ran = 0
 
     def connect(self, x: Tensor) -> None:
         """Find, on the inputs `x`, a way to call the function that gives each row its own answer."""
         failure: Exception | None = None
+        self._ran = 0
         for self.dtype in (torch.float64, torch.float32):
             try:
-                with torch.no_grad():
+                with torch.no_grad(), raising():
                     return self._choose_style(x)
             except _Unsuitable as error:
                 failure = failure or error
         self.style = None
         assert failure is not None
-        raise ValueError(str(failure)) from failure.__cause__
+        remedy = f" {JAX_REMEDY}" * uses_jax(self.function)
+        raise Uncallable(f"{failure}{remedy}", self._ran) from failure.__cause__
 
     def __call__(self, x: Tensor) -> Tensor:
-        """The function's values in float64. A row on which an ODE solver gives up holds NaN."""
+        """The function's values in float64. A row that failed holds NaN."""
         try:
             return self._run(x, self.style or "batch")
-        except AssertionError as error:
-            if not str(error).startswith(_SOLVER_FAILURES):
-                raise
-            if len(x) > 1:
-                return self._join([self(half) for half in x.chunk(2)])
-            return x.new_full((1, *(self._output_shape or (1,))), torch.nan)
+        except Exception as error:
+            gave_up = isinstance(error, AssertionError) and str(error).startswith(_SOLVER_FAILURES)
+            fail_run(FailedRun(f"the ODE solver gave up ({str(error)[:60]})") if gave_up else error, gave_up)
+        if len(x) > 1:
+            return self._join([self(half) for half in x.chunk(2)])
+        return x.new_full((1, *(self._output_shape or (1,))), torch.nan)
 
     def settings(self) -> dict[str, Any]:
         """What `connect` has found, as plain values."""
@@ -100,7 +116,7 @@ class Caller:
         return torch.cat([p if p.shape[1:] == shape else blank.expand(len(p), *shape) for p in parts])
 
     def _run(self, x: Tensor, style: str) -> Tensor:
-        charge(Counts(values=len(x)))
+        charge(Counts(values=len(x) * (style in ("batch", "vmap"))))
         given = x.to(self._device or x.device, self.dtype)
         with self.eval_mode():
             # The clones protect the samples from code that works in place.
@@ -109,14 +125,23 @@ class Caller:
             elif style == "vmap":
                 y = torch.vmap(lambda row: self.function(row.clone()))(given)
             elif style == "loop":
-                y = torch.stack([_as_output(self.function(row.clone())) for row in given])
+                y = torch.stack(self._one_by_one(given))
             else:
-                y = torch.cat([_as_output(self.function(row.clone())) for row in given.split(1)])
+                y = torch.cat(self._one_by_one(given[:, None]))
         if y.ndim == 0 or len(y) != len(x):
             raise ValueError(f"The model returned shape {tuple(y.shape)} for {len(x)} inputs, not a row each.")
         y = y[:, None] if y.ndim == 1 else y
+        y = y if self.selection is None else self.selection.of(y)
         self.output_dtype, self._output_shape = y.dtype, tuple(y.shape[1:])
         return y.to(x.device, torch.float64)
+
+    def _one_by_one(self, rows: Tensor) -> list[Tensor]:
+        outputs = []
+        for row in rows:
+            charge(Counts(values=1))
+            outputs.append(_as_output(self.function(row.clone())))
+            self._ran = max(self._ran, len(outputs))
+        return outputs
 
     def _choose_style(self, x: Tensor) -> None:
         def attempt(style: str, rows: Tensor) -> Tensor | Exception:
@@ -124,13 +149,15 @@ class Caller:
             try:
                 with _undone_on_failure(self.modules):
                     return self(rows)
-            except (ValueError, RuntimeError, TypeError, IndexError, AssertionError, AttributeError) as error:
+            except Exception as error:
+                if is_fatal(error):
+                    raise
                 return error
 
-        together = attempt("batch", x) if self._batched is not False else None
+        together = attempt("batch", x) if self.batched is not False else None
         if isinstance(together, Tensor):
             self._require_repeatable(x, together)
-            if self._batched:
+            if self.batched:
                 return
             apart = attempt("rows", x)
             if not isinstance(apart, Tensor):
@@ -141,7 +168,7 @@ class Caller:
                 self.style, self.limit = "batch", SHARED_STEP_BATCH if gap > self._rounding else None
                 return
         failure = together
-        for style in () if self._batched else ("loop", "rows"):
+        for style in () if self.batched else ("loop", "rows"):
             apart = attempt(style, x)
             if isinstance(apart, Tensor):
                 self._require_repeatable(x, apart)
@@ -156,7 +183,8 @@ class Caller:
                 return
             failure = failure if isinstance(failure, Exception) else apart
         raise _Unsuitable(
-            f"The model failed on inputs of shape {tuple(x.shape)}, and on one input alone: {failure}. It must "
+            f"The model failed on inputs of shape {tuple(x.shape)}, and on one input alone: {type(failure).__name__}: "
+            f"{str(failure).rstrip('.')}. It must "
             "map a batch of the prior's inputs, or a single one, to a tensor."
         ) from (failure if isinstance(failure, Exception) else None)
 
@@ -224,6 +252,8 @@ def _as_output(result: Any) -> Tensor:
         result = torch.stack(result)
     if isinstance(result, Tensor) and not result.is_complex():
         return result
+    if type(result).__module__.startswith("jax"):
+        warn(f"The model's derivatives are out of reach, and it is not compiled. {JAX_REMEDY}")
     return as_tensor(result, "The model's output", finite=False)
 
 

@@ -39,6 +39,14 @@ def holds_tensor(root: Any) -> bool:
     return any(isinstance(item, Tensor) for item in reachable(root))
 
 
+def uses_jax(root: Any) -> bool:
+    """Whether `root` is or refers to something of JAX."""
+    homes = (
+        getattr(one, "__name__", "") if isinstance(one, ModuleType) else type(one).__module__ for one in reachable(root)
+    )
+    return any(home.split(".")[0] in ("jax", "jaxlib", "diffrax", "equinox") for home in homes)
+
+
 def bytes_in(root: Any) -> int:
     """Roughly the memory of the arrays and sparse factorisations in `root`."""
     total = 0

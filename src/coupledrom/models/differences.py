@@ -1,11 +1,13 @@
 """Central differences: the check on every derivative route, and the route of last resort."""
 
 import math
+import statistics
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from coupledrom._blocks import evenly_spaced
 from coupledrom._random import random_stream, standard_normal
 from coupledrom._results import Counts
 from coupledrom.models.base import Check, Linearization
@@ -14,6 +16,9 @@ Values = Callable[[Tensor], Tensor]
 
 # Relative to the spread of the inputs. Exact arithmetic wants small steps, and a noisy solver large ones.
 STEPS = (1e-5, 1e-3, 1e-7, 1e-2, 1e-4)
+LONGEST_STEP = 0.5
+# Outputs that all fit in this many digits have been through text.
+PRINTED_DIGITS = 12
 CONVINCING = 1e-6
 DOUBTFUL = 1e-2
 WRONG = 5e-2
@@ -25,6 +30,19 @@ def relative_gap(first: Tensor, second: Tensor) -> float:
     size = torch.maximum(first.norm(dim=1), second.norm(dim=1))
     gaps = ((first - second).norm(dim=1) / size)[size != 0].nan_to_num(nan=math.inf)
     return float(gaps.median()) if len(gaps) else 0.0
+
+
+def printed_rounding(y: Tensor) -> float:
+    """The last digit over the spread, in the median over those columns of `y` that were printed. 0 if none."""
+    shares = []
+    varying = (y.amax(0) > y.amin(0)).nonzero().flatten()
+    for column in y.T[evenly_spaced(varying, 100)].tolist():
+        fitting = (p for p in range(1, PRINTED_DIGITS + 1) if all(float(f"{one:.{p}g}") == one for one in column))
+        if (digits := next(fitting, None)) is not None and math.isfinite(largest := max(map(abs, column))):
+            last_digit = 10.0 ** (math.floor(math.log10(largest)) + 1 - digits)
+            shares.append(min(1.0, last_digit / statistics.stdev(column)))
+    # One output that hardly varies must not set the step for all.
+    return statistics.median_high(shares) if shares else 0.0
 
 
 class FiniteDifferenceCheck:
@@ -39,9 +57,17 @@ class FiniteDifferenceCheck:
         self._values, self._x, self._slopes = values, x, dict[float, Tensor]()
         stream = random_stream(0, "derivative check")
         self.u = standard_normal(stream, len(x), 1, len(scale), like=x) * scale
+        self._seen = list[Tensor]()
+        self.slope(STEPS[0])
+        # The slope by one input is about 1 / sqrt(d) of the spread, so that is what the rounding is set against.
+        self._rounding = printed_rounding(torch.cat(self._seen)) * math.sqrt(int((scale > 0).sum()))
+        # Rounding errs by 1 / step and curvature by step^2, and this step balances the two.
+        balanced = min(self._rounding ** (1 / 3), LONGEST_STEP / 2)
+        printed = tuple(min(balanced * factor, LONGEST_STEP) for factor in (1 / 3, 1, 3, 1 / 10))
+        self._steps = printed if self._rounding else STEPS
         # Each output counts alike, whatever its unit. The first direction follows J u, so that its
         # product is a sum of squares and cannot vanish by chance.
-        slopes = torch.cat([self.slope(STEPS[0]), self.slope(STEPS[1])]).nan_to_num(0.0, 0.0, 0.0)
+        slopes = torch.cat([self.slope(step) for step in self._steps[:2]]).nan_to_num(0.0, 0.0, 0.0)
         size = slopes.square().mean(0).sqrt()
         self._weights = torch.where(size > 1e-8 * size.max(), 1 / size, 0.0 if size.max() > 0 else 1.0)
         along = slopes[len(x) :] * self._weights
@@ -51,8 +77,8 @@ class FiniteDifferenceCheck:
         """The central difference along `u`, (n, m)."""
         if step not in self._slopes:
             shift = step * self.u.reshape(self._x.shape)
-            change = self._values(self._x + shift) - self._values(self._x - shift)
-            self._slopes[step] = change.reshape(len(change), -1) / (2 * step)
+            above, below = (self._values(self._x + sign * shift).reshape(len(shift), -1) for sign in (1, -1))
+            self._seen, self._slopes[step] = [above, below], (above - below) / (2 * step)
         return self._slopes[step]
 
     def check_vjp(self, name: str, adjoints: Tensor) -> Check:
@@ -70,13 +96,15 @@ class FiniteDifferenceCheck:
         gap = relative_gap((self.v * tangents).sum(-1), (adjoints * self.u).sum(-1))
         return Check(name, gap, gap <= limit)
 
-    def best_step(self) -> tuple[float, Check]:
-        """The step for finite-difference Jacobians: the one whose result changes least when it doubles."""
+    def best_step(self, given: float | None) -> tuple[float, Check]:
+        """The step for finite-difference Jacobians: the one `given`, or that which changes least when it is halved."""
         gaps = {}
-        for step in STEPS:
-            gaps[step] = relative_gap(self.slope(step) * self._weights, self.slope(2 * step) * self._weights)
+        for step in self._steps if given is None else (given,):
+            gap = relative_gap(self.slope(step) * self._weights, self.slope(step / 2) * self._weights)
+            # Two rounded slopes may agree by chance. The error of one is rounding / step, over sqrt(24) in the mean.
+            gaps[step] = max(gap, self._rounding / step / math.sqrt(24))
             if self.slope(step).abs().max() == 0 < self.slope(STEPS[3]).abs().max():
-                gaps[step] = math.inf  # The step is below the digits that the model prints.
+                gaps[step] = math.inf  # The step is below the resolution of the model.
             if gaps[step] < CONVINCING:
                 break
         step = min(gaps, key=gaps.__getitem__)
@@ -84,7 +112,7 @@ class FiniteDifferenceCheck:
 
     def _least_gap(self, name: str, gap_to: Callable[[Tensor], float]) -> Check:
         best = math.inf
-        for step in STEPS:
+        for step in self._steps:
             best = min(best, gap_to(self.slope(step)))
             if best < CONVINCING:
                 break

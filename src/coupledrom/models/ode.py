@@ -2,59 +2,22 @@
 
 import bisect
 import itertools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
-from coupledrom._arrays import ArrayLike, as_choice, as_count, as_positive, as_tensor
+from coupledrom._arrays import ArrayLike, as_choice, as_tensor
+from coupledrom._blocks import RESIDENT, block_size
+from coupledrom._warnings import warn
 from coupledrom.meshes.mesh import Mesh
+from coupledrom.models import ode_steps
 from coupledrom.models.autograd import TorchModel
-
-FIXED_METHODS = ("euler", "midpoint", "heun2", "heun3", "rk4")
-ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
-
-
-@dataclass(frozen=True)
-class ODESolver:
-    """How an `ODEModel` is integrated.
-
-    Args:
-        method: A torchdiffeq method.
-        step_size: The longest step of a fixed method. Steps are shortened to land on each observation.
-        rtol: The relative tolerance of an adaptive method, which holds for each row on its own.
-        atol: Its absolute tolerance.
-        max_steps: A row that needs more adaptive steps between two observations counts as failed.
-        gradient: "direct" keeps the whole tape. "checkpoint" keeps the state at `segments` times and
-            recomputes the rest. "adjoint" solves the adjoint equation backwards, in constant memory.
-        segments: The number of pieces for "checkpoint".
-    """
-
-    method: str = "dopri5"
-    step_size: float | None = None
-    rtol: float = 1e-7
-    atol: float = 1e-9
-    max_steps: int = 10_000
-    gradient: str = "direct"
-    segments: int = 10
-
-    def __post_init__(self) -> None:
-        as_choice(self.method, FIXED_METHODS + ADAPTIVE_METHODS, "method")
-        as_choice(self.gradient, ("direct", "checkpoint", "adjoint"), "gradient")
-        for name in ("rtol", "atol"):
-            as_positive(getattr(self, name), name)
-        for name in ("max_steps", "segments"):
-            as_count(getattr(self, name), name)
-        if self.method in ADAPTIVE_METHODS:
-            if self.step_size is not None:
-                raise ValueError(f"{self.method} picks its own steps. Give rtol and atol, not step_size.")
-        elif self.step_size is None:
-            raise ValueError(f"{self.method} needs a step_size, or it would step only at the observations.")
-        else:
-            as_positive(self.step_size, "step_size")
+from coupledrom.models.ode_steps import ODESolver, Rhs
 
 
 class ODEModel(TorchModel):
@@ -67,7 +30,8 @@ class ODEModel(TorchModel):
         uncertain: "initial", "parameters" or "forcing".
         initial: The initial state, or a function of x that gives it. By default, x itself.
         forcing_times: When the forcing x, (n, times, ...), is given. It is linear in between.
-        observe: Maps the states at one time, (n, *state), to what is observed of them.
+        observe: Maps the states at one time, (n, *state), to what is observed of them. The state may be complex, and
+            a complex observation gets a last axis for its two parts.
         solver: An `ODESolver`.
 
     >>> decay = ODEModel(lambda t, u, k: -k * u, 1.0, uncertain="parameters", initial=[1.0])
@@ -98,7 +62,7 @@ class ODEModel(TorchModel):
             raise ValueError("times must lie from 0 on, where the integration starts, and end after it.")
         if knots is not None and (len(knots) < 2 or knots[0] > 0 or knots[-1] < observed[-1] * (1 - 1e-6)):
             raise ValueError(f"forcing_times must cover the whole run, from 0 to {observed[-1]:g}.")
-        start = initial if initial is None or callable(initial) else as_tensor(initial, "initial")
+        start = initial if initial is None or callable(initial) else _as_state(initial)
         single = as_tensor(times, "times").ndim == 0
         flow = _Flow(rhs, observed, single, uncertain, start, knots, observe, solver or ODESolver())
         super().__init__(flow, batched=True)
@@ -123,57 +87,100 @@ class _Flow:
     solver: ODESolver
 
     def __call__(self, x: Tensor) -> Tensor:
-        if isinstance(self.initial, Tensor):
-            state = torch.atleast_1d(self.initial).to(x)
-            state = state.expand(len(x), *state.shape)
+        # The solver works on flat, real states. A real start turns complex if the equation is.
+        first = self._start(x)
+        with torch.no_grad():
+            is_complex = first.is_complex() or self._velocity(x.new_zeros(()), first, x).is_complex()
+
+        def packed(u: Tensor) -> Tensor:
+            u = torch.view_as_real((u + 0j).resolve_conj()) if is_complex else u
+            return u.reshape(len(u), -1)
+
+        def unpacked(u: Tensor) -> Tensor:
+            return torch.complex(*u.reshape(*first.shape, 2).unbind(-1)) if is_complex else u.reshape(first.shape)
+
+        def rhs(t: Tensor, u: Tensor, x: Tensor) -> Tensor:
+            return packed(self._velocity(t, unpacked(u), x).expand(first.shape))
+
+        states = self._states(rhs, lambda x: packed(self._start(x)), x)
+        seen = [self.observe(state) if self.observe else state for state in map(unpacked, states)]
+        result = seen[0] if self.single_time else torch.stack(seen, 1)
+        return torch.view_as_real(result.resolve_conj()) if result.is_complex() else result
+
+    def _start(self, x: Tensor) -> Tensor:
+        if not isinstance(self.initial, Tensor):
+            return x if self.initial is None else self.initial(x)
+        state = torch.atleast_1d(self.initial).to(
+            x.device, x.dtype.to_complex() if self.initial.is_complex() else x.dtype
+        )
+        return state.expand(len(x), *state.shape)
+
+    def _velocity(self, t: Tensor, u: Tensor, x: Tensor) -> Tensor:
+        if self.uncertain == "initial":
+            return self.rhs(t, u)
+        return self.rhs(t, u, x if self.knots is None else _interpolate(self.knots, x, t))
+
+    def _states(self, rhs: Rhs, start: Callable[[Tensor], Tensor], x: Tensor) -> list[Tensor]:
+        """Those at the observation times."""
+        solver, times, atol = self.solver, sorted({0.0, *self.times}), ode_steps.USUAL_ATOL
+        taped = torch.is_grad_enabled() and x.requires_grad
+        if solver.step_size is not None:
+            grid = ode_steps.fixed_grid(times, solver.step_size)
         else:
-            state = x if self.initial is None else self.initial(x)
-        pieces = self.solver.segments if self.solver.gradient == "checkpoint" else 1
-        edges = [self.times[-1] * index / pieces for index in range(pieces)] + self.times[-1:]
-        states = {0.0: state}
-        for start, end in itertools.pairwise(edges):
-            grid = [start, *(time for time in self.times if start < time < end), end]
-            states.update(zip(grid[1:], self._advance(states[start], x, grid)[1:], strict=True))
-        seen = [self.observe(states[time]) if self.observe else states[time] for time in self.times]
-        return seen[0] if self.single_time else torch.stack(seen, 1)
+            derivatives = taped or forward_ad.unpack_dual(x).tangent is not None
+            found = ode_steps.solve(solver, rhs, start, x, times, self._stops(times), derivatives)
+            if not torch.is_grad_enabled() and not derivatives:
+                return list(found.states[-len(self.times) :])
+            grid, atol = found.grid, solver.atol or atol
+        state = start(x)
+        if taped and solver.gradient == "adjoint":
+            times = _anchors(state, grid, times)
+            states = ode_steps.take_steps_with_adjoint(solver, rhs, state, x, grid, times, atol)
+        elif taped and solver.gradient == "checkpoint":
+            times, states = self._in_segments(rhs, state, x, grid, times)
+        else:
+            states = ode_steps.take_steps(solver, rhs, state, x, grid, times)
+        by_time = dict(zip(times, states, strict=True))
+        return [by_time[time] for time in self.times]
 
-    def _advance(self, state: Tensor, x: Tensor, grid: list[float]) -> Tensor:
-        if self.solver.gradient == "checkpoint" and torch.is_grad_enabled():
-            from torch.utils.checkpoint import checkpoint
+    def _stops(self, times: list[float]) -> list[float]:
+        """`times`, and the kinks of the forcing that differ from them by more than rounding."""
+        apart = 1e-12 * times[-1]
+        kinks = [one for one in self.knots or () if 0 < one < times[-1]]
+        nearest = (times[bisect.bisect(times, one - apart)] for one in kinks)
+        return sorted([*times, *(one for one, time in zip(kinks, nearest, strict=True) if time > one + apart)])
 
-            return checkpoint(self._integrate, state, x, grid, use_reentrant=False)
-        return self._integrate(state, x, grid)
+    def _in_segments(
+        self, rhs: Rhs, state: Tensor, x: Tensor, grid: list[float], times: list[float]
+    ) -> tuple[list[float], Tensor]:
+        from torch.utils.checkpoint import checkpoint
 
-    def _integrate(self, state: Tensor, x: Tensor, grid: list[float]) -> Tensor:
-        from torchdiffeq import odeint, odeint_adjoint
+        pieces, kept, states = min(self.solver.segments, len(grid) - 1), times[:1], [state[None]]
+        for first, last in itertools.pairwise((len(grid) - 1) * index // pieces for index in range(pieces + 1)):
+            steps = grid[first : last + 1]
+            wanted = [steps[0], *(time for time in times if steps[0] < time < steps[-1]), steps[-1]]
+            arguments = self.solver, rhs, states[-1][-1], x, steps, wanted
+            states.append(checkpoint(ode_steps.take_steps, *arguments, use_reentrant=False)[1:])
+            kept += wanted[1:]
+        return kept, torch.cat(states)
 
-        def velocity(t: Tensor, u: Tensor) -> Tensor:
-            if self.uncertain == "initial":
-                return self.rhs(t, u)
-            return self.rhs(t, u, x if self.knots is None else _interpolate(self.knots, x, t))
 
-        solver, times = self.solver, x.new_tensor(grid)
-        options: dict[str, Any] = {"grid_constructor": self._fixed_grid}
-        if solver.method in ADAPTIVE_METHODS:
-            options = {"norm": _worst_row, "max_num_steps": solver.max_steps}
-            if self.knots is not None:
-                options["step_t"] = x.new_tensor(self.knots)
-        settings = {"rtol": solver.rtol, "atol": solver.atol, "method": solver.method, "options": options}
-        if solver.gradient != "adjoint":
-            return odeint(velocity, state, times, **settings)
-        # Unless it is listed, a tensor that the right-hand side closes over gets no gradient.
-        parameters = (x,) if self.uncertain != "initial" and x.requires_grad else ()
-        backward = options | {"norm": _worst_adjoint_row} if "norm" in options else options
-        return odeint_adjoint(velocity, state, times, adjoint_params=parameters, adjoint_options=backward, **settings)
+def _anchors(state: Tensor, grid: list[float], times: list[float]) -> list[float]:
+    """Where the adjoint solve takes the state from the forward one. Run backwards for long, a damped state explodes."""
+    stride = -(-len(grid) // block_size(state.numel(), RESIDENT, least=2))
+    if stride > 1:
+        warn(
+            "The states of the ODE do not all fit in memory, so gradient='adjoint' recovers them backwards. That "
+            "is unstable if the system is strongly damped. gradient='checkpoint' is safe."
+        )
+    return sorted({*times, *grid[::stride]})
 
-    def _fixed_grid(self, rhs: Any, state: Tensor, times: Tensor) -> Tensor:
-        assert self.solver.step_size is not None
-        grid = [times[:1]]
-        for start, end in itertools.pairwise(times):
-            steps = max(1, math.ceil(abs(float(end - start)) / self.solver.step_size * (1 - 1e-6)))
-            inner = torch.arange(1, steps, dtype=times.dtype, device=times.device) / steps
-            grid += [start + (end - start) * inner, end[None]]
-        return torch.cat(grid)
+
+def _as_state(initial: Any) -> Tensor:
+    if initial.is_complex() if isinstance(initial, Tensor) else np.iscomplexobj(initial):
+        parts = initial if isinstance(initial, Tensor) else np.asarray(initial)
+        return torch.complex(as_tensor(parts.real, "initial"), as_tensor(parts.imag, "initial"))
+    return as_tensor(initial, "initial")
 
 
 def _increasing(times: ArrayLike, name: str) -> list[float]:
@@ -189,12 +196,3 @@ def _interpolate(knots: list[float], forcing: Tensor, t: Tensor) -> Tensor:
     cell = bisect.bisect(knots, float(t.detach()), 1, len(knots) - 1) - 1
     share = (t - knots[cell]) / (knots[cell + 1] - knots[cell])
     return forcing[:, cell] + share * (forcing[:, cell + 1] - forcing[:, cell])
-
-
-def _worst_row(error: Tensor) -> Tensor:
-    # Detached, or the first step's size would carry gradients from one row to the others.
-    return error.detach().reshape(len(error), -1).square().mean(1).max().sqrt()
-
-
-def _worst_adjoint_row(errors: tuple[Tensor, ...]) -> Tensor:
-    return torch.stack([_worst_row(error) for error in errors[1:]]).max()

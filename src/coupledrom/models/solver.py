@@ -2,38 +2,44 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import as_tensor
+from coupledrom._arrays import ArrayLike, as_tensor
+from coupledrom._names import by_name
 from coupledrom._results import Counts
-from coupledrom.models.base import Check, Linearization, Model, Traits
-from coupledrom.models.checks import difference_steps, require
+from coupledrom.models.base import Check, Linearization, Model, SelectedRows, Traits
+from coupledrom.models.checks import as_step, difference_steps, require
 from coupledrom.models.contents import bytes_in
 from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, FiniteDifferenceCheck
+from coupledrom.models.failures import FailedRun, fail_run
 from coupledrom.models.meter import charge
+from coupledrom.models.selection import Selection
 
 _REMEDY = "Check their sign and scale, and that they are taken with respect to the physical input."
 _FAILED = object()
+_GIVING_UP = (ArithmeticError, np.linalg.LinAlgError, FailedRun)
 
 
 class SolverModel(Model):
     """A solver that takes one input at a time, as a NumPy array. Without derivatives, differences are used.
 
-    A solver marks a failed run by returning NaN, or by raising `ArithmeticError` or `LinAlgError`.
+    A run that returns NaN or raises an error has failed, and the others go on.
 
     Args:
-        solve: `solve(x)` gives the output.
+        solve: `solve(x)` gives the output. A dict or a Series is matched to the problem's `output_names`.
         jacobian: `jacobian(x)` gives J, (m, d), dense or sparse.
         tangent: `tangent(x, u)` gives J u, for u in the shape of an input.
         adjoint: `adjoint(x, v)` gives J^T v, for v in the shape of an output.
         prepare: `prepare(x)` does the work that all of these share, such as a factorisation. It runs once
             a point, and the others then get its result in place of x.
         blocks: Whether `tangent` and `adjoint` take k directions at once, stacked on a first axis.
+        difference_step: That of finite differences, in deviations of the prior: one number, or one for each input.
+            By default it is chosen from the model's own noise and digits.
 
     >>> model = SolverModel(np.sin, adjoint=lambda x, v: np.cos(x) * v)
     >>> model(torch.zeros(4, 3)).shape
@@ -49,6 +55,7 @@ class SolverModel(Model):
         adjoint: Callable[[Any, np.ndarray], Any] | None = None,
         prepare: Callable[[np.ndarray], Any] | None = None,
         blocks: bool = False,
+        difference_step: ArrayLike | None = None,
     ) -> None:
         given = {"solve": solve, "jacobian": jacobian, "tangent": tangent, "adjoint": adjoint, "prepare": prepare}
         for name, function in given.items():
@@ -58,6 +65,21 @@ class SolverModel(Model):
         self._blocks = blocks
         self._offered = [name for name in ("jacobian", "tangent", "adjoint") if name in self._functions]
         self._steps: Tensor | None = None
+        self._given_step = as_step(difference_step)
+        self._output_names: Sequence[str] | None = None
+        self._selection: Selection | None = None
+
+    def with_names(self, shape: tuple[int, ...], inputs: Sequence[str] | None, outputs: Sequence[str] | None) -> Model:
+        if outputs is None or self._selection is not None:
+            return self
+        model = copy.copy(self)
+        model._output_names = outputs
+        return model
+
+    def selecting(self, selection: Selection) -> Model:
+        model = copy.copy(self)
+        model._selection = selection
+        return model
 
     @property
     def keeps_state(self) -> bool:
@@ -68,23 +90,24 @@ class SolverModel(Model):
 
     def values(self, x: Tensor) -> Tensor:
         x = as_tensor(x, "x")
-        return _stack_outputs([self._run(point)[1] for point in x], x)
+        return self._selected(_stack_outputs([output for _, output in self._runs(x)], x))
 
     def linearize(self, x: Tensor, y: Tensor | None = None) -> Linearization:
         if not self._offered:
             if self._steps is None:
                 raise ValueError("The steps of the differences are unset. Go through Problem.linearize.")
             return DifferenceLinearization(self.values, x, y, self._steps)
-        if y is not None and not self.keeps_state:
+        if y is not None and not self.keeps_state and self._selection is None:
             return _SolverLinearization(self._functions, self._blocks, x, y, list(map(_copy, x)), runs=0)
-        states, outputs = zip(*map(self._run, x), strict=True)
+        states, outputs = zip(*self._runs(x), strict=True)
         y = _stack_outputs(list(outputs), x)
-        return _SolverLinearization(self._functions, self._blocks, x, y, list(states), runs=len(x))
+        point = _SolverLinearization(self._functions, self._blocks, x, y, list(states), runs=len(x))
+        return point if self._selection is None or y.isnan().all() else SelectedRows(point, self._selection)
 
     def inspect(self, x: Tensor, scale: Tensor) -> Traits:
-        differences = FiniteDifferenceCheck(self.values, x, scale)
+        differences, batch = FiniteDifferenceCheck(self.values, x, scale), self.connect(x) or 1
         if not self._offered:
-            self._steps, traits = difference_steps(differences, scale, batch=1)
+            self._steps, traits = difference_steps(differences, scale, batch, self._given_step)
             return traits
         point, checks = self.linearize(x), list[Check]()
         if point.has_vjp or not point.has_jvp:
@@ -100,7 +123,7 @@ class SolverModel(Model):
         for check in checks:
             require(check, checks, _REMEDY)
         description = f"the solver's own {' and '.join(self._offered)}"
-        return Traits(description, point.has_jvp, point.has_vjp, checks=tuple(checks))
+        return Traits(description, point.has_jvp, point.has_vjp, batch=batch, checks=tuple(checks))
 
     def has_derivatives(self, x: Tensor) -> bool:
         return bool(self._offered)
@@ -125,15 +148,29 @@ class SolverModel(Model):
         }
         return model
 
-    def _run(self, point: Tensor) -> tuple[Any, Tensor | None]:
-        charge(Counts(values=1))
+    def _runs(self, x: Tensor) -> Iterator[tuple[Any, Tensor | None]]:
+        """The state and the output of each run, or none of either if it failed."""
+        for outcome in self._attempts(x):
+            if isinstance(outcome, Exception):
+                fail_run(outcome, isinstance(outcome, _GIVING_UP))
+            yield (_FAILED, None) if isinstance(outcome, Exception) else outcome
+
+    def _attempts(self, x: Tensor) -> Iterable[tuple[Any, Tensor] | Exception]:
+        for point in x:
+            charge(Counts(values=1))
+            yield self._attempt(point)
+
+    def _attempt(self, point: Tensor) -> tuple[Any, Tensor] | Exception:
         try:
             state = self._functions["prepare"](_copy(point)) if "prepare" in self._functions else _copy(point)
-            output = self._functions["solve"](_fresh(state))
-        except (ArithmeticError, np.linalg.LinAlgError):
-            return _FAILED, None
-        # A copy, since many solvers write every answer into the same buffer.
-        return state, torch.atleast_1d(as_tensor(output, "The solver's output", finite=False)).clone()
+            output = by_name(self._functions["solve"](_fresh(state)), self._output_names, "The solver's output")
+            # A copy, since many solvers write every answer into the same buffer.
+            return state, torch.atleast_1d(as_tensor(output, "The solver's output", finite=False)).clone()
+        except Exception as error:
+            return error
+
+    def _selected(self, y: Tensor) -> Tensor:
+        return y if self._selection is None or y.isnan().all() else self._selection.of(y)
 
 
 class _SolverLinearization(Linearization):
@@ -158,22 +195,32 @@ class _SolverLinearization(Linearization):
         self.counts += charge(Counts(vjps=m * len(self.x)) if m <= d else Counts(jvps=d * len(self.x)))
         jacobians = self.x.new_full((len(self.x), m, d), torch.nan)
         for row, state in self._solved():
-            result = self._functions["jacobian"](_fresh(state))
-            result = result.toarray() if hasattr(result, "toarray") else result
-            jacobians[row] = _checked(result, "jacobian", (m, d), self._output_shape + self._input_shape)
+            jacobians[row] = self._call("jacobian", (state,), (m, d), self._output_shape + self._input_shape)
         return jacobians
 
     def _products(self, name: str, directions: Tensor, given: tuple[int, ...], wanted: tuple[int, ...]) -> Tensor:
-        function, k, size = self._functions[name], directions.shape[1], math.prod(wanted)
+        k, size = directions.shape[1], math.prod(wanted)
         products = self.x.new_full((len(self.x), k, size), torch.nan)
         for row, state in self._solved():
             block = _copy(directions[row]).reshape(k, *given)
             if self._blocks:
-                products[row] = _checked(function(_fresh(state), block), name, (k, size), (k, *wanted))
+                products[row] = self._call(name, (state, block), (k, size), (k, *wanted))
             else:
                 for index, direction in enumerate(block):
-                    products[row, index] = _checked(function(_fresh(state), direction), name, (size,), wanted)
+                    products[row, index] = self._call(name, (state, direction), (size,), wanted)
         return products
+
+    def _call(self, name: str, arguments: tuple[Any, ...], flat: tuple[int, ...], shaped: tuple[int, ...]) -> Tensor:
+        try:
+            result = self._functions[name](*map(_fresh, arguments))
+        except Exception as error:
+            fail_run(error)
+            return self.x.new_full(flat, torch.nan)
+        result = result.toarray() if hasattr(result, "toarray") else result
+        tensor = as_tensor(result, f"The result of {name}", finite=False)
+        if tensor.squeeze().shape not in [tuple(size for size in shape if size != 1) for shape in (flat, shaped)]:
+            raise ValueError(f"{name} returned shape {tuple(tensor.shape)}, where {shaped} is needed.")
+        return tensor.reshape(flat)
 
     def _solved(self) -> list[tuple[int, Any]]:
         return [(row, state) for row, state in enumerate(self._states) if state is not _FAILED]
@@ -186,13 +233,6 @@ def _copy(tensor: Tensor) -> np.ndarray:
 def _fresh(state: Any) -> Any:
     # Legacy code often overwrites its argument.
     return state.copy() if isinstance(state, np.ndarray) else state
-
-
-def _checked(result: Any, name: str, flat: tuple[int, ...], shaped: tuple[int, ...]) -> Tensor:
-    tensor = as_tensor(result, f"The result of {name}", finite=False)
-    if tensor.squeeze().shape not in [tuple(size for size in shape if size != 1) for shape in (flat, shaped)]:
-        raise ValueError(f"{name} returned shape {tuple(tensor.shape)}, where {shaped} is needed.")
-    return tensor.reshape(flat)
 
 
 def _stack_outputs(outputs: list[Tensor | None], x: Tensor) -> Tensor:

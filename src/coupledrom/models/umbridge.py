@@ -1,5 +1,7 @@
 """A simulator behind a UM-Bridge server as a model."""
 
+import json
+import re
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -7,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from coupledrom._arrays import as_positive
+from coupledrom._arrays import ArrayLike, as_positive
+from coupledrom.models.failures import Unavailable
 from coupledrom.models.solver import SolverModel
 
 
@@ -15,26 +18,39 @@ class RemoteModelError(ValueError):
     """A UM-Bridge server could not be reached, did not answer in time, or reported an error."""
 
 
+class _Unreachable(RemoteModelError, Unavailable):
+    """No run is to blame for it."""
+
+
 class UMBridgeModel(SolverModel):
     """A model on a UM-Bridge server. It uses the gradient and the Jacobian action where they are offered.
 
-    Several input or output vectors are joined, in order, into one.
+    Several input or output vectors are joined, in order, into one. A run that gets NaN, an error or no answer in time
+    has failed, and the others go on.
 
     Args:
         url: The server, such as "http://localhost:4242".
         name: The model's name there.
         config: Passed with every request.
         timeout: The seconds to wait for one answer.
+        difference_step: As for `SolverModel`.
     """
 
     def __init__(
-        self, url: str, name: str = "forward", config: dict[str, Any] | None = None, timeout: float = 600.0
+        self,
+        url: str,
+        name: str = "forward",
+        config: dict[str, Any] | None = None,
+        timeout: float = 600.0,
+        *,
+        difference_step: ArrayLike | None = None,
     ) -> None:
         self._client = client = _Client(url.rstrip("/"), name, config or {}, as_positive(timeout, "timeout"))
         super().__init__(
             client.solve,
             tangent=client.tangent if client.remote.supports_apply_jacobian() else None,
             adjoint=client.adjoint if client.remote.supports_gradient() else None,
+            difference_step=difference_step,
         )
 
     def definition(self) -> Any:
@@ -64,6 +80,8 @@ class _Client:
         point, directions = self._inputs(x), self._inputs(u)
 
         def block(out: int, into: int) -> list[float]:
+            if not any(directions[into]):
+                return [0.0] * self.output_sizes[out]
             arguments = (out, into, point, directions[into], self.config)
             return self._ask("ApplyJacobian", self.remote.apply_jacobian, *arguments)
 
@@ -73,13 +91,15 @@ class _Client:
         point, weights = self._inputs(x), _split(v, self.output_sizes)
 
         def block(into: int, out: int) -> list[float]:
+            if not any(weights[out]):
+                return [0.0] * self.input_sizes[into]
             return self._ask("Gradient", self.remote.gradient, out, into, point, weights[out], self.config)
 
         return _assemble(block, len(self.input_sizes), len(self.output_sizes))
 
     def _inputs(self, x: np.ndarray) -> list[list[float]]:
         if x.size != sum(self.input_sizes):
-            raise ValueError(f"The prior has {x.size} inputs, but {self.name!r} takes {self.input_sizes}.")
+            raise Unavailable(f"The prior has {x.size} inputs, but {self.name!r} takes {self.input_sizes}.")
         return _split(x, self.input_sizes)
 
     def _ask(self, request: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -100,8 +120,23 @@ class _Client:
             message = f"{where} did not answer '{request}' in {self.timeout:g} s. Raise timeout if it is slow."
             raise RemoteModelError(message) from None
         except Exception as error:
-            message = f"{where} failed at '{request}': {error}. Check that the server runs, and read its log."
-            raise RemoteModelError(message) from error
+            reply = getattr(error, "doc", None)
+            if reply is not None and (output := _with_nan(reply)) is not None:
+                return output
+            cause = error if reply is None else " ".join(reply.split())[:200]
+            message = f"{where} failed at '{request}': {cause}. Check that the server runs, and read its log."
+            # The errors of a connection are OSErrors, and so is that of a reply that is no JSON.
+            raise (_Unreachable if isinstance(error, OSError) and reply is None else RemoteModelError)(
+                message
+            ) from error
+
+
+def _with_nan(reply: str) -> list[Any] | None:
+    """The output in a `reply` of the Python server, which writes nan and inf as JSON does not allow."""
+    try:
+        return json.loads(re.sub(r"-?\b(nan|inf)\b", "null", reply))["output"]
+    except (ValueError, KeyError, TypeError):
+        return None
 
 
 def _split(vector: np.ndarray, sizes: list[int]) -> list[list[float]]:

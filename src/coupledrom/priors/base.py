@@ -3,13 +3,15 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import as_count, as_names, ordinary_mode
+from coupledrom._arrays import as_count, as_names, ordinary_mode, require_memory
 from coupledrom._linalg import EPS, column_space
+from coupledrom._names import key, labels_of
 from coupledrom._random import standard_normal
 from coupledrom.priors.draws import normal_blocks
 from coupledrom.priors.encoder import Encoder
@@ -59,7 +61,7 @@ class Prior:
             seed: Picks the draws.
             method: "random", "sobol" (scrambled Sobol' points) or "sobol-plain" (unscrambled).
         """
-        n = as_count(n, "n")
+        require_memory((n := as_count(n, "n")) * self.dim, f"With n = {n:,}, the draws")
         x = self.mean.new_empty(n, self.dim)
         for start, block in normal_blocks(n, self.dim, seed, method):
             x[start : start + len(block)] = self.from_normal(block.to(x.device))[: n - start]
@@ -145,6 +147,16 @@ class Prior:
     def unwhitened(self) -> "Prior":
         """The same distribution in the coordinates z = x - mean, with the constants that hold there."""
         return _RawCoordinates(self)
+
+
+def names_among(names: Any, *values: Any) -> tuple[str, ...] | None:
+    """`names`, or without them those of the first of `values` that is labelled."""
+    if names is not None:
+        return as_names(names, 1 if isinstance(names, str) else int(np.size(list(names))), "names")
+    labelled = list(filter(None, map(labels_of, values)))
+    if extra := [label for other in labelled[1:] for label in other if key(label) not in map(key, labelled[0])]:
+        raise ValueError(f"{extra[0]!r} is in some of the prior's arguments, but not in all.")
+    return labelled[0] if labelled else None
 
 
 class _RawCoordinates(Prior):

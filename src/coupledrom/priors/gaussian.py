@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_choice, as_tensor, ordinary_mode
-from coupledrom.priors.base import Prior
+from coupledrom._names import by_name, matrix_by_name
+from coupledrom.priors.base import Prior, names_among
 from coupledrom.priors.factors import Factor, dense_root, diagonal_root, low_rank_root
 from coupledrom.priors.matern import matern_spectrum
 from coupledrom.priors.spectral import CosineFactor, FourierFactor
@@ -17,7 +18,7 @@ class Gaussian(Prior):
     """N(mean, cov). The covariance may be singular.
 
     Args:
-        mean: One input. A field keeps its shape.
+        mean: One input. A field keeps its shape. A Series or a dict gives the names, and `cov` is matched to them.
         cov: A variance, one variance for each entry, or a (d, d) matrix over the flattened entries.
         names: A name for each entry.
 
@@ -27,8 +28,9 @@ class Gaussian(Prior):
 
     @ordinary_mode()
     def __init__(self, mean: ArrayLike, cov: ArrayLike, names: Sequence[str] | None = None) -> None:
-        centre = as_tensor(mean, "mean").clone()
-        spread = as_tensor(cov, "cov").to(centre.device)
+        names = names_among(names, mean, cov)
+        centre = as_tensor(by_name(mean, names, "mean"), "mean").clone()
+        spread = as_tensor(matrix_by_name(cov, names, "cov"), "cov").to(centre.device)
         if centre.ndim == 0:
             square = spread.ndim == 2 and spread.shape[0] == spread.shape[1]
             centre = centre.expand(spread.shape[:1] if square else spread.shape or (1,)).clone()

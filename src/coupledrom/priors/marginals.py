@@ -1,7 +1,9 @@
 """One-dimensional distributions. SciPy does the work, since torch lacks most quantile functions."""
 
 import math
+import numbers
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -32,14 +34,29 @@ _FAMILIES: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
 }
 
 
+class Constant:
+    """Inputs at `value`. Those that are `fixed` stay there, and any others are uniform over `width` above it."""
+
+    def __init__(self, value: Any, width: Any = 0.0) -> None:
+        self.fixed = np.asarray(width) == 0
+        # The fixed ones get a stand-in, which the prior overrides.
+        self.stand_in = stats.uniform(value, np.where(self.fixed, 1.0, width))
+
+
 def as_marginal(distribution: Any, name: str) -> Any:
     """A torch or frozen SciPy distribution as a SciPy one, whose parameters may be arrays."""
     if isinstance(getattr(distribution, "dist", None), stats.rv_continuous):
         return distribution
+    if isinstance(distribution, stats.rv_continuous) and distribution.numargs == 0:
+        return distribution  # Such as a histogram.
+    if isinstance(distribution, numbers.Real):
+        return Constant(float(distribution))
+    if hasattr(distribution, "iccdf"):
+        return _from_random_variable(distribution, name)
     if isinstance(distribution, distributions.Independent):
         distribution = distribution.base_dist
     if not isinstance(distribution, distributions.Distribution):
-        raise ValueError(f"{name} must be a continuous torch.distributions or frozen scipy.stats object.")
+        raise ValueError(f"{name} must be a continuous distribution of torch or scipy.stats, or a number.")
     if distribution.event_shape or distribution.support is None or distribution.support.is_discrete:
         raise ValueError(f"{name} is {type(distribution).__name__}, not a continuous scalar distribution.")
     family = type(distribution).__name__
@@ -75,6 +92,20 @@ def poincare_constants(marginal: Any) -> tuple[np.ndarray, np.ndarray]:
 def family_of(marginal: Any) -> str:
     """SciPy's name for the family of `marginal`."""
     return str(getattr(marginal, "dist", marginal).name)
+
+
+def _from_random_variable(variable: Any, name: str) -> Any:
+    """One of SciPy's newer distributions, under the names of the older ones."""
+    if any(kind.__name__ == "DiscreteDistribution" for kind in type(variable).__mro__):
+        raise ValueError(f"{name} is {variable}, not a continuous distribution.")
+    if type(variable).__name__ in ("Normal", "StandardNormal"):
+        return stats.norm(variable.mean(), variable.standard_deviation())
+    if type(variable).__name__ == "Uniform":
+        return stats.uniform(variable.a, variable.b - variable.a)
+    same = ("mean", "median", "support", "cdf", "logpdf")
+    renamed = {"std": "standard_deviation", "var": "variance", "ppf": "icdf", "isf": "iccdf", "sf": "ccdf"}
+    methods = {old: getattr(variable, new) for old, new in (dict(zip(same, same, strict=True)) | renamed).items()}
+    return SimpleNamespace(name="", **methods)
 
 
 def _inverse_spectral_gap(levels: np.ndarray, quantiles: np.ndarray) -> float:

@@ -85,8 +85,8 @@ def reduce(
         scaled,
         samples.prior if whiten else samples.prior.unwhitened(),
         OutputNorm.of(output_norm, scaled),
-        input_goal=read_goal(input_goal, "input", samples.x, "input_goal"),
-        output_goal=read_goal(output_goal, "output", samples.y, "output_goal"),
+        input_goal=read_goal(input_goal, "input", samples.x, "input_goal", samples.input_names),
+        output_goal=read_goal(output_goal, "output", samples.y, "output_goal", samples.output_names),
         seed=seed,
     )
     if logged is not None and operator.output_goal is not None:

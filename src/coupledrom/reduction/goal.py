@@ -1,14 +1,16 @@
 """A goal: the quantity of the inputs, or of the outputs, that the user cares about."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_tensor
 from coupledrom._linalg import column_space
+from coupledrom._names import is_mask, labels_of, named_indices, places_of, unlabelled
 from coupledrom.models import TorchModel
 from coupledrom.priors import Prior
 from coupledrom.reduction.norm import OutputNorm
@@ -78,15 +80,23 @@ FunctionGoalLike: TypeAlias = GoalLike | Callable[[Tensor], Tensor]
 
 
 def read_goal(
-    goal: FunctionGoalLike | None, side: Side, typical: Tensor, name: str, *, functions: bool = False
+    goal: FunctionGoalLike | None,
+    side: Side,
+    typical: Tensor,
+    name: str,
+    names: Sequence[str] | None,
+    *,
+    functions: bool = False,
 ) -> Goal | None:
     """What a user gave as the argument `name`, as a `Goal`.
 
     Args:
-        goal: Indices, a Boolean mask, a matrix whose columns span the goal, a function, a `Goal`, or None.
+        goal: Indices, names, a Boolean mask, weights by name, a matrix whose columns span the goal, a function, a
+            `Goal`, or None.
         side: What it must be a quantity of.
         typical: A batch of such inputs or outputs.
         name: That of the argument, for messages.
+        names: Those of the entries.
         functions: Whether the caller can work with a goal that is not linear.
     """
     if isinstance(goal, Goal):
@@ -96,7 +106,9 @@ def read_goal(
     if goal is None:
         return None
     if not callable(goal):
-        return Goal(side, _as_functionals(goal, typical[0].numel(), name).to(typical, copy=True))
+        return Goal(
+            side, _as_functionals(_without_names(goal, names, name), typical[0].numel(), name).to(typical, copy=True)
+        )
     if not functions:
         raise ValueError(f"{name} must be linear here: give indices, or a matrix whose columns span it.")
     function = TorchModel(goal)
@@ -115,13 +127,23 @@ def varying_values(goal: Goal | None, y: Tensor) -> Tensor:
     return values
 
 
+def _without_names(goal: Any, names: Sequence[str] | None, name: str) -> Any:
+    """Names as indices, and weights by name as a matrix. Those of a DataFrame go by its index."""
+    labels = labels_of(goal.T if hasattr(goal, "iloc") else goal)
+    if labels is None or is_mask(goal) or np.asarray(unlabelled(goal)).dtype.kind not in "iuf":
+        return named_indices(goal, names, name)
+    places = places_of(labels, names, f"The list that {name} chooses from")
+    weights = as_tensor(goal, name).reshape(len(labels), -1)
+    return weights.new_zeros(len(names or ()), weights.shape[1]).index_put_((torch.tensor(places),), weights)
+
+
 def _as_functionals(goal: Any, size: int, name: str) -> Tensor:
     given = as_tensor(sorted(goal) if isinstance(goal, set | frozenset) else goal, name)
-    is_mask = str(getattr(goal, "dtype", "")).endswith("bool")
+    masks = is_mask(goal) and hasattr(goal, "dtype")
     if given.shape == (size,) and torch.as_tensor(next(iter(goal))).is_floating_point():
         given = given[:, None]  # One column of weights.
-    if given.ndim < 2 or (is_mask and given.shape[1:] != (1,)):
-        indices = as_indices(given.bool() if is_mask else goal, size, name)
+    if given.ndim < 2 or (masks and given.shape[1:] != (1,)):
+        indices = as_indices(given.bool() if masks else goal, size, name)
         columns = given.new_zeros(size, len(indices))
         columns[indices, torch.arange(len(indices))] = 1
         return columns

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_choice, as_tensor
+from coupledrom._names import matrix_by_name
 from coupledrom._warnings import warn
 from coupledrom.meshes import Mesh
 from coupledrom.priors.factors import DiagonalFactor, Factor, dense_root
@@ -53,7 +54,9 @@ class OutputNorm:
             state, shape = _sparse_state(sparse), sparse.shape
             fits = shape == (m, m) and sparse.diagonal().all()
         else:
-            given = as_tensor(setting, "output_norm").to(y.device, copy=True)
+            given = as_tensor(matrix_by_name(setting, samples.output_names, "output_norm"), "output_norm").to(
+                y.device, copy=True
+            )
             shape, diagonal = tuple(given.shape), given.shape in (samples.y.shape[1:], (m,), ())
             state = {"weights": given.flatten().expand(m).clone()} if diagonal else {"matrix": given}
             fits = diagonal or shape == (m, m)

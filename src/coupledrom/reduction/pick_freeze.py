@@ -11,12 +11,14 @@ from coupledrom._linalg import column_space
 from coupledrom._random import random_stream, standard_normal
 from coupledrom._results import Counts, Estimate
 from coupledrom._warnings import warn
+from coupledrom.models.failures import tolerating
 from coupledrom.reduction.result import Reduction
 from coupledrom.sampling import Problem
 from coupledrom.sampling.transform import to_log_scale
 
 
 @ordinary_mode()
+@tolerating()
 def optimal_error(problem: Problem, reduction: Reduction, n: int = 2000, seed: int = 0) -> Estimate:
     """Estimate the least squared error of any surrogate on these bases, from 2n fresh runs."""
     n, prior, V = as_count(n, "n", least=2), problem.prior.whitened_like(reduction.encoder), reduction.euclidean_V
@@ -25,6 +27,7 @@ def optimal_error(problem: Problem, reduction: Reduction, n: int = 2000, seed: i
             raise ValueError("The reduction was made under another prior. Use the same one, or reduce again.")
         # An affine encoder means the same under any prior, so the error under this one can still be had.
         warn("The reduction was made under another prior, so its bounds do not apply to this error.")
+    problem.require_repeatable()
     stream, terms, total = random_stream(seed, "pick-freeze"), [], torch.zeros_like(reduction.mean)
     frozen = column_space(prior.functionals_of(reduction.encoder))
     step = block_size(max(prior.dim, len(V)))

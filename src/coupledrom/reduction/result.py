@@ -77,6 +77,8 @@ class Reduction:
     measured_jacobians: Tensor = field(kw_only=True)
     measured_directions: Tensor | None = field(default=None, kw_only=True)
     field_probes: FieldProbes | None = field(default=None, kw_only=True)
+    input_names: tuple[str, ...] | None = field(default=None, kw_only=True)
+    output_names: tuple[str, ...] | None = field(default=None, kw_only=True)
 
     @staticmethod
     def of(
@@ -92,6 +94,8 @@ class Reduction:
             encoder=operator.prior.encoder(U),
             input_shape=tuple(samples.x.shape[1:]),
             output_shape=tuple(samples.y.shape[1:]),
+            input_names=samples.input_names,
+            output_names=samples.output_names,
             input_goal=operator.input_goal,
             output_goal=operator.output_goal,
             prior_signature=PriorSignature.of(samples.prior),
@@ -119,13 +123,14 @@ class Reduction:
 
     def encode(self, x: ArrayLike) -> Tensor:
         """The reduced inputs U^T z, (n, r), of physical inputs, (n, *input shape)."""
-        rows = as_rows(x, self.input_shape, "x")
+        rows = as_rows(x, self.input_shape, "x", self.input_names)
         differentiable = isinstance(x, Tensor) and x.requires_grad
         return self.encoder(x.reshape(rows.shape).double() if differentiable else rows.to(self.U.device))  # type: ignore[union-attr]
 
     def project(self, y: ArrayLike) -> Tensor:
         """The coefficients along V, (n, s), of physical outputs, (n, *output shape), less the mean."""
-        centred = to_log_scale(as_rows(y, self.output_shape, "y").to(self.V.device), self.log_outputs) - self.mean
+        rows = as_rows(y, self.output_shape, "y", self.output_names).to(self.V.device)
+        centred = to_log_scale(rows, self.log_outputs) - self.mean
         return self.norm.euclidean(centred) @ self.euclidean_V
 
     @ordinary_mode()
@@ -233,7 +238,7 @@ class Reduction:
         """Read what `save` wrote."""
         tensors, info = read_container(path, "reduction", VERSION)
         info |= {name: tensor for name, tensor in tensors.items() if "." not in name}
-        info |= {name: tuple(info[name]) for name in ("input_shape", "output_shape")}
+        info |= {name: tuple(value) for name, value in info.items() if name.endswith(("_shape", "_names")) and value}
         info |= {"bounds": Bounds.from_dict(info["bounds"]), "counts": Counts(**info["counts"])}
         info |= {f"{side}_goal": Goal(side, tensors[f"{side}_goal"]) for side in SIDES if f"{side}_goal" in tensors}
         if "prior_signature" in tensors:

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from coupledrom._arrays import ordinary_mode
 from coupledrom._random import random_stream, standard_normal
 from coupledrom.models import Check
+from coupledrom.models.calling import Unrepeatable
 from coupledrom.models.checks import DerivativeError
+from coupledrom.models.failures import tolerating
 from coupledrom.sampling.problem import PROBE_SEED, Problem
 
 TIMED_ROWS = 64
@@ -47,6 +49,7 @@ class ModelReport:
 
 
 @ordinary_mode()
+@tolerating()
 def check_model(problem: Problem) -> ModelReport:
     """Check the model's derivatives against finite differences and each other, and time them.
 
@@ -55,8 +58,10 @@ def check_model(problem: Problem) -> ModelReport:
     x = problem.probe_points()
     try:
         traits = problem.traits
-    except DerivativeError as error:
-        return ModelReport(False, str(error), error.checks, _seconds(lambda: problem.evaluate(x)) / len(x))
+    except (DerivativeError, Unrepeatable) as error:
+        return ModelReport(
+            False, str(error), getattr(error, "checks", ()), _seconds(lambda: problem.evaluate(x)) / len(x)
+        )
     if min(traits.batch, TIMED_ROWS) > len(x):
         x = problem.prior.sample(min(traits.batch, TIMED_ROWS), PROBE_SEED)
         x = x[problem.evaluate(x).flatten(1).isfinite().all(1)]

@@ -12,6 +12,10 @@ from coupledrom.priors import Prior
 
 MOST_ROWS = 2000
 FEWEST_ROWS = 10
+# A finding must rest on about this many pairs of runs.
+SUPPORT = 4
+# A change may differ from the trapezoid rule by this many times the half-difference of the slopes at its ends.
+SLACK = 1.5
 
 
 def label(names: Sequence[str] | None, index: int, kind: str) -> str:
@@ -45,37 +49,67 @@ def gradients_fit_values(
     """
     if len(rows) < FEWEST_ROWS:
         return True
-    count = block_size(jacobians[0].numel(), RESIDENT // 4, least=FEWEST_ROWS, most=MOST_ROWS)
-    x, y, jacobians = x[rows[:count]], y[rows[:count]], jacobians[:count]
-    scaled = (x - x.mean(0)) / x.std(0).clamp(min=1e-300)
-    partner = torch.cdist(scaled, scaled).fill_diagonal_(math.inf).argmin(1)
-    terms = (jacobians + jacobians[partner]) / 2 * (x[partner] - x)[:, None]
-    actual, predicted = y[partner] - y, terms.sum(-1)
-
+    actual, terms, bends = _steps_between_neighbours(x[rows], y[rows], jacobians)
+    predicted, n = terms.sum(-1), len(actual)
     factor = (actual * predicted).sum(0) / predicted.square().sum(0)
     explained = (actual * predicted).sum(0).square() / (actual.square().sum(0) * predicted.square().sum(0))
     # The trapezoid rule is poor where the two Jacobians differ much, so the factor may then be further from 1.
-    bending = ((jacobians - jacobians[partner]) / 2 * (x[partner] - x)[:, None]).sum(-1).norm(dim=0)
-    limit = 1.4 + 4 * bending / predicted.norm(dim=0)
-    wrong = (explained > max(0.6, 20 / len(x))) & ((factor < 1 / limit) | (factor > limit))
+    bending = bends.sum(-1).norm(dim=0) / predicted.norm(dim=0)
+    far = (factor < (1 / (1.4 + 4 * bending)).minimum(1 - SLACK * bending)) | (factor > 1.4 + 4 * bending)
+    wrong = far & (explained > max(0.6, 20 / n)) & (_support(predicted) > SUPPORT)
     if wrong.any():
         index = int(wrong.nonzero()[0])
         _warn_of_factor(f"of {label(output_names, index, 'output')}", float(factor[index]))
         return False
-    return len(x) < 5 * x.shape[1] or _each_input_fits(terms, actual, input_names)
+    return n < 5 * x.shape[1] or _each_input_fits(terms, bends, actual, input_names)
 
 
-def _each_input_fits(terms: Tensor, actual: Tensor, names: Sequence[str] | None) -> bool:
-    size = actual.square().mean(0).sqrt().clamp(min=1e-300)
-    design, target = (terms / size[:, None]).flatten(0, 1), (actual / size).flatten()
+def agreement(x: Tensor, y: Tensor, jacobians: Tensor) -> float:
+    """The correlation of the changes of y between neighbouring runs with what the Jacobians predict. 0 for few runs."""
+    if len(x) < FEWEST_ROWS:
+        return 0.0
+    actual, terms, _ = _steps_between_neighbours(x, y, jacobians)
+    return float(torch.cosine_similarity(actual.flatten(), terms.sum(-1).flatten(), 0, 1e-300))
+
+
+def _steps_between_neighbours(x: Tensor, y: Tensor, jacobians: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The change of y to each run's neighbour, (n, m), and each input's mean and half-difference of slope times step.
+
+    All three are divided by a size for each pair and output, or a few steep runs would rule every sum.
+    """
+    count = block_size(jacobians[0].numel(), RESIDENT // 8, least=FEWEST_ROWS, most=MOST_ROWS)
+    x, y, jacobians = x[:count], y[:count], jacobians[:count]
+    scaled = (x - x.mean(0)) / x.std(0).clamp(min=1e-300)
+    partner = torch.cdist(scaled, scaled).fill_diagonal_(math.inf).argmin(1)
+    terms, bends = ((jacobians[partner] + sign * jacobians) / 2 * (x[partner] - x)[:, None] for sign in (1, -1))
+    actual, steepness = y[partner] - y, terms.norm(dim=2)
+    # The change itself counts too, or a jump between two flat ends would pass for a wrong scale.
+    sizes = torch.stack([3 * bends.norm(dim=2), steepness, steepness.median(0).values.expand_as(actual), actual]).norm(
+        dim=0
+    )
+    # An output that hardly moves is all rounding, and gets no weight.
+    weights = torch.where((sizes > 0) & (y.std(0) > 1e-9 * y.abs().amax(0)), 1 / sizes, 0.0)
+    return actual * weights, terms * weights[..., None], bends * weights[..., None]
+
+
+def _support(values: Tensor) -> Tensor:
+    """About how many rows carry the sum of squares of each column."""
+    return values.square().sum(0).square() / values.pow(4).sum(0)
+
+
+def _each_input_fits(terms: Tensor, bends: Tensor, actual: Tensor, names: Sequence[str] | None) -> bool:
+    design, target = terms.flatten(0, 1), actual.flatten()
     lengths = design.norm(dim=0).clamp(min=1e-300)
-    inverse = torch.linalg.pinv((design / lengths).T @ (design / lengths), hermitian=True)
-    factor = inverse @ ((design / lengths).T @ target) / lengths
-    unexplained = float((target - design @ factor).square().mean())
+    inverse = torch.linalg.pinv((design / lengths).T @ (design / lengths), hermitian=True) / lengths / lengths[:, None]
+    factor = inverse @ (design.T @ target)
+    misses = actual - terms @ factor
     # Outputs may repeat one another, so only the rows count as independent evidence.
-    stderr = (unexplained * actual.shape[1] * inverse.diagonal()).sqrt() / lengths
-    wrong = ((factor - 1).abs() > 8 * stderr + 1e-6) & ((factor < 0.55) | (factor > 1.8)) & (lengths > 1e-300)
-    if unexplained < 0.3 and wrong.any():
+    stderr = ((terms * misses[..., None]).sum(1) @ inverse).norm(dim=0)
+    # A slope that changes by much may be anywhere between its two ends, and what one input misses falls on the others.
+    slack = SLACK * (terms * bends.norm(dim=2, keepdim=True)).abs().sum((0, 1)) / lengths**2
+    wrong = ((factor - 1).abs() > 8 * stderr + slack + 1e-6) & ((factor < 0.55) | (factor > 1.8))
+    wrong &= _support(terms.norm(dim=1)) > SUPPORT
+    if misses.square().sum() < 0.3 * target.square().sum() and wrong.any():
         index = int(wrong.nonzero()[0])
         _warn_of_factor(f"with respect to {label(names, index, 'input')}", float(factor[index]))
         return False

@@ -1,6 +1,8 @@
 """Drawing inputs from the prior and running the model on them."""
 
+from collections.abc import Generator
 from concurrent.futures import Executor
+from contextlib import closing
 
 import torch
 from torch import Tensor
@@ -9,17 +11,20 @@ from coupledrom._arrays import as_bytes, as_count, ordinary_mode
 from coupledrom._blocks import split_rows
 from coupledrom._files import PathLike
 from coupledrom._results import Counts
+from coupledrom.models.failures import Failures, tolerating
 from coupledrom.sampling.chunks import section_edges
-from coupledrom.sampling.derivatives import Blocks
+from coupledrom.sampling.faults import why_none_ran
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.jobs import Job, in_order, run_job
 from coupledrom.sampling.live import SAFE_BATCH, LiveDerivatives
-from coupledrom.sampling.problem import Problem
+from coupledrom.sampling.problem import Problem, join_outputs
 from coupledrom.sampling.resume import resume
 from coupledrom.sampling.samples import Samples, live_samples, warn_of_failures
 from coupledrom.sampling.store import Store
 
 JOBS_UNDER_WAY = 4096
+# If this many runs fail before one succeeds, the rest are not tried.
+PATIENCE = 200
 
 
 @ordinary_mode()
@@ -58,6 +63,7 @@ def sample(
     x = problem.prior.sample(n, seed, method)
     with_derivatives = n if derivatives is None else as_count(derivatives, "derivatives", least=0, most=n)
     group, folder = Group.join(distributed), None if store is None else Store(store)
+    group.require_own_device(x.device)
     source = LiveDerivatives(problem, x, group, folder, executor)
     source.limit_memory(as_bytes(max_memory) // 2)
     source.edges = section_edges(with_derivatives, (seed, 0))
@@ -65,7 +71,16 @@ def sample(
     if folder is not None:
         done, source.counts = resume(folder, problem, x, int(seed), method, group, outputs.put)
         missing = missing[~done]
-    return _complete(source, outputs, missing, with_derivatives)
+    samples = _complete(source, outputs, missing, with_derivatives)
+    if len(missing):
+        first = Job(torch.arange(1), None, (problem.simulator, "values", samples.x[:1].clone(), None, None))
+        problem.check_repeats(samples.y, lambda: group.agree(_repeated(first, executor, samples.y[:1])))
+    return samples
+
+
+def _repeated(job: Job, executor: Executor | None, like: Tensor) -> Tensor:
+    again = run_job(*job.arguments)[0] if executor is None else next(in_order(executor, [job], 1))[1]
+    return again if again.shape == like.shape else torch.full_like(like, torch.nan)
 
 
 def require_problem(problem: object, executor: object, caller: str) -> None:
@@ -98,9 +113,12 @@ def run_some(
     if source.store is not None:
         done, source.counts = resume(source.store, problem, x, seed, "random", group, put)
         missing = rows[~done[rows]]
-    for chunk, values in _evaluate(source, missing, 0):
-        put(chunk, values)
-    return outputs.joined(group), group.total(source.counts)
+    with tolerating() as failures:
+        for chunk, values in _evaluate(source, missing, 0):
+            put(chunk, values)
+    y = outputs.joined(group)
+    _require_some(y, problem, group, failures)
+    return y, group.total(source.counts)
 
 
 @ordinary_mode()
@@ -120,14 +138,40 @@ def with_values(problem: Problem, x: Tensor, y: Tensor, aimed: Tensor) -> Sample
 
 
 def _complete(source: LiveDerivatives, outputs: "_Outputs", missing: Tensor, with_derivatives: int) -> Samples:
-    for rows, values in _evaluate(source, missing, with_derivatives):
-        source.problem.require_mesh_fits(values)
-        outputs.put(rows, values)
+    problem, fruitless = source.problem, list[Tensor]() if len(missing) == len(source.x) else None
+    with tolerating() as failures, closing(_evaluate(source, missing, with_derivatives)) as results:
+        for rows, values in results:
+            problem.require_mesh_fits(values)
+            outputs.put(rows, values)
+            fruitless = None if fruitless is None or _ran(values).any() else [*fruitless, values]
+            if fruitless and source.group.size == 1 and sum(map(len, fruitless)) >= PATIENCE:
+                _require_some(join_outputs(fruitless), problem, source.group, failures)
     source.y = outputs.joined(source.group)
-    return _without_failures(live_samples(source.problem, source.x, source.y, source, with_derivatives))
+    _require_some(source.y, problem, source.group, failures)
+    samples = live_samples(problem, source.x, source.y, source, with_derivatives)
+    if (ran := _ran(samples.y)).all():
+        return samples
+    kept = samples[ran]
+    kept.failed = tuple((~ran).nonzero().flatten().tolist())
+    warn_of_failures(kept, failures.sentence)
+    return kept
 
 
-def _evaluate(source: LiveDerivatives, rows: Tensor, with_derivatives: int) -> Blocks:
+def _ran(y: Tensor) -> Tensor:
+    return y.flatten(1).sum(1).isfinite()
+
+
+def _require_some(y: Tensor, problem: Problem, group: Group, failures: Failures) -> None:
+    if not (ran := _ran(y)).all():
+        failures.first = next(filter(None, group.gather(failures.first)), None)
+    if not ran.any():
+        cause = why_none_ran(y, problem.output_names, failures)
+        raise ValueError(f"The model failed at all {len(y)} draws. {cause}") from failures.error
+
+
+def _evaluate(
+    source: LiveDerivatives, rows: Tensor, with_derivatives: int
+) -> Generator[tuple[Tensor, Tensor], None, None]:
     x, store, executor = source.x, source.store, source.executor
     model, size = source.problem.simulator, source.problem.batch
     differentiated, rest = rows[rows < with_derivatives], rows[rows >= with_derivatives]
@@ -187,15 +231,3 @@ class _Outputs:
         y = group.sum(self._x.new_zeros(shapes[0] if shapes else (len(self._x), 1)) if self._y is None else self._y)
         y[group.sum(self._failed) > 0] = torch.nan
         return y
-
-
-def _without_failures(samples: Samples) -> Samples:
-    ran = samples.y.flatten(1).sum(1).isfinite()
-    if ran.all():
-        return samples
-    if not ran.any():
-        raise ValueError(f"The model gave NaN or infinity at all {len(ran)} draws. Check the prior's range.")
-    kept = samples[ran]
-    kept.failed = tuple((~ran).nonzero().flatten().tolist())
-    warn_of_failures(kept)
-    return kept

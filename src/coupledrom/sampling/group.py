@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import astuple, dataclass
+from datetime import timedelta
 from typing import Any
 
 import torch
@@ -9,6 +10,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 from coupledrom._results import Counts
+
+# The seconds that a rank waits for the others. A slow run, or a training in the first process, can take hours.
+TIMEOUT_VARIABLE, TIMEOUT = "COUPLEDROM_RANK_TIMEOUT", 7 * 24 * 3600.0
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,7 @@ class Group:
     size: int = 1
 
     @staticmethod
-    def join(distributed: bool | None) -> "Group":
+    def join(distributed: bool | None, timeout: float | None = None) -> "Group":
         """The default process group, started here if torchrun launched us and nobody has started it."""
         if distributed is False or not dist.is_available():
             return Group()
@@ -29,8 +33,29 @@ class Group:
             missing = [name for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR") if name not in os.environ]
             if missing:
                 raise ValueError(f"distributed=True needs {', '.join(missing)}. Launch with torchrun.")
-            dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+            if torch.cuda.is_available():
+                torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+            backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
+            dist.init_process_group(backend, timeout=timedelta(seconds=_seconds(timeout)))
         return Group(dist.get_rank(), dist.get_world_size())
+
+    @property
+    def local_size(self) -> int:
+        """The processes on this machine."""
+        return int(os.environ.get("LOCAL_WORLD_SIZE", self.size)) if self.size > 1 else 1
+
+    @property
+    def local_rank(self) -> int:
+        """This one's place among those."""
+        return int(os.environ.get("LOCAL_RANK", self.rank % self.local_size)) if self.size > 1 else 0
+
+    def require_own_device(self, device: torch.device) -> None:
+        """Refuse a prior on another rank's GPU, where "cuda" puts it before the ranks have joined."""
+        if self.size > 1 and device.type == "cuda" and device.index != torch.cuda.current_device():
+            raise ValueError(
+                f"Rank {self.rank} has GPU {torch.cuda.current_device()}, but the prior is on {device}. Call "
+                "torch.cuda.set_device(int(os.environ['LOCAL_RANK'])) before making the prior and the model."
+            )
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum of `tensor` over the processes. It may overwrite its argument."""
@@ -63,3 +88,13 @@ class Group:
     def total(self, counts: Counts) -> Counts:
         """The work of all the processes."""
         return Counts(*self.sum(torch.tensor(astuple(counts))).tolist())
+
+
+def _seconds(timeout: float | None) -> float:
+    setting = os.environ.get(TIMEOUT_VARIABLE, TIMEOUT) if timeout is None else timeout
+    try:
+        if 0 < (seconds := float(setting)) < 1e9:
+            return seconds
+    except ValueError:
+        pass
+    raise ValueError(f"The time-out of the ranks must be a number of seconds below 1e9, not {setting!r}.")

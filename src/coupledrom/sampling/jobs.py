@@ -1,8 +1,9 @@
 """Running chunks of simulator work on an executor, and keeping each result as soon as it is done."""
 
+import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from coupledrom._arrays import as_tensor, ordinary_mode
 from coupledrom._results import Counts
 from coupledrom.models import Linearization, Model
+from coupledrom.models.failures import note_failure, tolerating
 
 Outcome = tuple[Tensor, Counts]
 
@@ -48,10 +50,28 @@ def run_job(model: Model, kind: str, x: Tensor, y: Tensor | None, directions: Te
     return apply(point, kind, directions)[0], point.counts
 
 
-def _run_remotely(*arguments: Any) -> tuple[np.ndarray, Counts]:
+def _run_remotely(*arguments: Any) -> tuple[np.ndarray, Counts, str | None]:
     # Between processes a tensor travels as shared memory, which is lost if its worker dies before it is read.
-    result, counts = run_job(*arguments)
-    return result.cpu().numpy(), counts
+    with tolerating() as failures:
+        result, counts = run_job(*arguments)
+    return result.cpu().numpy(), counts, failures.first
+
+
+@dataclass(frozen=True)
+class _ByValue:
+    """Arrives in another process as a copy of `item`. A pool would share each tensor, and pin a file descriptor."""
+
+    item: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (pickle.dumps(self.item),)
+
+
+def submit(executor: Executor, function: Callable[..., Any], *arguments: Any) -> Future:
+    """`executor.submit`, for arguments that hold tensors."""
+    if isinstance(executor, ProcessPoolExecutor):
+        arguments = tuple(map(_ByValue, arguments))
+    return executor.submit(function, *arguments)
 
 
 def worker_died(error: BrokenExecutor) -> BrokenExecutor:
@@ -65,7 +85,8 @@ def in_order(executor: Executor, jobs: Iterable[Job], window: int) -> Iterator[t
     running: dict[Future, Job] = {}
 
     def outcome(future: Future, job: Job) -> Outcome:
-        result, counts = future.result()
+        result, counts, failure = future.result()
+        note_failure(failure)
         return as_tensor(result, "A result", finite=False).to(job.arguments[2]), counts
 
     def next_result() -> tuple[Tensor, Tensor]:
@@ -81,7 +102,7 @@ def in_order(executor: Executor, jobs: Iterable[Job], window: int) -> Iterator[t
 
     try:
         for job in jobs:
-            future = None if job.result is not None else executor.submit(_run_remotely, *job.arguments)
+            future = None if job.result is not None else submit(executor, _run_remotely, *job.arguments)
             queue.append((job, future))
             if future is not None:
                 running[future] = job

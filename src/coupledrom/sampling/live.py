@@ -11,6 +11,7 @@ from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models import Linearization, Traits
 from coupledrom.models.differences import relative_gap
+from coupledrom.models.failures import tolerating
 from coupledrom.sampling.chunks import chunks_within
 from coupledrom.sampling.derivatives import Blocks, Derivatives, Directions
 from coupledrom.sampling.group import Group
@@ -124,13 +125,18 @@ class LiveDerivatives(Derivatives):
             results = in_order(
                 self.executor, jobs, window=max(2, self.budget // (16 * entries * max(map(len, chunks))))
             )
-        for chunk, block in results:
+        while True:
+            with tolerating() as failures:
+                if (result := next(results, None)) is None:
+                    return
+            chunk, block = result
             if not block.sum().isfinite():
                 broken = chunk[~block.flatten(1).isfinite().all(1)].tolist()
                 raise ValueError(
                     f"The model's derivatives are not finite at the draws {broken[:10]}, though its values are. "
                     "Look for a root, log or division at zero, or leave the rows out with samples[rows]."
-                )
+                    + failures.sentence
+                ) from failures.error
             yield chunk, block
 
     def _job(self, kind: str, rows: Tensor, directions: Tensor | None) -> Job:

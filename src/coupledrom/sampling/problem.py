@@ -4,18 +4,27 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import ArrayLike, as_rows, ordinary_mode
+from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_names, as_rows, ordinary_mode
 from coupledrom._blocks import CACHE, block_size
+from coupledrom._names import is_mask
+from coupledrom._warnings import warn
 from coupledrom.meshes.mesh import Mesh, as_mesh
-from coupledrom.models import Linearization, Model, TorchModel, Traits
+from coupledrom.models import DerivativeError, Linearization, Model, TorchModel, Traits
+from coupledrom.models.calling import Uncallable, Unrepeatable
+from coupledrom.models.failures import tolerating
+from coupledrom.models.meter import OverBudget
+from coupledrom.models.selection import Selection
 from coupledrom.priors import Prior
+from coupledrom.sampling.faults import INTOLERABLE_NOISE, NOTICEABLE_NOISE, noise_between, two_answers, why_none_ran
 
 # Probes have a seed of their own, so that no check is made at the very points a user samples.
 PROBE_SEED = 2**31 - 1
 PROBE_ATTEMPTS = 8
+MOST_OUTPUTS = 2**31
 
 
 class Problem:
@@ -28,6 +37,8 @@ class Problem:
         output_names: A name for each output entry. The names of the inputs belong to the prior.
         input_mesh: Where the input lies, if it is a field.
         output_mesh: Where the output lies. For an `ODEModel` it is the times.
+        drop_outputs: The names or flat indices of outputs to leave out, such as one that is always NaN. The others
+            then form a flat output, which is what `output_mesh` must fit.
 
     Attributes:
         simulator: `model` behind the `Model` interface.
@@ -41,42 +52,61 @@ class Problem:
         *,
         input_mesh: Mesh | None = None,
         output_mesh: Mesh | None = None,
+        drop_outputs: IndicesLike | None = None,
     ) -> None:
         if not isinstance(prior, Prior):
             raise ValueError(
                 f"prior must be a coupledrom Gaussian, Uniform or Independent, not a {type(prior).__name__}."
             )
-        self.model, self.prior, self.output_names = model, prior, output_names
-        self.simulator = model if isinstance(model, Model) else TorchModel(model)
+        names = None
+        if output_names is not None:
+            count = 1 if isinstance(output_names, str) else int(np.size(list(output_names)))
+            names = list(as_names(output_names, count, "output_names") or ())
+        self.model, self.prior, self.output_names = model, prior, names
+        simulator = model if isinstance(model, Model) else TorchModel(model)
+        self.simulator = simulator.with_names(prior.shape, prior.names, names)
         self.input_mesh = as_mesh(input_mesh, "input", prior.shape) or self.simulator.input_mesh(prior.shape)
-        self.output_mesh = as_mesh(output_mesh, "output") or self.simulator.output_mesh()
+        self.output_mesh = as_mesh(output_mesh, "output")
+        if drop_outputs is not None:
+            if self.simulator.is_selected:
+                raise ValueError("drop_outputs is given twice for this model. List them all in one place.")
+            size = len(names) if names else len(drop_outputs) if is_mask(drop_outputs) else MOST_OUTPUTS  # type: ignore[arg-type]
+            selection = Selection(tuple(as_indices(drop_outputs, size, "drop_outputs", names).tolist()))
+            self.simulator = self.simulator.selecting(selection)
+            self.simulator.is_selected = True
+            self.output_names = names and [names[index] for index in selection.kept(len(names))]
+        if self.output_mesh is None and not self.simulator.is_selected:
+            self.output_mesh = self.simulator.output_mesh()
+        self._noise = 0.0 if self.simulator.checks_repeats else None
 
     @cached_property
     def batch(self) -> int:
         """The most rows that one call of the model gets."""
-        with ordinary_mode():
-            limit = self.simulator.connect(self.prior.sample(unambiguous_batch(self.prior.shape), PROBE_SEED))
-        return block_size(self.prior.dim, CACHE, most=limit or 4096)
+        return block_size(self.prior.dim, CACHE, most=self._connection[0] or 4096)
 
     @cached_property
     def traits(self) -> Traits:
         """Where the derivatives come from, and the checks that they passed. Probed on first use."""
         with ordinary_mode():
-            return self.simulator.inspect(self.probe_points(), self.prior.std)
+            x = self.probe_points()
+            self.require_repeatable()
+            with tolerating() as failures:
+                try:
+                    return self.simulator.inspect(x, self.prior.std)
+                except DerivativeError as error:
+                    raise DerivativeError(f"{error}{failures.sentence}", error.checks) from failures.error
 
     @cached_property
     def recording_batch(self) -> int:
         """The most rows whose tape or factorisations one call should keep, or 0 if there is nothing to keep."""
         with ordinary_mode():
-            _ = self.batch
-            return self.simulator.recording_batch(self.prior.sample(unambiguous_batch(self.prior.shape), PROBE_SEED))
+            return self.simulator.recording_batch(self._connection[1])
 
     @cached_property
     def has_derivatives(self) -> bool:
         """Whether the model seems to offer more than finite differences. They are not checked here."""
         with ordinary_mode():
-            _ = self.batch
-            return self.simulator.has_derivatives(self.prior.sample(unambiguous_batch(self.prior.shape), PROBE_SEED))
+            return self.simulator.has_derivatives(self._connection[1])
 
     @cached_property
     def output_dim(self) -> int:
@@ -90,24 +120,83 @@ class Problem:
 
     def probe_points(self) -> Tensor:
         """A few draws from the prior at which the model runs."""
-        for attempt in range(PROBE_ATTEMPTS):
-            x = self.prior.sample(unambiguous_batch(self.prior.shape), PROBE_SEED + attempt)
-            ran = self.evaluate(x).flatten(1).isfinite().all(1)
-            if ran.sum() >= 2:
-                return x[ran]
-        raise ValueError("The model fails on nearly every draw from the prior. Check the prior's range.")
+        return self._probes[0].clone()
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the model has been seen to give two answers for one input."""
+        return self._noise is not None and self._noise > NOTICEABLE_NOISE
+
+    def check_repeats(self, y: Tensor, repeat_first: Callable[[], Tensor]) -> None:
+        """Warn if running the first of some outputs `y` again gives another answer. It is done once a problem."""
+        if self._noise is None and len(y) > 1:
+            with tolerating():
+                self._noise = noise_between(y, repeat_first())
+            if self.is_noisy:
+                warn(two_answers(self._noise))
+
+    def require_repeatable(self) -> None:
+        """Refuse a model whose answers for one input differ by enough to mislead an analysis."""
+        if self._noise is None:
+            x, y = self._probes
+            self.check_repeats(y, lambda: self.evaluate(x[:1]))
+        if self._noise is not None and self._noise > INTOLERABLE_NOISE:
+            raise Unrepeatable(two_answers(self._noise))
 
     @ordinary_mode()
     def evaluate(self, x: ArrayLike) -> Tensor:
         """The outputs at `x`, (n, *output shape), in float64. A row that failed holds NaN."""
-        points = as_rows(x, self.prior.shape, "x").reshape(-1, *self.prior.shape)
-        return join_outputs([self.simulator.values(chunk) for chunk in points.split(self.batch)])
+        chunks = self._points(x).split(self.batch)
+        with tolerating() as failures:
+            y = join_outputs([self.simulator.values(chunk) for chunk in chunks])
+        if failures.first is not None and failures.outer is None:
+            if failures.error is not None and y.isnan().all():
+                raise failures.error
+            warn(f"The model failed on {int(y.flatten(1).isnan().all(1).sum())} of {len(y)} inputs.{failures.sentence}")
+        return y
 
     @ordinary_mode()
     def linearize(self, x: ArrayLike) -> Linearization:
         """The model at `x`, ready for products with its checked derivatives."""
         _ = self.traits
-        return self.simulator.linearize(as_rows(x, self.prior.shape, "x").reshape(-1, *self.prior.shape))
+        return self.simulator.linearize(self._points(x))
+
+    def _points(self, x: ArrayLike) -> Tensor:
+        return as_rows(x, self.prior.shape, "x", self.prior.names).reshape(-1, *self.prior.shape)
+
+    def _draws(self, attempt: int) -> Tensor:
+        return self.prior.sample(unambiguous_batch(self.prior.shape), PROBE_SEED + attempt)
+
+    @cached_property
+    def _connection(self) -> tuple[int | None, Tensor]:
+        """The model's limit on a batch, and the inputs that showed it. Any that raises an error is replaced."""
+        x, first = self._draws(0), None
+        for attempt in range(1, 2 * PROBE_ATTEMPTS):
+            try:
+                with ordinary_mode():
+                    return self.simulator.connect(x), x
+            except Uncallable as error:
+                first = first or error
+                if error.ran == len(x) or (error.ran == 0 and attempt >= PROBE_ATTEMPTS - 2):
+                    break
+                x = torch.cat([x[: error.ran], self._draws(attempt)])[: len(x)]
+            except OverBudget:
+                if first is None:
+                    raise
+                break
+        assert first is not None
+        raise first
+
+    @cached_property
+    def _probes(self) -> tuple[Tensor, Tensor]:
+        with tolerating() as failures:
+            outputs = []
+            for attempt in range(PROBE_ATTEMPTS):
+                outputs.append(y := self.evaluate(x := self._draws(attempt)))
+                if (ran := y.flatten(1).isfinite().all(1)).sum() >= 2:
+                    return x[ran], y[ran]
+        cause = why_none_ran(join_outputs(outputs), self.output_names, failures)
+        raise ValueError(f"The model fails on nearly every draw from the prior. {cause}") from failures.error
 
 
 def unambiguous_batch(shape: Sequence[int]) -> int:

@@ -1,5 +1,6 @@
 """Taking finished runs from a store, once it is known to belong to this model, prior and seed."""
 
+import shutil
 from collections.abc import Callable
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models.contents import fingerprint
+from coupledrom.models.failures import tolerating
 from coupledrom.priors import PriorSignature
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.problem import Problem
@@ -36,9 +38,15 @@ def resume(
         unchanged = open_store(store, problem, seed, method)
         _require_same_draws(store, seed, method)
         reruns = 1 if unchanged else SUSPICIOUS_RERUNS
+        if not any(chunk["y"].flatten(1).isfinite().all(1).any() for chunk in store.chunks("values")):
+            # Nothing but failures shows a fault of the set-up, which the user may have mended since.
+            shutil.rmtree(store.path / "values", ignore_errors=True)
+            unchanged = True
         for chunk in store.chunks("values"):
-            if reruns and chunk["y"].isfinite().any():
-                require_same_outputs(store, problem.evaluate(chunk["x"].to(x)), chunk["y"].to(x))
+            if reruns and (ran := chunk["y"].flatten(1).isfinite().all(1)).any():
+                # A run that failed, as by a time-out, may well succeed now.
+                with tolerating():
+                    require_same_outputs(store, problem.evaluate(chunk["x"].to(x))[ran], chunk["y"].to(x)[ran])
                 reruns, counts = reruns - 1, counts + Counts(values=len(chunk["x"]))
             wanted = chunk["rows"] < len(x)
             if wanted.any():

@@ -8,14 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_names, as_rows, as_tensor, ordinary_mode
+from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_names, as_rows, ordinary_mode
 from coupledrom._files import PathLike
+from coupledrom._names import dataframe, labels_of, numbered
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.meshes.mesh import Mesh, as_mesh
 from coupledrom.meshes.pairing import Field, may_share_a_grid
 from coupledrom.models import Traits
-from coupledrom.priors import Gaussian, Prior
+from coupledrom.priors import Prior
+from coupledrom.sampling import stored
 from coupledrom.sampling.consistency import gradients_fit_values, inputs_fit_prior
 from coupledrom.sampling.derivatives import Blocks, Derivatives
 from coupledrom.sampling.group import Group
@@ -29,9 +31,10 @@ class Samples:
     """Runs of a simulator. `sample` makes them from a live model, and this constructor from stored runs.
 
     Args:
-        x: The inputs, (n, *input shape).
-        y: The outputs, (n, *output shape).
-        jacobians: (n, m, d), with respect to the physical x. A row without one is all NaN.
+        x: The inputs, (n, *input shape). The columns of a DataFrame or a dict are matched to the names, or give them.
+        y: The outputs, (n, *output shape), in the same way.
+        jacobians: (n, m, d), with respect to the physical x. A row without one is all NaN. Its axes follow the
+            columns of x and y as they are given.
         prior: The distribution that x was drawn from. Without it a Gaussian is fitted, and the bounds are
             uncertified.
         jacobian_rows: The rows that `jacobians` is for, if it is shorter than x.
@@ -41,6 +44,7 @@ class Samples:
             as the prior is, so they serve training alone.
         input_mesh: Where the input lies, if it is a field.
         output_mesh: Where the output lies.
+        skip_failed: Leave out the runs with an output that is NaN or infinite, and list them in `failed`.
 
     Attributes:
         problem: The problem that was sampled, or None for stored runs.
@@ -70,22 +74,30 @@ class Samples:
         aimed: Sequence[bool] | Tensor | None = None,
         input_mesh: Mesh | None = None,
         output_mesh: Mesh | None = None,
+        skip_failed: bool = False,
     ) -> None:
-        inputs, outputs = (_as_batch(value, name) for value, name in ((x, "x"), (y, "y")))
+        if prior is not None and not isinstance(prior, Prior):
+            raise ValueError(f"prior must be a coupledrom prior, not a {type(prior).__name__}.")
+        inputs, input_names, columns = stored.as_batch(x, "x", input_names, None if prior is None else prior.names)
+        outputs, output_names, output_columns = stored.as_batch(y, "y", output_names, None)
+        stored.require_same_index(x, y)
         if len(inputs) != len(outputs):
             raise ValueError(f"x has {len(inputs)} rows and y has {len(outputs)}. Give a row for each run.")
         picked = torch.zeros(len(inputs), dtype=torch.bool) if aimed is None else torch.as_tensor(aimed).cpu()
         if picked.shape != (len(inputs),) or picked.dtype != torch.bool or picked.all():
             raise ValueError(f"aimed must be a Boolean for each of the {len(inputs)} runs, and not true for all.")
+        if prior is not None:
+            inputs = as_rows(inputs, prior.shape, "To match the prior, x", finite=False).reshape(-1, *prior.shape)
+        ran = stored.finished(inputs, outputs, output_names, skip_failed)
+        jacobians = stored.in_order(jacobians, (output_columns, labels_of(y)), (columns, labels_of(x)))
+        rows, dense = stored.as_jacobians(jacobians, jacobian_rows, inputs, outputs, ran)
+        if not ran.all():
+            inputs, outputs, picked = inputs[ran], outputs[ran], picked[ran]
+            self.failed = tuple((~ran).nonzero().flatten().tolist())
         if prior is None:
-            prior = _fitted_prior(inputs[~picked])
-        elif not isinstance(prior, Prior):
-            raise ValueError(f"prior must be a coupledrom prior, not a {type(prior).__name__}.")
-        else:
-            inputs = as_rows(inputs, prior.shape, "To match the prior, x").reshape(-1, *prior.shape)
-            if not inputs_fit_prior(inputs.flatten(1)[~picked], prior, input_names or prior.names):
-                self._contradictions += ("the inputs contradict the prior",)
-        rows, dense = _as_jacobians(jacobians, jacobian_rows, inputs, outputs)
+            prior = stored.fitted_prior(inputs[~picked])
+        elif not inputs_fit_prior(inputs.flatten(1)[~picked], prior, input_names or prior.names):
+            self._contradictions += ("the inputs contradict the prior",)
         self._assign(inputs, outputs, prior, Derivatives(len(inputs), rows, dense), rows)
         self._name(input_names, output_names)
         self.place(input_mesh, output_mesh)
@@ -93,6 +105,8 @@ class Samples:
         names = self.input_names, self.output_names
         if not gradients_fit_values(inputs.flatten(1), outputs.flatten(1), rows, dense, *names):
             self._contradictions += ("the gradients contradict the values",)
+        if self.failed:
+            warn_of_failures(self)
 
     @staticmethod
     def load(store: PathLike, prior: Prior | None = None) -> "Samples":
@@ -154,6 +168,11 @@ class Samples:
         part.derivative_rows = torch.isin(chosen, self.derivative_rows).nonzero().flatten()
         return part
 
+    def to_dataframe(self) -> Any:
+        """The inputs and the outputs as a pandas DataFrame, with a row for each run."""
+        names = [*numbered(self.input_names, self.input_dim, "x"), *numbered(self.output_names, self.output_dim, "y")]
+        return dataframe(torch.cat([self.x.flatten(1), self.y.flatten(1)], 1).cpu().numpy(), columns=names)
+
     @property
     def input_dim(self) -> int:
         """d."""
@@ -197,7 +216,9 @@ class Samples:
     @property
     def doubts(self) -> tuple[str, ...]:
         """Why these may not be draws from the prior with their true gradients, in a few words each."""
-        return (*[f"{len(self.failed):,} runs failed and are left out"] * bool(self.failed), *self._contradictions)
+        failed = [f"{len(self.failed):,} runs failed and are left out"] * bool(self.failed)
+        noisy = ["the model gives two answers for one input"] * bool(self.problem and self.problem.is_noisy)
+        return (*failed, *noisy, *self._contradictions)
 
     @cached_property
     def first_occurrences(self) -> Tensor:
@@ -291,14 +312,14 @@ def require_samples(samples: object, caller: str) -> None:
         raise ValueError(f"{caller} takes Samples, not a {type(samples).__name__}. Call sample(problem) first.")
 
 
-def warn_of_failures(samples: Samples) -> None:
+def warn_of_failures(samples: Samples, cause: str = "") -> None:
     """Say which draws the model failed on."""
     failed = samples.failed
     shown = ", ".join(map(str, failed[:10])) + (", ..." if len(failed) > 10 else "")
     warn(
         f"The model failed on {len(failed)} of {len(failed) + len(samples)} draws (rows {shown}), which are left out. "
         "Results now describe only the inputs at which it runs, and bounds are uncertified. samples.failed lists "
-        "the rows."
+        f"the rows.{cause}"
     )
 
 
@@ -310,44 +331,3 @@ def live_samples(problem: Problem, x: Tensor, y: Tensor, derivatives: Derivative
     samples.place(problem.input_mesh, None if y.isnan().all() else problem.output_mesh)
     samples.problem = problem
     return samples
-
-
-def _as_batch(value: ArrayLike, name: str) -> Tensor:
-    batch = as_tensor(value, name)
-    if batch.ndim == 0 or batch.numel() == 0:
-        raise ValueError(f"{name} must hold a row for each run, but has shape {tuple(batch.shape)}.")
-    return (batch[:, None] if batch.ndim == 1 else batch).contiguous()
-
-
-def _fitted_prior(x: Tensor) -> Gaussian:
-    (n, d), mean = x.flatten(1).shape, x.mean(0)
-    centred = (x - x[0] - (x - x[0]).mean(0)).flatten(1)
-    varying = int((centred != 0).any(0).sum())
-    if n <= varying:
-        raise ValueError(f"{n} runs are too few to fit a prior to {d} inputs. Pass the prior as prior=.")
-    prior = Gaussian(mean, centred.T @ centred / (n - 1))
-    prior.certified = False
-    return prior
-
-
-def _as_jacobians(jacobians: ArrayLike | None, rows: Any, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    m, d = y[0].numel(), x[0].numel()
-    if jacobians is None:
-        if rows is not None:
-            raise ValueError("jacobian_rows is given without jacobians.")
-        return torch.arange(0), x.new_empty(0, m, d)
-    chosen = torch.arange(len(x)) if rows is None else as_indices(rows, len(x), "jacobian_rows")
-    dense = as_tensor(jacobians, "jacobians", finite=False).to(x.device)
-    shapes = [(m, d), (*y.shape[1:], *x.shape[1:]), *[(m * d,)] * (min(m, d) == 1)]
-    if dense.ndim == 0 or len(dense) != len(chosen) or dense.shape[1:] not in shapes:
-        raise ValueError(
-            f"jacobians must have shape (n, m, d) = ({len(chosen)}, {m}, {d}), not {tuple(dense.shape)}. "
-            "If only some runs have one, name them in jacobian_rows."
-        )
-    dense = dense.reshape(-1, m, d)
-    present = ~dense.isnan().flatten(1).all(1)
-    broken = present & ~dense.isfinite().flatten(1).all(1)
-    if broken.any():
-        row = int(chosen[broken.cpu()][0])
-        raise ValueError(f"The Jacobian of row {row} is partly NaN or infinite. Mend it, or make it all NaN.")
-    return (chosen, dense) if present.all() else (chosen[present.cpu()], dense[present])

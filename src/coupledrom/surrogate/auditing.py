@@ -28,7 +28,7 @@ from coupledrom.sampling.transform import first_without_log, to_log_scale
 from coupledrom.surrogate import error_bars
 from coupledrom.surrogate.advice import warn_if_poor, with_advice
 from coupledrom.surrogate.errors import over_deviation
-from coupledrom.surrogate.model import Surrogate
+from coupledrom.surrogate.model import Surrogate, require_same_order
 from coupledrom.surrogate.report import FitReport, Shares
 
 POOL = 20_000
@@ -68,6 +68,7 @@ def audit(
     prior, n = problem.prior, as_count(n, "n", least=FEWEST_RUNS)
     if prior.dim != math.prod(surrogate.input_shape):
         raise ValueError(f"The prior has {prior.dim} inputs, but the surrogate takes {surrogate.input_shape}.")
+    require_same_order(surrogate, prior.names, problem.output_names, "the problem")
     pool_seed, group = derived_seed(seed, "audit"), Group.join(distributed)
     pool = Pool.of(surrogate, prior, max(POOL, 20 * n), n, pool_seed)
     rows, chances = aimed_rows(group.agree(pool.uncertainty), n, random_stream(seed, "audit rows"))

@@ -2,15 +2,18 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from coupledrom._arrays import ArrayLike, as_rows, as_tensor, ordinary_mode
 from coupledrom._blocks import block_size
 from coupledrom._files import PathLike, read_container, under_prefix, with_prefix, write_container
+from coupledrom._names import by_name, dataframe, numbered
 from coupledrom.meshes.mesh import Mesh, pack_meshes, unpack_meshes
 from coupledrom.priors import Encoder, Prior, PriorSignature
 from coupledrom.priors.encoder import Offset
@@ -103,10 +106,17 @@ class Surrogate(nn.Module):
     def forward(self, x: ArrayLike) -> Tensor:
         """The outputs, (..., *output_shape), at inputs (..., *input_shape). Float64 inputs are computed in float64.
 
-        An operator does so for up to 32 inputs at once, and otherwise stays in the dtype of its weights.
+        An operator does so for up to 32 inputs at once, and otherwise stays in the dtype of its weights. A DataFrame, a
+        Series or a dict is matched to the inputs by name.
         """
         rows, batch = self._rows(x)
         return from_log_scale(self._on_own_scale(rows), self.log_outputs).reshape(*batch, *self.output_shape)
+
+    def predict_dataframe(self, x: ArrayLike) -> Any:
+        """The outputs as a pandas DataFrame with a row for each input, under the index of `x` if that is one too."""
+        y = self(x).detach().reshape(-1, len(self.basis)).cpu().numpy()
+        index = x.index if hasattr(x, "iloc") and np.ndim(x) == 2 else None  # type: ignore[union-attr,arg-type]
+        return dataframe(y, index, columns=numbered(self.output_names, len(self.basis), "y"))
 
     @property
     def members(self) -> int:
@@ -171,7 +181,8 @@ class Surrogate(nn.Module):
     def on_own_scale(self, x: Tensor) -> Tensor:
         """The outputs, (n, m), at a batch of any size, with those of `log_outputs` left as logarithms."""
         parts = x.flatten(1).split(block_size(len(self.basis), most=4096))
-        return torch.cat([self._on_own_scale(part, self.operator and self.basis.dtype) for part in parts])
+        dtype = None if self.operator is None else self.basis.dtype
+        return torch.cat([self._on_own_scale(part, dtype) for part in parts])
 
     def on_error_scale(self, x: Tensor) -> Tensor:
         """The same on the scale of its errors."""
@@ -356,7 +367,11 @@ class Surrogate(nn.Module):
         return tensors, None if report is None else asdict(replace(report, output_errors=None))
 
     def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:
-        given = x if isinstance(x, Tensor) else self._on_device(as_tensor(x, "x", finite=False))
+        given = (
+            x
+            if isinstance(x, Tensor)
+            else self._on_device(as_tensor(by_name(x, self.input_names, "x"), "x", finite=False))
+        )
         if given.is_complex():
             raise ValueError("x is complex, but the surrogate takes real inputs.")
         size = math.prod(self.input_shape)
@@ -372,6 +387,7 @@ class Surrogate(nn.Module):
 
     def _compared(self, samples: Samples) -> tuple[Tensor, Tensor]:
         """The outputs of `samples` on the scale of the errors, and the squared norms of those."""
+        require_same_order(self, samples.input_names, samples.output_names, "the samples")
         y = as_rows(samples.y, self.output_shape, "To match the surrogate, y").to(self._seen.device)
         y, predicted = self.error_scale.of(y, self.output_names), self.on_error_scale(self._on_device(samples.x))
         return y, self.error_scale.norm.squared(y - predicted.to(y.device))
@@ -383,6 +399,13 @@ class Surrogate(nn.Module):
     def _on_own_scale(self, rows: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         change = self.change(self.entries(rows, dtype))
         return self.mean.add_to(change.to(torch.promote_types(rows.dtype, change.dtype)))
+
+
+def require_same_order(model: Any, inputs: Sequence[str] | None, outputs: Sequence[str] | None, owner: str) -> None:
+    """Refuse an `owner` whose `inputs` or `outputs` are those that `model` names, but in another order."""
+    for side, own, other in (("inputs", model.input_names, inputs), ("outputs", model.output_names, outputs)):
+        if own and other and tuple(own) != tuple(other) and set(own) == set(other):
+            raise ValueError(f"The {side} of {owner} are in another order than the surrogate's: {', '.join(own[:12])}.")
 
 
 class _InOwnPrecision(nn.Module):

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import ArrayLike, as_count, as_tensor, ordinary_mode
+from coupledrom._arrays import ArrayLike, as_count, as_tensor, ordinary_mode, require_memory
+from coupledrom._names import by_name, dataframe, labels_of, numbered
 from coupledrom._random import random_stream, standard_normal
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
@@ -19,9 +20,11 @@ from coupledrom.analysis.posterior.diagnostics import diagnose
 from coupledrom.analysis.posterior.likelihood import Coordinates, Discrepancy, Misfit, Observations
 from coupledrom.analysis.posterior.sampler import WARM_UP, Sampler
 from coupledrom.models import Model
+from coupledrom.models.failures import tolerating
 from coupledrom.priors import Prior
 from coupledrom.sampling import Problem
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.model import require_same_order
 
 WORST_RHAT = 1.05
 FEWEST_EFFECTIVE = 100
@@ -49,14 +52,22 @@ class Posterior:
     names: tuple[str, ...] | None
     counts: Counts
 
+    def to_dataframe(self) -> Any:
+        """The draws as a pandas DataFrame, with a column for each input."""
+        return dataframe(self.samples.flatten(1).cpu().numpy(), columns=numbered(self.names, len(self.ess), "x"))
+
     def to_dict(self) -> dict[str, np.ndarray]:
-        """The chains as `arviz.from_dict(posterior=...)` takes them: by name, or as one variable "x"."""
+        """The chains by name, or as one variable "x", for `arviz.from_dict({"posterior": ...})`.
+
+        ArviZ before 1.0 takes `from_dict(posterior=...)`.
+        """
         if self.names is None:
             return {"x": self.chains.cpu().numpy()}
         return dict(zip(self.names, self.chains.flatten(2).permute(2, 0, 1).cpu().numpy(), strict=True))
 
 
 @ordinary_mode()
+@tolerating()
 def infer(
     surrogate: Surrogate,
     prior: Prior,
@@ -74,9 +85,10 @@ def infer(
     Args:
         surrogate: A trained surrogate.
         prior: The prior of its inputs.
-        y: One observation of all the outputs, or of `sensors` in their order. NaN marks a missing value.
+        y: One observation of all the outputs, or of `sensors` in their order. NaN marks a missing value. A Series
+            or a dict is matched by name.
         noise_std: The deviation of the noise: a number, one for each sensor, or one for each output.
-        sensors: The output indices that were observed, or a `Placement`. By default, all.
+        sensors: The outputs that were observed, by index or name, or a `Placement`. By default, all.
         model: The simulator, to correct the draws to the exact posterior at about one run each.
         n: The number of draws.
         chains: The chains, which run as one batch.
@@ -86,7 +98,9 @@ def infer(
         raise ValueError("infer takes a coupledrom surrogate and a coupledrom prior, in that order.")
     if prior.dim != math.prod(surrogate.input_shape):
         raise ValueError(f"The prior has {prior.dim} inputs, but the surrogate takes {surrogate.input_shape}.")
+    require_same_order(surrogate, prior.names, None, "the prior")
     n = as_count(n, "n", least=8)
+    require_memory(n * prior.dim, f"With n = {n:,}, the draws")
     chains = min(as_count(chains, "chains"), n // 8)
     data, stream = (_observations(surrogate, y, noise_std, sensors, prior.mean), random_stream(seed, "posterior"))
     coordinates = Coordinates(surrogate, prior)
@@ -95,7 +109,8 @@ def infer(
     if model is None:
         x, acceptance, counts = _on_surrogate(sampler, coordinates, chains, draws, stream), None, Counts()
     else:
-        exact = DelayedAcceptance(Problem(model, prior), coordinates, data, stream)
+        (problem := Problem(model, prior, surrogate.output_names)).require_repeatable()
+        exact = DelayedAcceptance(problem, coordinates, data, stream)
         x, acceptance = exact.run(sampler, chains, draws)
         counts = exact.counts
     ess, rhat = diagnose(x)
@@ -140,8 +155,10 @@ def _on_surrogate(
 def _observations(
     surrogate: Surrogate, y: ArrayLike, noise_std: NoiseLike, sensors: SensorsLike | None, like: Tensor
 ) -> Observations:
-    m, values = math.prod(surrogate.output_shape), as_tensor(y, "y", finite=False).flatten().to(like)
-    indices = as_sensors(sensors, m)
+    m, names, labels = math.prod(surrogate.output_shape), surrogate.output_names, labels_of(y)
+    indices = as_sensors(labels if sensors is None and names else sensors, m, names)
+    y = by_name(y, names and [names[index] for index in indices.tolist()], "y")
+    values = as_tensor(y, "y", finite=False).flatten().to(like)
     if len(values) not in (len(indices), m):
         sizes = " or ".join(map(str, sorted({len(indices), m})))
         raise ValueError(f"y must be one observation, with {sizes} values, but has {len(values)}.")
@@ -149,4 +166,4 @@ def _observations(
     if values.isinf().any() or values.isnan().all():
         raise ValueError("y must hold at least one observed value, and no infinite one. NaN marks a missing value.")
     seen = ~values.isnan()
-    return Observations(indices[seen.cpu()], values[seen], as_noise(noise_std, indices, m).to(like)[seen])
+    return Observations(indices[seen.cpu()], values[seen], as_noise(noise_std, indices, m, names).to(like)[seen])

@@ -16,6 +16,7 @@ from coupledrom.analysis.arguments import NoiseLike, SensorsLike, as_noise, as_s
 from coupledrom.analysis.sensors.criterion import Readings, running_gains
 from coupledrom.analysis.sensors.nested import nested_terms
 from coupledrom.analysis.sensors.variational import variational_terms
+from coupledrom.models.failures import tolerating
 from coupledrom.reduction import Reduction, reduce
 from coupledrom.reduction.goal import Goal, GoalLike, read_goal
 from coupledrom.reduction.jacobian import JacobianOperator
@@ -37,6 +38,7 @@ class Gain(Estimate):
 
 
 @ordinary_mode()
+@tolerating()
 def information_gain(
     problem: Problem,
     sensors: SensorsLike,
@@ -52,9 +54,10 @@ def information_gain(
 
     Args:
         problem: The model and the prior.
-        sensors: Output indices, or a `Placement`.
+        sensors: Output indices or names, or a `Placement`.
         noise_std: The deviation of the noise: a number, one for each sensor, or one for each output.
-        goal: Input indices, a matrix whose columns span the goal, or a reduction's `input_goal`. By default, all.
+        goal: Input indices or names, a matrix whose columns span the goal, or a reduction's `input_goal`. By
+            default, all.
         method: "nested" is Monte Carlo with Laplace importance sampling, and converges to the gain.
             "variational" is a lower bound that needs no derivatives. "auto" takes the first, or the second
             where the importance weights are poor. "linear" is the closed form for the model linearised at
@@ -64,7 +67,8 @@ def information_gain(
         seed: Picks the draws.
     """
     as_choice(method, ("auto", "linear", *DRAWS), "method")
-    target = read_goal(goal, "input", problem.prior.mean[None], "goal")
+    target = read_goal(goal, "input", problem.prior.mean[None], "goal", problem.prior.names)
+    problem.require_repeatable()
     design = _Experiment(problem, sensors, noise_std, target, seed)
     inner = as_count(inner, "inner")
     if method == "auto":
@@ -103,7 +107,7 @@ def posterior_error_bound(reduction: Reduction, noise_std: NoiseLike) -> Estimat
         raise ValueError("The reduction has no bounds, since its samples had no derivatives.")
     if reduction.log_outputs is not None:
         raise ValueError("The reduction's bounds are on the log scale, so they say nothing against additive noise.")
-    variances = as_noise(noise_std, torch.arange(m), m).to(reduction.V).square()
+    variances = as_noise(noise_std, torch.arange(m), m, reduction.output_names).to(reduction.V).square()
     weights = reduction.norm.state.get("weights", reduction.norm.factor.extreme_eigenvalues()[0])
     factor = 0.5 / float((variances * weights).min())
     return Estimate(factor * bounds.sharp, factor * bounds.sharp_stderr)
@@ -117,8 +121,8 @@ class _Experiment:
     ) -> None:
         self.problem, self.prior, self.counts = problem, problem.prior.gaussianized(), Counts()
         self.m, self.seed, self.stream = problem.output_dim, seed, random_stream(seed, "gain")
-        self.sensors = as_sensors(sensors, self.m)
-        self.noise = as_noise(noise_std, self.sensors, self.m).to(self.prior.mean)
+        self.sensors = as_sensors(sensors, self.m, problem.output_names)
+        self.noise = as_noise(noise_std, self.sensors, self.m, problem.output_names).to(self.prior.mean)
         self.goal = None if goal is None else goal.input_basis(self.prior)
 
     def draws(self, n: int, each: int = 1) -> Iterator[Tensor]:

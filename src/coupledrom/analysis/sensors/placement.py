@@ -1,7 +1,9 @@
 """Where to put sensors, so that they tell the most about the inputs or about a goal among them."""
 
 import math
+from collections.abc import Sized
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +20,7 @@ from coupledrom._arrays import (
     as_tensor,
     ordinary_mode,
 )
+from coupledrom._names import by_name, dataframe, labels_of
 from coupledrom._results import Counts
 from coupledrom.analysis.arguments import GroupsLike, NoiseLike, as_groups, as_noise
 from coupledrom.analysis.sensors import paper_rules
@@ -60,6 +63,11 @@ class Placement:
     method: str
     counts: Counts
 
+    def to_dataframe(self) -> Any:
+        """A pandas DataFrame with a row for each added sensor."""
+        columns = {"index": self.indices, "gain": self.gains, "gain_stderr": self.gains_stderr, "cost": self.costs}
+        return dataframe({name: column.cpu().numpy() for name, column in columns.items()}, self.names, "sensor")
+
 
 @ordinary_mode()
 def place_sensors(
@@ -80,6 +88,8 @@ def place_sensors(
     seed: int = 0,
 ) -> Placement:
     """Choose sensors among the outputs. The constraints always hold, or the error says why they cannot.
+
+    Inputs, outputs and sensors may be given by name, and what belongs to each sensor as a Series or a dict.
 
     Args:
         samples: Runs with derivatives.
@@ -111,8 +121,12 @@ def place_sensors(
         grid = torch.stack(torch.unravel_index(readings.outputs, samples.y.shape[1:]), -1).double()
         read = (readings.weights > 0)[..., None]
         positions = (grid * read).sum(1) / read.sum(1)
-    rules = _constraints(len(readings.outputs), k, allowed, installed, costs, budget, positions, min_spacing)
-    target, memory = read_goal(goal, "input", samples.x, "goal"), as_bytes(max_memory)
+    costs = by_name(costs, names, "costs")
+    # A DataFrame of positions has a row for each sensor, and a dict an entry.
+    if names and labels_of(places := positions.T if hasattr(positions, "iloc") else positions):  # type: ignore[union-attr]
+        positions = by_name(places, names, "positions").T
+    rules = _constraints(names, len(readings.outputs), k, allowed, installed, costs, budget, positions, min_spacing)
+    target, memory = read_goal(goal, "input", samples.x, "goal", samples.input_names), as_bytes(max_memory)
     operator = JacobianOperator.of(samples, input_goal=target, seed=seed)
     most = len(rules.installed) + len(rules.fill(lambda chosen: -rules.costs))
     if exact_strategy(operator, 32, 32, memory) == "dense":
@@ -185,18 +199,20 @@ def _readings(
     m, everything = samples.output_dim, torch.arange(samples.output_dim)
     if groups is None:
         return Readings(
-            everything[:, None], 1 / as_noise(noise_std, everything, m).cpu()[:, None]
+            everything[:, None], 1 / as_noise(noise_std, everything, m, samples.output_names).cpu()[:, None]
         ), samples.output_names
-    members, names = as_groups(groups, m)
+    members, names = as_groups(groups, m, samples.output_names)
     outputs = pad_sequence(members, batch_first=True, padding_value=-1)
-    if as_tensor(noise_std, "noise_std").numel() == len(members):
-        noise = as_noise(noise_std, torch.arange(len(members)), len(members)).cpu()[:, None]
+    labels = labels_of(noise_std)
+    if set(names or [""]) <= set(labels) if labels else as_tensor(noise_std, "noise_std").numel() == len(members):
+        noise = as_noise(noise_std, torch.arange(len(members)), len(members), names).cpu()[:, None]
     else:
-        noise = as_noise(noise_std, everything, m).cpu()[outputs]
+        noise = as_noise(noise_std, everything, m, samples.output_names).cpu()[outputs]
     return Readings(outputs.clamp(min=0), (outputs >= 0) / noise), names
 
 
 def _constraints(
+    names: tuple[str, ...] | None,
     count: int,
     k: int | None,
     allowed: IndicesLike | None,
@@ -210,17 +226,19 @@ def _constraints(
         raise ValueError("Give k, the number of sensors, or a budget.")
     mask = torch.ones(count, dtype=torch.bool)
     if allowed is not None:
-        mask = ~mask.index_fill(0, as_indices(allowed, count, "allowed"), False)
+        mask = ~mask.index_fill(0, as_indices(allowed, count, "allowed", names), False)
     prices = torch.ones(count, dtype=torch.float64) if costs is None else as_tensor(costs, "costs").flatten().cpu()
     if len(prices) not in (1, count) or (prices < 0).any():
         raise ValueError(f"costs must be {count} numbers, one a sensor, none of them negative.")
     places = None if spacing is None else as_tensor(positions, "positions").cpu()
     if places is not None and (places.ndim not in (1, 2) or len(places) != count):
         raise ValueError(f"positions must have a row for each of {count} sensors, not shape {tuple(places.shape)}.")
-    nothing_installed = installed is None or as_tensor(installed, "installed").numel() == 0
+    nothing_installed = installed is None or (
+        isinstance(installed, Sized) and getattr(installed, "ndim", 1) > 0 and len(installed) == 0
+    )
     return Constraints(
         None if k is None else as_count(k, "k"),
-        [] if nothing_installed else as_indices(installed, count, "installed").tolist(),
+        [] if nothing_installed else as_indices(installed, count, "installed", names).tolist(),
         mask,
         prices.expand(count),
         math.inf if budget is None else as_positive(budget, "budget"),

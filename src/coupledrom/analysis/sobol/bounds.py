@@ -16,12 +16,14 @@ least 1, and the lower ones to at most 1.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_count, ordinary_mode
 from coupledrom._blocks import RESIDENT, block_size
+from coupledrom._names import dataframe
 from coupledrom._random import random_stream
 from coupledrom._results import Counts, Estimate
 from coupledrom.analysis.arguments import GroupsLike
@@ -66,6 +68,10 @@ class SobolBounds:
     certified: bool = True
     doubts: tuple[str, ...] = ()
 
+    def to_dataframe(self) -> Any:
+        """The four bounds as a pandas DataFrame, with a row for each entry."""
+        return dataframe({name: getattr(self, name).cpu().numpy() for name in NAMES}, self.names, "input")
+
     def keep(self, k: int) -> Tensor:
         """The k entries to keep: the set with the highest guarantee on its closed index."""
         return self.total_upper.topk(as_count(k, "k", most=len(self.names))).indices
@@ -88,9 +94,9 @@ def sobol_bounds(
 
     Args:
         samples: Runs with derivatives, under a prior with independent inputs.
-        goal: Output indices, a matrix whose columns span the goal, a torch function of a batch of outputs, or a
-            reduction's `output_goal`. By default, all the outputs.
-        groups: Lists of inputs, or a mapping from names to them. By default, each input alone.
+        goal: Output indices or names, a matrix whose columns span the goal, a torch function of a batch of outputs, or
+            a reduction's `output_goal`. By default, all the outputs.
+        groups: Lists of inputs, by index or name, or a mapping from names to them. By default, each input alone.
         level: That of the bootstrap intervals.
         seed: Picks the bootstrap, and the probes that a large output needs.
     """
@@ -102,7 +108,7 @@ def sobol_bounds(
     rows, spent = samples.require_derivatives("sobol_bounds"), samples.counts
     as_count(len(rows), "The number of samples with derivatives", least=2)
     sets, prior = Groups(groups, samples.input_dim, samples.input_names), samples.prior
-    quantity = read_goal(goal, "output", samples.y, "goal", functions=True)
+    quantity = read_goal(goal, "output", samples.y, "goal", samples.output_names, functions=True)
     operator = JacobianOperator.of(samples, prior.unwhitened(), output_goal=quantity, seed=seed)
     values = varying_values(quantity, samples.y)
     sums = cell_sums(operator, prior, values - values.mean(0))

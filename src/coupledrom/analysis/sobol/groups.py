@@ -9,6 +9,11 @@ from coupledrom.priors import Prior
 
 def require_independent(prior: Prior) -> None:
     """Refuse correlated inputs."""
+    if not prior.independent and not prior.certified:
+        raise ValueError(
+            "Sobol' indices need independent inputs. No prior was given, and the Gaussian that was fitted to the runs "
+            "has their chance correlations. Pass the prior that they were drawn from."
+        )
     if not prior.independent:
         raise ValueError(
             "Sobol' indices need independent inputs, and this prior's are correlated: the variance does not split "
@@ -21,7 +26,7 @@ class Groups:
 
     def __init__(self, groups: GroupsLike | None, d: int, input_names: tuple[str, ...] | None) -> None:
         self.members: list[Tensor] | None
-        self.members, names = (None, input_names) if groups is None else as_groups(groups, d)
+        self.members, names = (None, input_names) if groups is None else as_groups(groups, d, input_names)
         self._d, self.count = d, d if self.members is None else len(self.members)
         self.names = names or tuple(map(str, range(self.count)))
 
