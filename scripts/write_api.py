@@ -8,9 +8,9 @@ import coupledrom as cr
 
 PAGE = Path(__file__).parents[1] / "docs/api.md"
 ALIASES = {
-    "GoalLike": "indices, a Boolean mask, a matrix whose columns span the goal, or a `Goal`.",
-    "SensorsLike": "output indices, a Boolean mask, or a `Placement`.",
-    "NoiseLike": "one deviation, one for each sensor, or one for each output.",
+    "GoalLike": "indices, names, a Boolean mask, weights by name, a matrix whose columns span the goal, or a `Goal`.",
+    "SensorsLike": "output indices or names, a Boolean mask, or a `Placement`.",
+    "NoiseLike": "one deviation, one for each sensor, or one for each output, in order or by name.",
 }
 # Users receive or catch these, and do not build them, so their constructors are not shown.
 RECEIVED = re.findall(
@@ -24,12 +24,13 @@ METHODS = {
     "Prior": ("sample", "whiten", "unwhiten", "gaussianized"),
     "Bounds": ("available", "relative"),
     "Problem": ("evaluate", "linearize"),
-    "Samples": ("load", "counts"),
+    "Samples": ("load", "counts", "to_dataframe"),
     "Mesh": ("grid", "read", "write", "mass_matrix", "matern_prior"),
-    "FieldNetwork": (),
+    **dict.fromkeys(("FieldNetwork", "CommandModel", "JaxModel"), ()),
     "Reduction": ("r", "s", "encode", "project", "modes", "reduced_jacobians", "save", "load"),
     "Surrogate": (
         "forward",
+        "predict_dataframe",
         "jacobian",
         "relative_error",
         "error_bar",

@@ -118,7 +118,7 @@ def test_rows_may_lack_all_their_gradients(tmp_path):
         (text().split("\n")[0], "no row of numbers"),
         (text() + "Total,2,0.5,2,2,9,12,15\n", "row 5, is labelled 'Total'"),
         ("", "no row of numbers"),
-        (b"PK\x03\x04....", "save the workbook as CSV"),
+        (b"PK\x03\x04....", "is not an .xlsx workbook"),
     ],
 )
 def test_faults_are_named(tmp_path, content, message):

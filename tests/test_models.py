@@ -83,6 +83,18 @@ def solver(*names, **options):
     return cr.SolverModel(lambda x: np.sin(FLOW.numpy() @ x), **{name: functions[name] for name in names} | options)
 
 
+def jax_model(dtype):
+    import jax.numpy as jnp
+
+    return cr.JaxModel(lambda x: jnp.sin(FLOW.numpy() @ x), dtype)
+
+
+def executable(folder):
+    (folder / "deck.json").write_text(f"[{FLOW.tolist()}, [{', '.join(f'{{{{ x{index} }}}}' for index in range(4))}]]")
+    command = [sys.executable, "-S", ROOT / "tests/program.py", "deck.json"]
+    return cr.CommandModel(command, [folder / "deck.json"], "result.txt", gradient="gradient.csv", workers=2)
+
+
 KINDS = {
     "function": lambda: reference,
     "unbatched": lambda: lambda x: torch.sin(FLOW @ x),
@@ -110,6 +122,9 @@ KINDS = {
     "adjoint only": lambda: solver("adjoint", blocks=True),
     "tangent only": lambda: solver("tangent"),
     "finite differences": solver,
+    "JAX, float64": lambda: jax_model("float64"),
+    "JAX, float32": lambda: jax_model("float32"),
+    "executable": executable,
     "UM-Bridge, both": "both",
     "UM-Bridge, gradient": "gradient",
     "UM-Bridge, action": "action",
@@ -141,9 +156,11 @@ def server():
 @pytest.mark.filterwarnings("ignore:The model has no derivatives")
 @pytest.mark.parametrize("kind", KINDS)
 def test_contract(kind, request):
-    remote = isinstance(KINDS[kind], str)
-    model = cr.UMBridgeModel(request.getfixturevalue("server"), KINDS[kind]) if remote else KINDS[kind]()
-    problem, close = cr.Problem(model, PRIOR), {"atol": 2e-5 if "module" in kind else 1e-6, "rtol": 0}
+    if isinstance(make := KINDS[kind], str):
+        model = cr.UMBridgeModel(request.getfixturevalue("server"), make)
+    else:
+        model = make(request.getfixturevalue("tmp_path")) if make is executable else make()
+    problem, close = cr.Problem(model, PRIOR), {"atol": 2e-5 if "module" in kind or "32" in kind else 1e-6, "rtol": 0}
     samples = cr.sample(problem, 6)
     x, u, v = samples.x, randn(6, 2, 4), randn(6, 3, 4, seed=1)
     assert_close(x, PRIOR.sample(6))
@@ -313,6 +330,14 @@ def test_bad_models(model, message):
 def test_a_fixed_solver_needs_a_step_size():
     with pytest.raises(ValueError, match="step_size"):
         cr.ODESolver("rk4")
+
+
+@pytest.mark.parametrize("fault", ["nan", "error"])
+def test_a_failed_run_on_a_umbridge_server(server, fault):
+    with pytest.warns(cr.ReliabilityWarning, match="left out"):
+        samples = cr.sample(cr.Problem(cr.UMBridgeModel(server, "both", {"fault": fault}), PRIOR), 12)
+    assert list(samples.failed) == (PRIOR.sample(12)[:, 0] > 0.5).nonzero().flatten().tolist()
+    assert_close(samples.y, reference(samples.x))
 
 
 def test_umbridge_errors(server):

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from coupledrom.analysis import posterior_error_bound as posterior_error_bound
     from coupledrom.analysis import sobol_bounds as sobol_bounds
     from coupledrom.analysis import sobol_indices as sobol_indices
+    from coupledrom.executables import CommandModel as CommandModel
     from coupledrom.io.results import write_report as write_report
     from coupledrom.io.runs import read_runs as read_runs
     from coupledrom.io.salib import read_salib as read_salib
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from coupledrom.meshes import Mesh as Mesh
     from coupledrom.models import Check as Check
     from coupledrom.models import DerivativeError as DerivativeError
+    from coupledrom.models import JaxModel as JaxModel
     from coupledrom.models import Linearization as Linearization
     from coupledrom.models import Model as Model
     from coupledrom.models import ODEModel as ODEModel
@@ -87,13 +89,15 @@ else:
             "Gain NoiseLike Placement Posterior SensorsLike SobolBounds SobolIndices "
             "infer information_gain place_sensors posterior_error_bound sobol_bounds sobol_indices"
         ),
+        "executables": "CommandModel",
         "io.results": "write_report",
         "io.runs": "read_runs",
         "io.salib": "read_salib read_salib_groups",
         "learning": "Round Study learn",
         "meshes": "Mesh",
         "models": (
-            "Check DerivativeError Linearization Model ODEModel ODESolver SolverModel TorchModel Traits UMBridgeModel"
+            "Check DerivativeError JaxModel Linearization Model ODEModel ODESolver SolverModel TorchModel Traits "
+            "UMBridgeModel"
         ),
         "priors": "Gaussian Independent Prior Uniform matern",
         "reduction": "Bounds Goal GoalLike OutputNorm Reduction Stability optimal_error reduce subspace_stability",

@@ -2,9 +2,12 @@
 
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal
@@ -29,6 +32,7 @@ COMMANDS = {
     "report": ("deployment", "Rebuild report.html from the files of a run."),
 }
 _WITH_CONFIG = ("stages", "analyses")
+_OUT_OF_MEMORY = ("can't allocate memory", "out of memory", "size calculation overflowed")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,8 +40,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the terminal cannot show.
+    signals = list[int]()
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _interrupting_on_sigterm(signals):
             _dispatch(command, arguments, _collect_warnings())
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -45,10 +50,33 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         print(f"coupledrom: error: {error}", file=sys.stderr)
         return 2
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not any(sign in str(error) for sign in _OUT_OF_MEMORY):
+            raise
+        print("coupledrom: error: The job needs more memory than there is. Lower its sizes.", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         print("coupledrom: interrupted. The same command resumes from the store.", file=sys.stderr)
-        return 130
+        return 128 + (signals or [signal.SIGINT])[0]
     return 0
+
+
+@contextmanager
+def _interrupting_on_sigterm(received: list[int]) -> Iterator[None]:
+    """Treat SIGTERM as Ctrl-C, so that a study keeps its best surrogate and no run is left behind."""
+
+    def interrupt(number: int, frame: Any) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
 
 
 def _dispatch(command: str, arguments: list[str], notes: list[str]) -> None:
@@ -88,7 +116,11 @@ def _add_arguments(command: str, parser: Parser) -> None:
     else:
         add("surrogate", type=str, help="A surrogate.safetensors file, or the folder of a run.")
         if command == "predict":
-            add("inputs", type=str, help="A text table, .npy, .npz, HDF5 or .mat file with a row an input.")
+            add(
+                "inputs",
+                type=str,
+                help="A text, .xlsx or Parquet table, or a .npy, .npz, HDF5 or .mat file with a row an input.",
+            )
             add("--out", type=str, required=True, help="A .csv or .npy file, or .vtu for fields on a mesh.")
             add("--input_mesh", type=str | None, help="The mesh of the inputs, if not the one that it was trained on.")
             add("--output_mesh", type=str | None, help="Another mesh for the outputs.")
@@ -98,6 +130,7 @@ def _add_arguments(command: str, parser: Parser) -> None:
             add("--array", type=str, default="x", help="The array to take from a file that holds several.")
             add("--encoding", type=str | None, help="That of a text table, if it is not detected.")
             add("--decimal", type=Literal[".", ","] | None, help="Its decimal mark, if it is ambiguous.")
+            add("--sheet", type=str | None, help="That of a workbook.")
             add("--header", type=bool | None, help="Whether its first row of numbers is a header.")
         else:
             add("--out", type=str, required=True, help="An .onnx or .pt2 file.")
@@ -114,7 +147,7 @@ def _collect_warnings() -> list[str]:
             usual(message, category, *where, **more)
         elif str(message) not in notes:
             notes.append(str(message))
-            if os.environ.get("RANK", "0") == "0":
+            if os.environ.get("RANK", "0") == "0" or "TORCHELASTIC_RUN_ID" not in os.environ:
                 print(f"warning: {message}", file=sys.stderr)
 
     warnings.simplefilter("always", ReliabilityWarning)

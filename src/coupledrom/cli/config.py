@@ -19,6 +19,8 @@ class ProblemConfig:
         output_names: A name for each output entry.
         input_mesh: Where the input lies: a mesh file, a table of points, or "file.py:name" of a Mesh.
         output_mesh: The same for the output.
+        command: In place of model: a program and its arguments. args then has the other arguments of CommandModel.
+        drop_outputs: The names or indices of outputs to leave out.
     """
 
     model: str | None = None
@@ -26,6 +28,8 @@ class ProblemConfig:
     output_names: list[str] | None = None
     input_mesh: str | None = None
     output_mesh: str | None = None
+    command: list[Any] | None = None
+    drop_outputs: Selectors | None = None
 
 
 @dataclass
@@ -64,7 +68,7 @@ class DataConfig:
     """Stored runs, in place of a live simulator.
 
     Args:
-        file: Delimited text, .npz, .npy, HDF5, .mat, or a folder of .npy files.
+        file: Delimited text, gzipped or not, .xlsx, Parquet, .npz, .npy, HDF5, .mat, or a folder of .npy files.
         inputs: Column names, patterns such as "x*", indices or ranges such as "0:3"; or array names.
         outputs: The same for the outputs.
         gradients: The columns for each output, or a template such as "d{output}_d{input}"; or an array name.
@@ -74,6 +78,10 @@ class DataConfig:
         header: Whether its first row of numbers is a header.
         input_mesh: Where the input lies: a mesh file, a table of points, or "file.py:name" of a Mesh.
         output_mesh: The same for the output.
+        sheet: That of a workbook.
+        output_file: A table of the outputs, if file has only the inputs.
+        gradient_file: A table of the gradients, or one for each output.
+        skip_failed: Leave out the runs that have no number for an output.
     """
 
     file: str | None = None
@@ -86,6 +94,10 @@ class DataConfig:
     header: bool | None = None
     input_mesh: str | None = None
     output_mesh: str | None = None
+    sheet: str | None = None
+    output_file: str | None = None
+    gradient_file: dict[str, str] | list[str] | str | None = None
+    skip_failed: bool = False
 
 
 @dataclass
@@ -113,6 +125,7 @@ class SampleConfig:
         derivatives: Differentiate only this many of the samples.
         workers: Processes to run the model in. With 0, it runs in this one.
         store: Keep finished work under the output folder, so that a crash loses nothing.
+        rank_timeout: Under torchrun, the seconds that a rank waits for the others. By default, a week.
     """
 
     n: int = 1000
@@ -120,6 +133,7 @@ class SampleConfig:
     derivatives: int | None = None
     workers: int = 0
     store: bool = True
+    rank_timeout: float | None = None
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """What the commands with a config share: the folder, the problem, the samples and the workers."""
 
+import contextlib
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
@@ -8,13 +9,15 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
+import psutil
 import torch
 
 from coupledrom._arrays import as_count
 from coupledrom._random import derived_seed, random_stream
 from coupledrom.cli import sources, user_code
-from coupledrom.cli.config import Config
+from coupledrom.cli.config import Config, ProblemConfig
 from coupledrom.cli.folder import RunFolder
+from coupledrom.executables.model import MOST_WORKERS
 from coupledrom.io.folder import METRICS, STORE
 from coupledrom.priors import Prior
 from coupledrom.sampling import Problem, Samples, sample
@@ -35,7 +38,7 @@ class Job:
 
     def __init__(self, config: Config, out: Path, overwrite: bool, notes: list[str]) -> None:
         self.config, self.folder, self.overwrite, self.notes = config, RunFolder(out), overwrite, notes
-        self.group, self.is_live = Group.join(None), config.data.file is None
+        self.group, self.is_live = Group.join(None, config.sample.rank_timeout), config.data.file is None
         self._pool: ProcessPoolExecutor | None = None
         self.reports_later = False
         self.folder.settings()
@@ -47,6 +50,9 @@ class Job:
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         if self._pool is not None:
+            # Or the end would wait for the runs under way, which may take hours.
+            for worker in list(self._pool._processes.values()) if isinstance(error, KeyboardInterrupt) else ():
+                _end_with_children(worker.pid)
             self._pool.shutdown(cancel_futures=True)
         if isinstance(error, BrokenExecutor):
             raise ValueError(str(error)) from error
@@ -150,9 +156,11 @@ class Job:
 
     def executor(self) -> ProcessPoolExecutor | None:
         """The workers, if the config asks for any."""
-        if (workers := as_count(self.config.sample.workers, "sample.workers", least=0)) and self._pool is None:
+        if (
+            workers := as_count(self.config.sample.workers, "sample.workers", least=0, most=MOST_WORKERS)
+        ) and self._pool is None:
             context = multiprocessing.get_context("spawn")
-            self._pool = ProcessPoolExecutor(workers, context, _start_worker, (self.config.problem.model,))
+            self._pool = ProcessPoolExecutor(workers, context, _start_worker, (self.config.problem,))
         return self._pool
 
     @cached_property
@@ -164,7 +172,15 @@ class Job:
         return (runs[~aside], runs[aside]) if aside.any() else (runs, None)
 
 
-def _start_worker(model: str | None) -> None:
+def _end_with_children(pid: int | None) -> None:
+    with contextlib.suppress(psutil.Error):
+        worker = psutil.Process(pid)
+        for process in (worker, *worker.children(recursive=True)):
+            process.kill()
+
+
+def _start_worker(problem: ProblemConfig) -> None:
     torch.set_num_threads(1)
-    if model and user_code.is_reference(model):
-        user_code.find(model)
+    # The user's files must be loaded before their functions can arrive.
+    for reference in filter(user_code.is_reference, (problem.model, *map((problem.args or {}).get, sources.READERS))):
+        user_code.find(str(reference))

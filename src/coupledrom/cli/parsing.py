@@ -12,11 +12,14 @@ from jsonargparse import ArgumentParser, set_loader
 from coupledrom.cli.config import Config
 from coupledrom.io.text import read_text
 
+# The levels of a config, and its values once every alias is written out.
+DEEPEST, MOST_VALUES = 30, 2_000_000
+
 # The keys whose text may be the path of a file, alone or as "file.py:name".
 _PATH_KEYS = {
     "problem": ("model", "input_mesh", "output_mesh"),
     "prior": ("mean", "cov", "std", "low", "high", "file"),
-    "data": ("file", "input_mesh", "output_mesh"),
+    "data": ("file", "output_file", "gradient_file", "input_mesh", "output_mesh"),
     "reduce": ("output_norm",),
     "fit": ("network",),
     "sensors": ("noise_std", "costs", "positions"),
@@ -49,6 +52,13 @@ def add_config_arguments(parser: Parser) -> None:
 
 def parse_config(parser: Parser, arguments: list[str]) -> tuple[Config, Any]:
     """The config with the overrides in `arguments`, and all the parsed options."""
+    for word in arguments:
+        try:
+            _require_small(word.partition("=")[2] if word.startswith("--") else word)
+        except yaml.YAMLError:
+            pass  # It is plain text.
+        except ValueError as error:
+            raise ValueError(f"The argument {word[:30]}...: {error}") from None
     options = parser.parse_args(arguments)
     if options.config is not None:
         path = Path(options.config)
@@ -74,10 +84,12 @@ def dump_config(config: Config | dict[str, Any]) -> str:
 def _read_yaml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
-        repeated = next(_repeated_keys(yaml.compose(text, _Loader)), None)
         settings = _load(text) or {}
+        repeated = next(_repeated_keys(yaml.compose(text, _Loader)), None)
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
     if repeated is not None:
         raise ValueError(f"{path}, line {repeated.start_mark.line + 1}, sets {repeated.value!r} a second time.")
     if not isinstance(settings, dict):
@@ -110,7 +122,36 @@ for _kind, _pattern in {
 
 
 def _load(text: str) -> Any:
+    _require_small(text)
     return yaml.load(text, _Loader)
+
+
+def _require_small(text: str) -> None:
+    """Refuse YAML that is nested too deeply, or whose aliases multiply. Its events show that at once."""
+    anchors, open_nodes, count = dict[str, tuple[int, int]](), list[list[Any]](), 0
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            open_nodes.append([event.anchor, count, 0])
+            size, depth = 1, 0
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, start, depth = open_nodes.pop()
+            anchors[anchor], size, depth = (count - start, depth + 1), 0, depth + 1
+        elif isinstance(event, yaml.AliasEvent):
+            # An alias inside its own anchor has no end.
+            size, depth = (
+                (1, DEEPEST)
+                if any(event.anchor == node[0] for node in open_nodes)
+                else anchors.get(event.anchor or "", (1, 0))
+            )
+        else:
+            size, depth = 1, 0
+        count += size
+        if open_nodes:
+            open_nodes[-1][2] = max(open_nodes[-1][2], depth)
+        if len(open_nodes) + depth > DEEPEST:
+            raise ValueError(f"it is nested over {DEEPEST} levels deep, which is the limit.")
+        if count > MOST_VALUES:
+            raise ValueError(f"it has over {MOST_VALUES:,} values with its aliases written out, which is the limit.")
 
 
 def _repeated_keys(node: yaml.Node | None) -> Iterator[yaml.Node]:
@@ -126,11 +167,31 @@ def _repeated_keys(node: yaml.Node | None) -> Iterator[yaml.Node]:
 def _anchor_paths(settings: dict[str, Any], folder: Path) -> None:
     """Make the paths of files that lie under `folder` absolute."""
     for section, names in _PATH_KEYS.items():
-        values = settings.get(section)
-        for name in names if isinstance(values, dict) else ():
-            if isinstance(text := values.get(name), str) and "://" not in text:  # type: ignore[union-attr]
-                file, colon, attribute = text.rpartition(":") if ".py:" in text else (text, "", "")
-                # A bare word such as "darcy" is a name, even beside a folder that is called the same.
-                is_path = name == "file" or "." in file
-                if is_path and (path := folder / Path(file).expanduser()).exists():
-                    values[name] = f"{path}{colon}{attribute}"  # type: ignore[index]
+        if isinstance(values := settings.get(section), dict):
+            values |= {name: _anchored(values[name], folder, name.endswith("file")) for name in names if name in values}
+    problem = settings.get("problem")
+    if (
+        isinstance(problem, dict)
+        and problem.get("command")
+        and isinstance(arguments := problem.get("args") or {}, dict)
+    ):
+        # The name of a result is that of a file in a run's folder, so only one that names a function is a path.
+        readers = {
+            name: _anchored(one, folder, False)
+            for name in ("output", "gradient")
+            if ".py:" in str(one := arguments.get(name))
+        }
+        problem["args"] = arguments | readers | {"source": str(folder / str(arguments.get("source", "")))}
+
+
+def _anchored(value: Any, folder: Path, is_file: bool) -> Any:
+    if is_file and isinstance(value, list):
+        return [_anchored(one, folder, True) for one in value]
+    if is_file and isinstance(value, dict):
+        return {name: _anchored(one, folder, True) for name, one in value.items()}
+    if not isinstance(value, str) or "://" in value:
+        return value
+    file, colon, attribute = value.rpartition(":") if ".py:" in value else (value, "", "")
+    # A bare word such as "darcy" is a name, even beside a folder that is called the same.
+    found = (is_file or "." in file) and (path := folder / Path(file).expanduser()).exists()
+    return f"{path}{colon}{attribute}" if found else value

@@ -1,5 +1,7 @@
 """The problem, the prior and the stored runs that a config describes."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -8,29 +10,44 @@ import numpy as np
 import torch
 
 from coupledrom import problems
-from coupledrom._arrays import as_positive, as_tensor, ordinary_mode
+from coupledrom._arrays import as_positive, as_tensor, ordinary_mode, require_memory
 from coupledrom.cli import user_code
 from coupledrom.cli.config import Config, PriorConfig, Selectors
+from coupledrom.executables import CommandModel
 from coupledrom.io.arrays import is_array_file, open_arrays
 from coupledrom.io.columns import Columns, listed
+from coupledrom.io.opening import open_table
 from coupledrom.io.runs import load_runs
 from coupledrom.io.salib import read_salib
-from coupledrom.io.table import TextOptions, TextTable
+from coupledrom.io.table import TextOptions
 from coupledrom.meshes import Mesh
 from coupledrom.models import UMBridgeModel
 from coupledrom.priors import Gaussian, Prior, Uniform
 from coupledrom.sampling import Problem, Samples
 
 BUILT_IN = ("diffusion", "burgers", "darcy")
+# The arguments of a command that may name a function.
+READERS = ("output", "gradient")
 _NUMBERS = ("mean", "cov", "std", "low", "high")
 
 
 def build_problem(config: Config) -> Problem:
     """The live simulator of `config`."""
     model, arguments = config.problem.model, config.problem.args
+    if (model is None) == (config.problem.command is None):
+        raise ValueError(
+            "Give one of problem.model and problem.command for a live simulator, or data.file for stored runs."
+        )
     if model is None:
-        raise ValueError("Give problem.model for a live simulator, or data.file for stored runs.")
-    if model.startswith(("http://", "https://")):
+        readers = {
+            name: user_code.find(one)
+            for name in READERS
+            if user_code.is_reference(one := (arguments or {}).get(name, ""))
+        }
+        found = user_code.made(
+            CommandModel, {"command": config.problem.command, **(arguments or {}), **readers}, "problem.command"
+        )
+    elif model.startswith(("http://", "https://")):
         found = user_code.made(UMBridgeModel, {"url": model, **(arguments or {})}, "A UM-Bridge model")
     elif model in BUILT_IN or ":" in model:
         # A module made here starts from random weights.
@@ -45,19 +62,19 @@ def build_problem(config: Config) -> Problem:
         meshes = {name: mesh or getattr(found, name) for name, mesh in meshes.items()}
     prior = build_prior(config.prior, meshes["input_mesh"])
     if isinstance(found, Problem):
-        return Problem(
-            found.model, prior or _adjusted(found.prior, config.prior), names or found.output_names, **meshes
-        )
+        prior, names = prior or _adjusted(found.prior, config.prior), names or found.output_names
+        found = found.simulator
     if prior is None:
         raise ValueError(
             "The model needs a prior: give prior.mean and prior.std, prior.low and prior.high, or prior.file."
         )
-    return Problem(found, prior, names, **meshes)
+    dropped = select(config.problem.drop_outputs, names, len(names) if names else 2**20, "outputs")
+    return Problem(found, prior, names, drop_outputs=dropped, **meshes)
 
 
 def read_stored(config: Config) -> Samples:
     """The stored runs of `config`."""
-    if config.problem.model is not None:
+    if config.problem.model is not None or config.problem.command is not None:
         raise ValueError("Give problem.model or data.file, but not both.")
     meshes = _meshes(config)
     data = {name: value for name, value in asdict(config.data).items() if name not in meshes}
@@ -83,7 +100,17 @@ def read_mesh(setting: str | None) -> Mesh | None:
     if user_code.is_reference(setting):
         found = read_numbers(setting)
         return found if isinstance(found, Mesh) else Mesh(found)
-    is_table = Path(setting).suffix.lower() in (".csv", ".tsv", ".txt", ".npy", ".npz", ".mat")
+    is_table = Path(setting).suffix.lower() in (
+        ".csv",
+        ".tsv",
+        ".txt",
+        ".gz",
+        ".xlsx",
+        ".parquet",
+        ".npy",
+        ".npz",
+        ".mat",
+    )
     return Mesh(read_numbers(setting)) if is_table else Mesh.read(setting)
 
 
@@ -121,6 +148,7 @@ def build_prior(config: PriorConfig, mesh: Mesh | None = None) -> Prior | None:
         else None
     )
     if shape is not None:
+        require_memory(math.prod(shape), f"With prior.shape = {shape}, one input")
         if first.ndim and first.numel() != np.prod(shape):
             raise ValueError(f"prior.shape is {shape}, but the prior's entries have the shape {list(first.shape)}.")
         first = first.reshape(shape) if first.ndim else first.expand(shape)
@@ -143,16 +171,16 @@ def _matern_prior(config: PriorConfig, mesh: Mesh | None, given: set[str]) -> Pr
     return mesh.matern_prior(mean, config.length, 2.5 if config.nu is None else config.nu, variance)
 
 
-def read_numbers(setting: Any) -> Any:
-    """Numbers that a config gives in place, in a file, or as "file.py:name"."""
+def read_numbers(setting: Any, sparse: bool = False) -> Any:
+    """Numbers that a config gives in place, in a file, or as "file.py:name". With `sparse`, such a matrix stays so."""
     if not isinstance(setting, str):
         return setting
     if user_code.is_reference(setting):
         return user_code.made(user_code.find(setting), None, setting)
     path = Path(setting)
     if not is_array_file(path):
-        table = TextTable(path, (), TextOptions())
-        return np.concatenate(list(table.chunks(list(range(table.columns.width))))).squeeze()
+        table = open_table(path, (), TextOptions())
+        return table.read(list(range(table.columns.width))).squeeze()
     with open_arrays(path) as arrays:
         if "indptr" in arrays.variables or {"row", "col", "format"} <= set(arrays.variables):
             from scipy.sparse import load_npz
@@ -160,10 +188,11 @@ def read_numbers(setting: Any) -> Any:
             return load_npz(path)
         if len(arrays.variables) != 1:
             raise ValueError(f"{path} must hold one array, but holds {len(arrays.variables)}.")
-        return next(iter(arrays.variables.values())).read().squeeze()
+        variable = next(iter(arrays.variables.values()))
+        return variable.opened() if variable.sparse and sparse else variable.read().squeeze()
 
 
-def select(selectors: Selectors | None, names: tuple[str, ...] | None, size: int, what: str) -> list[int] | None:
+def select(selectors: Selectors | None, names: Sequence[str] | None, size: int, what: str) -> list[int] | None:
     """The indices of the entries that a config names."""
     return None if selectors is None else Columns(names, size, f"The list of {what}").select(listed(selectors))
 

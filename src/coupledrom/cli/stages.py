@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 import coupledrom as cr
-from coupledrom._arrays import as_count
+from coupledrom._arrays import as_count, require_memory
 from coupledrom._results import Counts
 from coupledrom.analysis.sobol.groups import require_independent
 from coupledrom.cli import analyses, user_code
@@ -38,7 +38,7 @@ from coupledrom.surrogate.networks import CHOICES
 _SOURCE_SECTIONS = ("seed", "problem", "prior", "data", "sample")
 _ANALYSIS_FILES = (DRAWS, *(name for analysis in ANALYSES for name in analysis_files(analysis)))
 _LEARN_KEYS = (
-    *("sample.workers", "reduce.output_norm", "reduce.output_transform", "reduce.max_memory"),
+    *("sample.workers", "sample.rank_timeout", "reduce.output_norm", "reduce.output_transform", "reduce.max_memory"),
     *("fit.network", "fit.steps", "fit.progress"),
 )
 
@@ -128,7 +128,7 @@ def fit(job: Job) -> None:
 def _differs(recorded: Any, current: Any) -> bool:
     """Whether a section of the config has changed. A key that an earlier release did not have counts as unset."""
     if isinstance(recorded, dict) and isinstance(current, dict):
-        return any(recorded.get(key) != value for key, value in current.items())
+        return any(recorded.get(key, value and None) != value for key, value in current.items())
     return bool(recorded != current)
 
 
@@ -167,7 +167,7 @@ def _output_settings(job: Job, source: Problem | Samples) -> dict[str, Any]:
         names = None if source.output_names is None else tuple(source.output_names)
         chosen = select(list(transform), names, len(names) if names else source.output_dim, "outputs")
         transform = dict.fromkeys(chosen or (), "log")
-    return {"output_norm": norm if norm in WORDS else read_numbers(norm), "output_transform": transform}
+    return {"output_norm": norm if norm in WORDS else read_numbers(norm, sparse=True), "output_transform": transform}
 
 
 def _check_before_running(job: Job) -> None:
@@ -177,6 +177,13 @@ def _check_before_running(job: Job) -> None:
         if _tol(job.config) is None and getattr(reduce, rank) is None and getattr(reduce, goal) is None:
             raise ValueError(f"Give reduce.{rank}, or reduce.tol to have it chosen, or reduce.{goal}.")
     _check_analyses(job)
+    if job.is_live:
+        for name, n in (
+            ("sample.n", job.config.sample.n),
+            ("audit.n", job.config.audit.n),
+            ("fit.calibration", fit.calibration or 0),
+        ):
+            require_memory(n * job.prior.dim, f"With {name} = {n:,}, the draws")
     if reduce.r is not None:
         as_count(reduce.r, f"With {job.prior.dim} inputs, reduce.r", most=job.prior.dim)
     for name, value, least in (

@@ -3,6 +3,7 @@
 import math
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -12,33 +13,38 @@ from typing import IO, Any
 import numpy as np
 
 from coupledrom._blocks import CACHE, block_size
-from coupledrom.io.columns import key
+from coupledrom._names import key
 from coupledrom.io.text import require_file
 
 SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".mat")
 MOST_ENTRIES = 2**29
-_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint", "sparse")
+MOST_NAMES = 10_000
 
 
 @dataclass(frozen=True)
 class Variable:
-    """An array that has not been read yet. `opened` gives something to slice, which may still lie on disk."""
+    """An array that has not been read yet. `opened` gives something to slice, which may still lie on disk.
+
+    If it is `sparse`, that is a SciPy matrix.
+    """
 
     label: str
     shape: tuple[int, ...]
     numeric: bool
     opened: Callable[[], Any]
     on_disk: bool = False
+    sparse: bool = False
 
     def read(self) -> np.ndarray:
         """All of it, in float64."""
         self._require_readable(whole=True)
-        return self._real(self.opened()[...])
+        return self._real(self.opened().toarray() if self.sparse else self.opened()[...])
 
     def chunks(self) -> Iterator[np.ndarray]:
         """Its rows, a chunk at a time."""
         self._require_readable(whole=not self.on_disk)
-        array, step = self.opened(), block_size(math.prod(self.shape[1:]), CACHE)
+        array, step = self.read() if self.sparse else self.opened(), block_size(math.prod(self.shape[1:]), CACHE)
         for start in range(0, self.shape[0], step):
             yield self._real(array[start : start + step])
 
@@ -60,7 +66,7 @@ class ArrayFile:
     """The `variables` of one file, by name."""
 
     def __init__(self, path: Path, variables: dict[str, Variable]) -> None:
-        self.path, self.variables = path, variables
+        self.path, self.variables, self.is_matlab = path, variables, path.suffix.lower() == ".mat"
 
     def find(self, *names: str) -> Variable | None:
         """The first of `names` that is there, in any letter case."""
@@ -134,10 +140,22 @@ def _npz(path: Path, stack: ExitStack) -> dict[str, Variable]:
 
 def _mat(path: Path, stack: ExitStack) -> dict[str, Variable]:
     from scipy.io import loadmat, whosmat
+    from scipy.sparse import issparse
 
     def variable(name: str, shape: tuple[int, ...], kind: str) -> Variable:
         numeric = kind.startswith(_MATLAB_NUMBERS)
-        return Variable(f"{name!r} in {path}", shape, numeric, lambda: loadmat(path, variable_names=[name])[name])
+
+        def read() -> Any:
+            return loadmat(path, variable_names=[name])[name]
+
+        # A sparse logical matrix is listed as logical.
+        return Variable(
+            f"{name!r} in {path}",
+            shape,
+            numeric,
+            read,
+            sparse=kind == "sparse" or (kind == "logical" and issparse(read())),
+        )
 
     return {entry[0]: variable(*entry) for entry in whosmat(path)}
 
@@ -145,16 +163,48 @@ def _mat(path: Path, stack: ExitStack) -> dict[str, Variable]:
 def _hdf5(path: Path, stack: ExitStack) -> dict[str, Variable]:
     import h5py
 
-    variables = {}
-
-    def visit(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset):
-            return
-        label, shape, numeric = f"{name!r} in {path}", item.shape or (), item.dtype.kind in "biuf"
-        if "MATLAB_class" in item.attrs:  # MATLAB stores its arrays transposed.
-            variables[name] = Variable(label, shape[::-1], numeric, lambda: item[...].T)
-        else:
-            variables[name] = Variable(label, shape, numeric, lambda: item, on_disk=True)
-
-    stack.enter_context(h5py.File(path, "r")).visititems(visit)
+    # h5py's own walk skips links, and the second name of an array.
+    variables, visited, pending = {}, 0, deque([("", [stack.enter_context(h5py.File(path, "r"))])])
+    while pending and visited < MOST_NAMES:
+        prefix, groups = pending.popleft()
+        for child in groups[-1]:
+            name, item, visited = prefix + child, _linked(groups[-1], child), visited + 1
+            label = f"{name!r} in {path}"
+            if isinstance(item, h5py.Dataset):
+                variables[name] = _dataset(label, item)
+            elif item is None:
+                variables[name] = Variable(f"{label}, a link that leads nowhere,", (), False, list)
+            elif "MATLAB_sparse" in item.attrs:
+                variables[name] = _matlab_sparse(label, item)
+            elif isinstance(item, h5py.Group) and item not in groups:
+                pending.append((f"{name}/", [*groups, item]))
     return variables
+
+
+def _linked(group: Any, name: str) -> Any:
+    try:
+        return group[name]
+    except (KeyError, OSError, RuntimeError):
+        return None
+
+
+def _dataset(label: str, item: Any) -> Variable:
+    shape, numeric = item.shape or (), item.dtype.kind in "biuf"
+    if "MATLAB_class" in item.attrs:  # MATLAB stores its arrays transposed.
+        return Variable(label, shape[::-1], numeric, lambda: item[...].T)
+    return Variable(label, shape, numeric, lambda: item, on_disk=True)
+
+
+def _matlab_sparse(label: str, group: Any) -> Variable:
+    from scipy.sparse import csc_array
+
+    shape = int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1
+
+    def read() -> Any:
+        # A matrix of zeros has only its column starts.
+        parts = [group[name][...] for name in ("data", "ir", "jc")] if "data" in group else None
+        return (
+            csc_array(shape) if parts is None else csc_array((parts[0], *(one.astype(int) for one in parts[1:])), shape)
+        )
+
+    return Variable(label, shape, True, read, sparse=True)

@@ -1,18 +1,16 @@
 """Choosing columns by name, pattern or index, whatever their case and order in the file."""
 
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+from coupledrom._names import key
 
 Selector = str | int
 Selectors = Selector | Sequence[Selector]
 _RANGE = re.compile(r"(\d+):(\d+)")
-
-
-def key(name: str) -> str:
-    """What is left of a name when case, spacing and a spreadsheet's guarding apostrophe are ignored."""
-    return " ".join(unicodedata.normalize("NFKC", name).removeprefix("'").casefold().split())
 
 
 def is_pattern(selector: Selector) -> bool:
@@ -87,4 +85,5 @@ def _natural(name: str) -> list[str | int]:
 
 def listed(selectors: Selectors) -> list[Selector]:
     """One selector or several, as a list."""
-    return [selectors] if isinstance(selectors, str | int) else list(selectors)
+    given: Any = [selectors] if isinstance(selectors, str | Integral) else selectors
+    return [int(one) if isinstance(one, Integral) else str(one) for one in given]

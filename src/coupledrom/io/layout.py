@@ -1,9 +1,10 @@
 """Finding the delimiter, the header and the first row of a delimited text file, from its first lines."""
 
+import contextlib
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from coupledrom.io.numbers import is_missing, is_number
@@ -16,6 +17,7 @@ _COMMENT = re.compile(r'\s*"?(?!#(?:N/A|DIV/0|VALUE|REF|NAME|NUM|NULL|#+[,;\t]))
 _UNIT = re.compile(r"\[.*\]|\(.*\)|[-=:]{2,}")
 _SUMMARIES = {"total", "totals", "grand total", "sum", "average", "summe", "gesamt"}
 SHOWN_CELLS = 200
+MOST_LINES_A_ROW = 200
 
 
 @dataclass(frozen=True)
@@ -53,12 +55,38 @@ def split(line: str, delimiter: str) -> list[str]:
     return cells if any(cells) else []
 
 
-def find_layout(lines: list[str], is_wanted: Callable[[str], bool], header: bool | None) -> Layout:
-    """The layout of a table that begins with `lines`. `is_wanted` recognises the column names that matter."""
+def records(lines: Iterator[str]) -> Iterator[str]:
+    """`lines`, with a quoted cell that spans several joined into the first. The others are left blank."""
+    ahead = list[str]()
+
+    def recorded(taken: list[str]) -> Iterator[str]:
+        yield taken[0]
+        while len(taken) < MOST_LINES_A_ROW and (line := ahead.pop() if ahead else next(lines, None)) is not None:
+            taken.append(line)
+            yield line
+
+    while (line := ahead.pop() if ahead else next(lines, None)) is not None:
+        taken = [line]
+        if line.count('"') % 2 and not is_comment(line):
+            for delimiter in sorted(_DELIMITERS, key=lambda mark: f'{mark}"' not in line):
+                ahead, taken = [*ahead, *reversed(taken[1:])], [line]
+                with contextlib.suppress(csv.Error):
+                    next(csv.reader(recorded(taken), delimiter=delimiter, strict=True, skipinitialspace=True))
+                    break
+            else:
+                ahead, taken = [*ahead, *reversed(taken[1:])], [line]
+        yield from (" ".join(taken), *[""] * (len(taken) - 1))
+
+
+def find_layout(lines: list[str], is_wanted: Callable[[str], bool], header: bool | None, tabs: bool = False) -> Layout:
+    """The layout of a table that begins with `lines`. `is_wanted` recognises the column names that matter.
+
+    With `tabs`, the delimiter is known.
+    """
     body = [line for line in lines if line.strip() and not is_comment(line)]
-    delimiter = max(_DELIMITERS, key=lambda mark: _evidence(body[-20:], mark))
+    delimiter = "\t" if tabs else max(_DELIMITERS, key=lambda mark: _evidence(body[-20:], mark))
     layout = _with_delimiter(lines, delimiter, is_wanted, header)
-    if delimiter == "," and layout.header is None and layout.width == 2:
+    if delimiter == "," and layout.header is None and layout.width == 2 and any(map(is_number, map(str.strip, body))):
         # One column with decimal commas looks like two, until its header shows otherwise.
         single = _with_delimiter(lines, ";", is_wanted, header)
         if single.header is not None and all(

@@ -7,9 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from coupledrom._arrays import as_indices
+from coupledrom._names import key, numbered
+from coupledrom.io import matlab
 from coupledrom.io.arrays import is_array_file, open_arrays
-from coupledrom.io.columns import Columns, key
-from coupledrom.io.table import TextOptions, TextTable
+from coupledrom.io.columns import Columns
+from coupledrom.io.opening import open_table
+from coupledrom.io.table import TextOptions
 
 
 def stream_rows(
@@ -18,7 +21,7 @@ def stream_rows(
     """Yield (rows, size) chunks. Columns are matched by `names` where both sides have them, or else by order.
 
     Args:
-        path: A text table or an array file.
+        path: A table or an array file.
         shape: That of one row.
         names: Those of its entries.
         options: For a text table.
@@ -28,7 +31,7 @@ def stream_rows(
     if is_array_file(path):
         yield from _array_rows(path, shape, array)
         return
-    table = TextTable(path, names or (), options)
+    table = open_table(path, names or (), options, streamed=True)
     columns = table.columns
     if names and columns.names:
         chosen = [columns.named(name) for name in names]
@@ -50,8 +53,11 @@ def _array_rows(path: Path, shape: tuple[int, ...], array: str) -> Iterator[np.n
         single = variable.shape in (shape, (size,))
         if not single and variable.shape[1:] not in (shape, (size,), *[()] * (size == 1)):
             raise ValueError(f"{variable.label} has shape {variable.shape}, where rows of shape {shape} are needed.")
+        by_columns = arrays.is_matlab and matlab.is_field(shape) and variable.shape[-len(shape) :] != shape
+        if by_columns:
+            matlab.warn_of_flat_field(variable.label, shape)
         for chunk in [variable.read()] if single else variable.chunks():
-            rows = chunk.reshape(-1, size)
+            rows = chunk.reshape(-1, size)[:, matlab.column_order([shape]) if by_columns else slice(None)]
             if len(bad := np.argwhere(~np.isfinite(rows))):
                 raise ValueError(
                     f"{variable.label} is not finite at row {done + bad[0, 0]}, column {bad[0, 1]}, from 0."
@@ -65,7 +71,7 @@ def read_observation(path: Path, names: Sequence[str] | None, m: int, sensors: l
 
     Outputs without `names` are called y0, y1 and so on, as `predict` writes them.
     """
-    known, sizes = names or [f"y{index}" for index in range(m)], {m, len(sensors or range(m))}
+    known, sizes = numbered(names, m, "y"), {m, len(sensors or range(m))}
     if is_array_file(path):
         with open_arrays(path) as arrays:
             rows = (
@@ -74,9 +80,9 @@ def read_observation(path: Path, names: Sequence[str] | None, m: int, sensors: l
                 .reshape(1, -1)
             )
     else:
-        table = TextTable(path, known, TextOptions())
+        table = open_table(path, known, TextOptions())
         everything, header = list(range(table.columns.width)), table.columns.names
-        rows = np.concatenate(list(table.chunks(everything, everything, partly=True)))
+        rows = table.read(everything, everything, partly=True)
         outputs = Columns(known, m, f"{path} must name outputs of the surrogate, whose list")
         if header is not None and (names is not None or key(header[0]) in known):
             values = np.full((len(rows), m), np.nan)

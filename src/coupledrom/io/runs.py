@@ -2,28 +2,29 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from coupledrom._files import PathLike
-from coupledrom.io.arrays import MOST_ENTRIES, ArrayFile, is_array_file, open_arrays
-from coupledrom.io.columns import Columns, Selector, Selectors, is_pattern, key, listed
+from coupledrom._names import key
+from coupledrom.io import matlab, separate
+from coupledrom.io.arrays import ArrayFile, is_array_file, open_arrays
+from coupledrom.io.columns import Columns, Selector, Selectors, is_pattern, listed
 from coupledrom.io.gradients import gradient_columns
-from coupledrom.io.table import TextOptions, TextTable
-from coupledrom.io.text import require_file
+from coupledrom.io.opening import open_table
+from coupledrom.io.separate import GradientFiles
+from coupledrom.io.table import Table, TextOptions
 from coupledrom.meshes import Mesh
 from coupledrom.priors import Prior
 from coupledrom.sampling import Samples
 
-LARGEST_TEXT = 2**31
-
 
 @dataclass(frozen=True)
 class Runs:
-    """What a file holds, before it meets a prior."""
+    """What a file holds, before it meets a prior. `matlab_file` is its path, if it is one of those."""
 
     x: np.ndarray
     y: np.ndarray
@@ -31,10 +32,18 @@ class Runs:
     jacobian_rows: np.ndarray | None
     input_names: Sequence[str] | None
     output_names: Sequence[str] | None
+    skip_failed: bool = False
+    matlab_file: Path | None = None
 
     def under(self, prior: Prior | None, input_mesh: Mesh | None = None, output_mesh: Mesh | None = None) -> Samples:
         """The runs as samples of `prior`, or of a fitted one."""
-        return Samples(prior=prior, input_mesh=input_mesh, output_mesh=output_mesh, **vars(self))
+        parts = {name: value for name, value in vars(self).items() if name != "matlab_file"}
+        if self.matlab_file and prior and matlab.is_field(prior.shape) and self.x.shape[1:] == (prior.dim,):
+            matlab.warn_of_flat_field(str(self.matlab_file), prior.shape)
+            order = matlab.column_order([prior.shape])
+            flat = self.jacobians is not None and self.jacobians.shape[-1] == prior.dim
+            parts |= {name: parts[name][..., order] for name in ("x", *["jacobians"] * flat)}
+        return Samples(prior=prior, input_mesh=input_mesh, output_mesh=output_mesh, **parts)
 
 
 def read_runs(
@@ -45,27 +54,35 @@ def read_runs(
     prior: Prior | None = None,
     *,
     gradient_rows: str | None = None,
+    output_file: PathLike | None = None,
+    gradient_file: GradientFiles | None = None,
+    skip_failed: bool = False,
     input_mesh: Mesh | None = None,
     output_mesh: Mesh | None = None,
     **text_options: Any,
 ) -> Samples:
-    """Read stored runs from delimited text, .npz, HDF5, .mat, a .npy table, or a folder of .npy files.
+    """Read stored runs from a table (text, gzipped text, .xlsx, Parquet, .npy), or from .npz, HDF5, .mat or .npy files.
 
     Args:
-        file: The file, or the folder.
+        file: The file, or a folder of .npy files.
         inputs: In a table, column names, patterns such as "x*", indices, or ranges such as "0:3". Among
             arrays, their names. By default, the prior's names, or the array "x".
         outputs: The same. By default, the array "y".
         gradients: In a table, a mapping from each output to its columns, or a template such as
             "d{output}_d{input}". Among arrays, the name of the (n, m, d) one, by default "jacobians" or "J".
         prior: The distribution of the inputs. By default, a Gaussian is fitted.
-        gradient_rows: The array of the rows, from 0, that a shorter array of Jacobians is for.
+        gradient_rows: The array of the rows that a shorter array of Jacobians is for: from 0, or in .mat from 1.
+        output_file: A table of the outputs, if `file` has only the inputs. By default all the columns of both are
+            then taken, but for those that label the runs, which must agree.
+        gradient_file: A table of the gradients, one output's after another, or a list or mapping of one for each.
+        skip_failed: Leave out the runs that have no number for an output, and list them in `failed`.
         input_mesh: Where the input lies, if it is a field.
         output_mesh: Where the output lies.
-        **text_options: `encoding`, `decimal` and `header`, where a text file leaves them ambiguous.
+        **text_options: `encoding`, `decimal`, `header` and a workbook's `sheet`, where the file leaves them ambiguous.
     """
     names = None if prior is None else prior.names
-    runs = load_runs(file, inputs, outputs, gradients, gradient_rows, names, **text_options)
+    files = output_file, gradient_file
+    runs = load_runs(file, inputs, outputs, gradients, gradient_rows, names, *files, skip_failed, **text_options)
     return runs.under(prior, input_mesh, output_mesh)
 
 
@@ -76,19 +93,28 @@ def load_runs(
     gradients: Any,
     gradient_rows: str | None,
     names: Sequence[str] | None,
+    output_file: PathLike | None = None,
+    gradient_file: GradientFiles | None = None,
+    skip_failed: bool = False,
     **text_options: Any,
 ) -> Runs:
     """As `read_runs`, with the inputs in the order of the prior's `names`."""
-    path = Path(file)
-    if path.is_dir():
-        return _from_arrays(_folder_of_arrays(path), inputs, outputs, gradients, names, gradient_rows)
-    if is_array_file(path) and path.suffix.lower() != ".npy":
+    path, options = Path(file), TextOptions(**text_options)
+    if output_file is None and gradient_file is None and path.is_dir():
+        runs = _from_arrays(_folder_of_arrays(path), inputs, outputs, gradients, names, gradient_rows)
+    elif output_file is None and gradient_file is None and is_array_file(path) and path.suffix.lower() != ".npy":
         with open_arrays(path) as arrays:
-            return _from_arrays(arrays, inputs, outputs, gradients, names, gradient_rows)
-    inputs = names if inputs is None else inputs
-    if inputs is None or outputs is None:
-        raise ValueError(f"Say which columns of {path} are the inputs and which the outputs.")
-    return _from_table(path, listed(inputs), listed(outputs), gradients, names, TextOptions(**text_options))
+            runs = _from_arrays(arrays, inputs, outputs, gradients, names, gradient_rows)
+    else:
+        if output_file is None and (outputs is None or (inputs is None and names is None)):
+            raise ValueError(f"Say which columns of {path} are the inputs and which the outputs.")
+        chosen = [None if one is None else listed(one) for one in (inputs, outputs)]
+        table = open_table(path, [*(chosen[0] or names or ()), *(chosen[1] or ())], options)
+        other = table if output_file is None else open_table(Path(output_file), chosen[1] or (), options)
+        if inputs is None and names is not None and (table.columns.names or output_file is None):
+            chosen[0] = list(names)
+        runs = _from_tables((table, other), chosen, gradients, gradient_file, names, options, skip_failed)
+    return replace(runs, skip_failed=skip_failed)
 
 
 def _folder_of_arrays(path: Path) -> ArrayFile:
@@ -107,7 +133,7 @@ def _from_arrays(
     wanted: Sequence[str] | None,
     rows: str | None,
 ) -> Runs:
-    def joined(selectors: Selectors) -> tuple[np.ndarray, list[str] | None]:
+    def joined(selectors: Selectors) -> tuple[np.ndarray, list[str] | None, list[tuple[int, ...]]]:
         known = list(arrays.variables)
         names = [
             name
@@ -123,11 +149,12 @@ def _from_arrays(
         if len({len(part) for part in parts}) > 1:
             raise ValueError(f"The arrays {names} in {arrays.path} differ in their numbers of rows.")
         columns = parts[0] if len(parts) == 1 else np.hstack([part.reshape(len(part), -1) for part in parts])
-        return columns, names if 1 < len(names) == columns[0].size else None
+        return columns, names if 1 < len(names) == columns[0].size else None, [part.shape[1:] for part in parts]
 
     if gradients is not None and not isinstance(gradients, str):
         raise ValueError(f"For {arrays.path}, gradients must be the name of one (n, m, d) array.")
-    (x, input_names), (y, output_names) = joined(inputs or "x"), joined(outputs or "y")
+    x, input_names, input_shapes = joined("x" if inputs is None else inputs)
+    y, output_names, output_shapes = joined("y" if outputs is None else outputs)
     jacobians = arrays.get(gradients) if gradients else arrays.find("jacobians", "J")
     dense = None if jacobians is None else jacobians.read()
     if input_names and wanted:
@@ -137,54 +164,68 @@ def _from_arrays(
     if which is not None and (which != which.round()).any():
         raise ValueError(f"{rows!r} in {arrays.path} must hold whole numbers.")
     indices = None if which is None else which.astype(np.int64)
-    return Runs(x, y, dense, indices, input_names, output_names)
+    is_mask = indices is not None and len(indices) == len(x) > 2 and set(indices.tolist()) <= {0, 1}
+    if indices is not None and is_mask:
+        indices = np.flatnonzero(indices) + arrays.is_matlab
+    if arrays.is_matlab and dense is not None:
+        dense, indices = matlab.as_meant(x, y, dense, indices, (input_shapes, output_shapes), str(arrays.path), is_mask)
+    return Runs(x, y, dense, indices, input_names, output_names, matlab_file=arrays.path if arrays.is_matlab else None)
 
 
-def _from_table(
-    path: Path,
-    inputs: list[Selector],
-    outputs: list[Selector],
+def _from_tables(
+    tables: tuple[Table, Table],
+    selectors: list[list[Selector] | None],
     gradients: Any,
+    gradient_file: GradientFiles | None,
     wanted: Sequence[str] | None,
     options: TextOptions,
+    skip_failed: bool,
 ) -> Runs:
-    if is_array_file(path):
-        with open_arrays(path) as arrays:
-            whole = arrays.get("x").read()
-        if whole.ndim != 2:
-            raise ValueError(f"{path} must be a table with a row a run, but has shape {whole.shape}.")
-        columns, table = Columns(None, whole.shape[1], str(path)), None
-    else:
-        require_file(path, LARGEST_TEXT)
-        table = TextTable(path, inputs + outputs, options)
-        columns = table.columns
-    x, y = columns.select(inputs), columns.select(outputs)
-    slopes = np.array(gradient_columns(columns, gradients, x, y), dtype=int).reshape(-1, len(x))
-    if wanted and columns.names:
-        order = _in_order_of(wanted, [columns.names[index] for index in x])
-        x, slopes = [x[place] for place in order], slopes[:, order]
-    chosen = x + y + slopes.ravel().tolist()
-    if (repeated := Counter(chosen).most_common(1)[0])[1] > 1:
-        raise ValueError(f"Column {columns.label(repeated[0])} of {path} is chosen twice. Narrow the patterns.")
-    values = whole[:, chosen] if table is None else _read_whole(table, chosen, slopes.ravel().tolist())
-    inputs_read, outputs_read, dense = np.split(values, [len(x), len(x) + len(y)], 1)
-    return Runs(
-        inputs_read,
-        outputs_read,
-        dense.reshape(len(values), len(y), len(x)) if slopes.size else None,
-        None,
-        None if wanted else _names(columns, x, inputs),
-        _names(columns, y, outputs),
+    """From the table of the inputs and that of the outputs, which may be one."""
+    first, second = tables
+    x, y = (
+        separate.columns_of(first, selectors[0], second, False),
+        separate.columns_of(second, selectors[1], first, True),
     )
-
-
-def _read_whole(table: TextTable, chosen: list[int], optional: list[int]) -> np.ndarray:
-    parts, entries = [], 0
-    for part in table.chunks(chosen, optional):
-        parts.append(part)
-        if (entries := entries + part.size) > MOST_ENTRIES:
-            raise ValueError(f"{table.path} holds over {MOST_ENTRIES:,} of the numbers chosen, which is the limit.")
-    return np.concatenate(parts)
+    if not x or not y:
+        raise ValueError(f"{first.path} and {second.path} share their columns. Say which are inputs and which outputs.")
+    labels = [
+        [table.columns.names[i] if table.columns.names else str(i) for i in chosen]
+        for table, chosen in ((first, x), (second, y))
+    ]
+    order = _in_order_of(wanted, labels[0]) if wanted and first.columns.names else list(range(len(x)))
+    slopes = (
+        np.ravel(gradient_columns(second.columns, None if gradient_file else gradients, *labels)).astype(int).tolist()
+    )
+    together = (x if first is second else []) + y + slopes
+    for table, chosen in ((second, together), (first, x)):
+        if (repeated := Counter(chosen).most_common(1)[0])[1] > 1:
+            raise ValueError(
+                f"Column {table.columns.label(repeated[0])} of {table.path} is chosen twice. Narrow the patterns."
+            )
+    if first is not second:
+        separate.require_same_runs(first, [], second)
+    try:
+        values = second.read(together, slopes, failing=y if skip_failed else ())
+    except ValueError as error:
+        about_output = any(f"column {second.columns.label(index)}" in str(error) for index in y)
+        remedy = " If that run failed, skip_failed leaves such runs out." * (about_output and not skip_failed)
+        raise ValueError(f"{error}{remedy}") from None
+    inputs, outputs, dense = np.split(values, [len(x) * (first is second), len(together) - len(slopes)], 1)
+    inputs = inputs if first is second else first.read(x)
+    names = _names(first.columns, x, selectors[0] or []), _names(second.columns, y, selectors[1] or [])
+    jacobians = dense.reshape(len(values), len(y), len(x)) if slopes else None
+    if gradient_file is not None:
+        known = names[0] or wanted, names[1]
+        jacobians = separate.read_gradients(gradient_file, gradients, first, x, known, len(y), options)
+    return Runs(
+        inputs[:, order],
+        outputs,
+        None if jacobians is None else jacobians[..., order],
+        None,
+        None if wanted else names[0],
+        names[1],
+    )
 
 
 def _names(columns: Columns, chosen: list[int], selectors: list[Selector]) -> list[str] | None:

@@ -25,14 +25,17 @@ def read_salib(path: PathLike, gaussianize: bool = False) -> Independent:
         "triang": lambda end, peak: stats.triang(peak, scale=end),
         "weibull": lambda shape, scale: stats.weibull_min(shape, scale=scale),
     }
-    names, marginals = [], []
+    names, marginals = list[str](), list[Any]()
     for number, name, numbers, _, family in _parameters(Path(path)):
         if family not in families:
             raise ValueError(
                 f"{path}, row {number}, has the distribution {family!r}. Use one of {', '.join(families)}."
             )
-        marginals.append(families[family](*numbers))
-        if not 0 < marginals[-1].std() < math.inf:
+        constant = {"unif": numbers[0] == numbers[1], "logunif": numbers[0] == numbers[1], "norm": numbers[1] == 0}.get(
+            family
+        )
+        marginals.append(numbers[0] if constant else families[family](*numbers))
+        if not constant and not 0 < marginals[-1].std() < math.inf:
             raise ValueError(
                 f"{path}, row {number}: {numbers[0]:g} and {numbers[1]:g} do not describe a {family!r} input."
             )
@@ -44,12 +47,16 @@ def read_salib_groups(path: PathLike) -> dict[str, list[int]] | None:
     """The groups of inputs in a SALib parameter file, or None if it has none."""
     groups, parameters = defaultdict(list), _parameters(Path(path))
     for index, (_, name, _, group, _) in enumerate(parameters):
-        groups[name if group.casefold() in ("", "na") else group].append(index)
+        groups[name if group in ("", "NA") else group].append(index)
     return None if list(groups) == [parameter[1] for parameter in parameters] else dict(groups)
 
 
 def _parameters(path: Path) -> list[tuple[int, str, list[float], str, str]]:
-    lines = [(number, line) for number, line in enumerate(read_text(path).splitlines(), 1) if not is_comment(line)]
+    lines = [
+        (number, line)
+        for number, line in enumerate(read_text(path).splitlines(), 1)
+        if not line.lstrip().startswith("#")
+    ]
 
     def numbers_in(cells: list[str]) -> int:
         return sum(map(is_number, cells[1:3]))
@@ -57,7 +64,11 @@ def _parameters(path: Path) -> list[tuple[int, str, list[float], str, str]]:
     delimiter = max(
         (";", "\t", ",", WHITESPACE), key=lambda mark: sum(numbers_in(split(line, mark)) for _, line in lines)
     )
-    rows = [(number, cells) for number, line in lines if (cells := split(line, delimiter))]
+    # To SALib only # starts a comment. A line with another such mark is one too, unless it has an input's two numbers.
+    split_lines = [(number, split(line, delimiter), is_comment(line)) for number, line in lines]
+    rows = [
+        (number, cells) for number, cells, marked in split_lines if cells and (not marked or numbers_in(cells) == 2)
+    ]
     # A title or a header may come first. A row with any number in its place is a parameter, sound or not.
     first = next((index for index, (_, cells) in enumerate(rows) if len(cells) > 2 and numbers_in(cells)), None)
     if first is None:

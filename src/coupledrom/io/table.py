@@ -1,20 +1,24 @@
-"""A delimited text file, read in chunks of rows."""
+"""What a table is, and a delimited text file as one, read in chunks of rows."""
 
 import codecs
+import io
 import itertools
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from coupledrom._blocks import CACHE, block_size
-from coupledrom.io.columns import Columns, Selector, as_regex, is_pattern, key
-from coupledrom.io.layout import SHOWN_CELLS, find_layout, is_comment, is_summary, split
-from coupledrom.io.numbers import NumberReader, is_missing
-from coupledrom.io.text import detect_encoding, require_file
+from coupledrom._names import key
+from coupledrom.io.arrays import MOST_ENTRIES
+from coupledrom.io.columns import Columns, Selector, as_regex, is_pattern
+from coupledrom.io.layout import SHOWN_CELLS, find_layout, is_comment, is_summary, records, split
+from coupledrom.io.numbers import NumberReader, is_missing, is_number
+from coupledrom.io.text import detect_encoding, open_bytes, require_file
 
 LONGEST_LINE = 2**26
 MOST_COLUMNS = 2**21
@@ -29,19 +33,66 @@ class TextOptions:
         encoding: A Python codec, such as "cp1251".
         decimal: The decimal mark, "." or ",".
         header: Whether a first row of numbers is a header.
+        sheet: That of a workbook.
     """
 
     encoding: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    sheet: str | None = None
 
 
-class TextTable:
-    """The table at `path`. The selectors `wanted` help to tell its header from a title."""
+class Table(ABC):
+    """The `columns` of the file at `path`, and its rows."""
 
-    def __init__(self, path: Path, wanted: Sequence[Selector], options: TextOptions) -> None:
+    path: Path
+    columns: Columns
+
+    @abstractmethod
+    def chunks(
+        self, chosen: list[int], optional: Collection[int] = (), partly: bool = False, failing: Collection[int] = ()
+    ) -> Iterator[np.ndarray]:
+        """Yield the `chosen` columns as float64 arrays.
+
+        The `optional` columns may be missing from a row, and then read as NaN: all together, or `partly`. A row without
+        a number in one of the `failing` columns is all NaN.
+        """
+
+    @abstractmethod
+    def cells(self, index: int) -> list[str]:
+        """One column, as text."""
+
+    @abstractmethod
+    def first_row(self) -> list[str]:
+        """As text."""
+
+    def read(
+        self, chosen: list[int], optional: Collection[int] = (), partly: bool = False, failing: Collection[int] = ()
+    ) -> np.ndarray:
+        """All the `chunks`, joined."""
+        parts, entries = [np.empty((0, len(chosen)))], 0
+        for part in self.chunks(chosen, optional, partly, failing):
+            parts.append(part)
+            if (entries := entries + part.size) > MOST_ENTRIES:
+                raise ValueError(f"{self.path} holds over {MOST_ENTRIES:,} of the numbers chosen, which is the limit.")
+        return np.concatenate(parts)
+
+
+class TextTable(Table):
+    """The table at `path`. The selectors `wanted` help to tell its header from a title.
+
+    A `sheet` gives tab-separated lines in the place of the file's own.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        wanted: Sequence[Selector],
+        options: TextOptions,
+        sheet: Callable[[], Iterator[str]] | None = None,
+    ) -> None:
         require_file(path)
-        self.path, self._options = path, options
+        self.path, self._options, self._sheet = path, options, sheet
         plain = {key(one) for one in wanted if isinstance(one, str)}
         patterns = as_regex([one for one in wanted if is_pattern(one)])
 
@@ -52,7 +103,7 @@ class TextTable:
             return sum(is_wanted(cell) for cell in re.split(r'[,;\t|"\r\n]', text) if not cell.isascii())
 
         try:
-            self._encoding = codecs.lookup(options.encoding or detect_encoding(path, matches)).name
+            self._encoding = "" if sheet else codecs.lookup(options.encoding or detect_encoding(path, matches)).name
         except LookupError:
             raise ValueError(f"{options.encoding!r} is not an encoding that Python knows.") from None
         head, size = list[str](), 0
@@ -62,7 +113,7 @@ class TextTable:
             if len(head) >= FIRST_LINES or (size > FIRST_CHARACTERS and len(head) > 8):
                 break
         try:
-            self._layout = find_layout(head, is_wanted, options.header)
+            self._layout = find_layout(head, is_wanted, options.header, tabs=sheet is not None)
         except ValueError as error:
             raise ValueError(f"{path} cannot be read as a table: {error}.") from None
         if self._layout.width > MOST_COLUMNS:
@@ -72,15 +123,45 @@ class TextTable:
         ]
         self.columns = Columns(self._layout.header, self._layout.width, str(path))
 
-    def chunks(self, chosen: list[int], optional: Collection[int] = (), partly: bool = False) -> Iterator[np.ndarray]:
-        """Yield the `chosen` columns as float64 arrays.
-
-        The `optional` columns may be missing from a row, and then read as NaN: all together, or `partly`.
-        """
-        layout, optional = self._layout, set(optional)
+    def chunks(
+        self, chosen: list[int], optional: Collection[int] = (), partly: bool = False, failing: Collection[int] = ()
+    ) -> Iterator[np.ndarray]:
+        layout, optional, rows = self._layout, set(optional), list[list[float]]()
         sample = (cells[index] for cells in self._head for index in chosen[:SHOWN_CELLS] if index < len(cells))
         reader = NumberReader(self._options.decimal, sample, layout.delimiter == ";")
-        header, rows = [key(name) for name in layout.header or ()], list[list[float]]()
+        for number, line, cells in self._rows():
+            # Without a delimiter to show which cell is missing, a short row may have lost any of them. A workbook
+            # leaves out the empty cells at the end of a row.
+            lost = range(len(cells), layout.width * (self._sheet is None))
+            ends_early = bool(lost) and not optional.issuperset(lost)
+            length, cells = len(cells), cells + [""] * (layout.width - len(cells))
+            if failing and (ends_early or not all(is_number(cells[index]) for index in failing)):
+                rows.append([math.nan] * len(chosen))
+            elif any(cells[layout.width :]) or ends_early:
+                place = f", and ends before column {self.columns.label(length)}" if ends_early else ""
+                raise ValueError(
+                    f"{self.path}, row {number}, has {length} cells where the table has {layout.width}{place}."
+                )
+            else:
+                values = _plain_values(cells, chosen) if reader.mark == "." and "_" not in line else None
+                rows.append(values or self._careful_values(cells, chosen, number, reader, optional, partly))
+            if len(rows) >= block_size(len(chosen), CACHE):
+                yield np.array(rows)
+                rows = []
+        if rows:
+            yield np.array(rows)
+
+    def cells(self, index: int) -> list[str]:
+        return [cells[index] if index < len(cells) else "" for _, _, cells in self._rows()]
+
+    def first_row(self) -> list[str]:
+        cells = next((cells for cells in self._head if cells), [])
+        return [*cells, *[""] * self._layout.width][: self._layout.width]
+
+    def _rows(self) -> Iterator[tuple[int, str, list[str]]]:
+        """The number, the text and the cells of each row of data."""
+        layout = self._layout
+        header = [key(name) for name in layout.header or ()]
         for number, line in itertools.islice(enumerate(self._lines(), 1), layout.first, None):
             cells = [] if is_comment(line) else split(line, layout.delimiter)
             if not cells or (header and key(cells[0]) == header[0] and list(map(key, cells[: len(header)])) == header):
@@ -89,21 +170,7 @@ class TextTable:
                 raise ValueError(
                     f"{self.path}, row {number}, is labelled {cells[0]!r}, and is no run. Remove or rename it."
                 )
-            # Without a delimiter to show which cell is missing, a short row may have lost any of them.
-            ends_early = len(cells) < layout.width and not optional.issuperset(range(len(cells), layout.width))
-            if any(cells[layout.width :]) or ends_early:
-                place = f", and ends before column {self.columns.label(len(cells))}" if ends_early else ""
-                raise ValueError(
-                    f"{self.path}, row {number}, has {len(cells)} cells where the table has {layout.width}{place}."
-                )
-            cells += [""] * (layout.width - len(cells))
-            values = _plain_values(cells, chosen) if reader.mark == "." and "_" not in line else None
-            rows.append(values or self._careful_values(cells, chosen, number, reader, optional, partly))
-            if len(rows) >= block_size(len(chosen), CACHE):
-                yield np.array(rows)
-                rows = []
-        if rows:
-            yield np.array(rows)
+            yield number, line, cells
 
     def _careful_values(
         self, cells: list[str], chosen: list[int], number: int, reader: NumberReader, optional: set[int], partly: bool
@@ -119,7 +186,10 @@ class TextTable:
         return values
 
     def _lines(self) -> Iterator[str]:
-        with self.path.open(encoding=self._encoding, errors="replace") as file:
+        return records(self._physical_lines()) if self._sheet is None else self._sheet()
+
+    def _physical_lines(self) -> Iterator[str]:
+        with open_bytes(self.path) as data, io.TextIOWrapper(data, self._encoding, "replace") as file:
             while line := file.readline(LONGEST_LINE + 1):
                 if len(line) > LONGEST_LINE:
                     raise ValueError(f"{self.path} has a line of over {LONGEST_LINE:,} characters, which is the limit.")
