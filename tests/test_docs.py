@@ -21,9 +21,12 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples_run(page, tmp_path):
+@pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
+def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")), "utf-8")
-    assert python("example.py", cwd=tmp_path).stdout
+    runpy.run_path("example.py", run_name="__main__")
+    assert capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "yaml")], ids=lambda page: page.name)

@@ -69,7 +69,12 @@ def _write_onnx(model: nn.Module, example: Tensor, path: Path, metadata: dict[st
 
 def _write_pt2(model: nn.Module, example: Tensor, path: Path, metadata: dict[str, str]) -> Run:
     text = json.dumps({name: json.loads(value) for name, value in metadata.items()})
-    torch.export.save(_traced(model, example), path, extra_files={"coupledrom.json": text})
+    program = _traced(model, example)
+    for module in program.graph_module.modules():
+        for node in module.graph.nodes if isinstance(module, torch.fx.GraphModule) else ():
+            # These hold the paths of this machine.
+            node.meta = {name: value for name, value in node.meta.items() if name not in ("stack_trace", "from_node")}
+    torch.export.save(program, path, extra_files={"coupledrom.json": text})
     return torch.export.load(path).module()
 
 

@@ -2,13 +2,12 @@
 
 import copy
 import math
-import os
+import tempfile
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from lightning import Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import nn
 
 from coupledrom._warnings import quiet
@@ -17,6 +16,7 @@ from coupledrom.surrogate import FieldNetwork, Surrogate
 from coupledrom.surrogate.networks import OPERATOR
 from coupledrom.training.build import build_surrogate
 from coupledrom.training.data import SurrogateData
+from coupledrom.training.isolation import GroupEnvironment, passing_on_signals
 from coupledrom.training.module import SurrogateModule
 from coupledrom.training.trainer_options import trainer_options
 
@@ -65,33 +65,28 @@ class Session:
         self, recipe: Recipe, steps: int, options: dict[str, Any] | None = None, start: Surrogate | None = None
     ) -> SurrogateModule:
         """Train for `steps`, rounded up to whole epochs. `options` are those of `trainer_options`."""
-        device, size = self.data.samples.x.device, self.group.size
-        local = int(os.environ.get("LOCAL_WORLD_SIZE", size)) if size > 1 else 1
+        device, size, local = self.data.samples.x.device, self.group.size, self.group.local_size
         epochs = math.ceil(steps / recipe.steps_per_epoch)
         with (
             quiet("lightning.pytorch", "lightning.pytorch.utilities.rank_zero", "lightning.fabric"),
             torch.enable_grad(),
+            # Under SLURM, a Trainer resumes from any hpc_ckpt file that it finds in its folder.
+            tempfile.TemporaryDirectory() as empty,
         ):
             trainer = Trainer(
                 accelerator=device.type,
                 devices=local if size > 1 or device.index is None else [device.index],
                 num_nodes=size // local,
                 strategy="ddp" if size > 1 else "auto",
-                # A process that trains alone must not take itself for a part of the job that launched it.
-                plugins=None if size > 1 else LightningEnvironment(),
+                plugins=GroupEnvironment(self.group),
+                default_root_dir=empty,
                 max_epochs=epochs,
                 limit_train_batches=math.ceil(steps / epochs),
                 num_sanity_val_steps=0,
                 enable_model_summary=False,
                 **options or trainer_options(),
             )
-            try:
-                return self.train(recipe, trainer, start)
-            except SystemExit as stop:
-                # Lightning turns Ctrl-C into an exit, which would end the caller's program too.
-                if isinstance(stop.__context__, KeyboardInterrupt):
-                    raise stop.__context__ from None
-                raise
+            return self.train(recipe, trainer, start)
 
     def train(self, recipe: Recipe, trainer: Trainer, start: Surrogate | None = None) -> SurrogateModule:
         """Train a fresh surrogate with `trainer`, or go on with `start`."""
@@ -101,7 +96,8 @@ class Session:
         rates = recipe.learning_rate, recipe.vector_rate
         module = SurrogateModule(surrogate, recipe.derivative_weight, *rates, recipe.weight_decay)
         module.slack = recipe.slack
-        trainer.fit(module, datamodule=data)
+        with passing_on_signals(trainer):
+            trainer.fit(module, datamodule=data)
         if surrogate.report is None:
             raise ValueError("The trainer took no step. A Trainer that has finished one fit cannot run another.")
         surrogate.zero_grad()

@@ -1,5 +1,7 @@
 """What a training shows and writes: its progress bar, logs and checkpoint."""
 
+import math
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,10 @@ from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from tqdm.auto import tqdm
 
 from coupledrom._files import PathLike
+from coupledrom._results import percent
 from coupledrom.training.callback import BoundsCallback
+
+LINES = 4
 
 
 def trainer_options(
@@ -34,8 +39,16 @@ def trainer_options(
     }
 
 
+def is_watched() -> bool:
+    """Whether progress goes to a terminal or a notebook, where a bar can be redrawn."""
+    return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+
+
 class _EpochBar(ProgressBar):
-    """One bar over the whole training. Epochs last a fraction of a second, too short for a bar each."""
+    """One bar over the whole training. Epochs last a fraction of a second, too short for a bar each.
+
+    A log file gets a few plain lines in its place.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -50,12 +63,20 @@ class _EpochBar(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         self._bar = tqdm(
-            desc="Training", total=trainer.max_epochs, unit="epoch", disable=not self._shown, mininterval=0.5
+            desc="Training",
+            total=trainer.max_epochs,
+            unit="epoch",
+            disable=not (self._shown and is_watched()),
+            mininterval=0.5,
         )
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
         self._bar.update()
+        done, epochs = trainer.current_epoch + 1, trainer.max_epochs or 1
+        if self._shown and not is_watched() and LINES * done // epochs > LINES * (done - 1) // epochs:
+            error = percent(trainer.progress_bar_metrics.get("val/error", math.nan))
+            print(f"Training: epoch {done} of {epochs}, validation error {error}", file=sys.stderr, flush=True)
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._bar.close()
