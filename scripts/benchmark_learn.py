@@ -193,9 +193,9 @@ def print_splits(rows):
     print(f"| problem | learn | {' | '.join(SPLITS)} | over the best split |\n" + "| --- " * 6 + "|")
     for name in SPLIT_PROBLEMS:
         found = [errors_of(rows, method, name) for method in ["learn, dear products", *SPLITS]]
-        if all(found):
-            means = list(map(mean, found))
-            print(f"| {name} | {' | '.join(f'{one:#.2g}' for one in means)} | {means[0] / min(means[1:]):.2f} |")
+        if found[0] and any(found[1:]):
+            cells = " | ".join(f"{mean(one):#.2g}" if one else "" for one in found)
+            print(f"| {name} | {cells} | {mean(found[0]) / min(map(mean, filter(None, found[1:]))):.2f} |")
 
 
 def tol_cases(seeds):

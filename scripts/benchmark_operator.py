@@ -1,8 +1,8 @@
 """`learn` on fields beside two FNOs, at equal simulator cost and at least equal training time.
 
-The parts are `tune`, which picks the FNOs' settings on validation runs, `peers`, `navier-stokes`, `resolution`, and the
-timings `speed` and `volume`, which want an idle machine. Each case runs on one thread. Results are appended to a file
-as they finish, so the same command resumes. It needs the `benchmarks` extra.
+The parts are `tune`, which picks the FNOs' settings on validation runs, `peers`, `strength`, `navier-stokes`,
+`resolution`, and the timings `speed` and `volume`, which want an idle machine. Each case runs on one thread. Results
+are appended to a file as they finish, so the same command resumes. It needs the `benchmarks` extra.
 """
 
 import argparse
@@ -102,6 +102,14 @@ def peer(with_derivatives, name, budget, folder, done):
     return errors_of(model, fresh_samples(name, problem, FRESH.get(name, 1000), folder))
 
 
+def strength(name, folder, done):
+    """The tuned FNO from 256 runs, with five minutes of training."""
+    problem = PROBLEMS[name]()
+    return errors_of(
+        fno(problem, 256, settings_for(name, done), 300), fresh_samples(name, problem, FRESH[name], folder)
+    )
+
+
 def resolution(name, folder, done):
     """Our surrogate from 100 runs on 24 x 24, asked on 48 x 48. The fine prior has the same modes."""
     coarse, fine = PROBLEMS[name](), PROBLEMS[name](48)
@@ -148,6 +156,7 @@ METHODS = {
     "learn": ours,
     "FNO": functools.partial(peer, False),
     "derivative FNO": functools.partial(peer, True),
+    "strength": strength,
     "resolution": resolution,
     "speed": speed,
     "volume": volume,
@@ -159,6 +168,7 @@ STUDIES = [("learn", *pair) for pair in PAIRS]
 PARTS = {
     "tune": [TUNING],
     "peers": [TUNING + STUDIES, [(method, *pair) for method in ("FNO", "derivative FNO") for pair in PAIRS]],
+    "strength": [TUNING, [("strength", "Darcy")]],
     "navier-stokes": [[("learn", "Navier-Stokes", 625)], [("FNO", "Navier-Stokes", 625)]],
     "resolution": [
         [(method, name, *[100] * (method == "learn")) for name in ("fronts", "flow")]

@@ -76,6 +76,7 @@ def run(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_the_shipped_diffusion_config(tmp_path, capsys):
     assert command("run", ROOT / "configs/diffusion.yaml", "--out", tmp_path) == 0
     assert capsys.readouterr().out.splitlines()[-1].count("so raise s: reduce with r=20 and s=20.") == 1

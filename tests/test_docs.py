@@ -37,6 +37,7 @@ def test_configs_parse(page, tmp_path, capsys):
         assert yaml.safe_load(capsys.readouterr().out).keys() >= yaml.safe_load(block).keys()
 
 
+@pytest.mark.slow
 def test_the_command_line_tour_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "inputs.csv").write_text("mass,stiffness,damping,position,velocity\n1,4,0.4,1,0\n")
@@ -58,6 +59,7 @@ def test_the_api_reference_is_current():
     assert runpy.run_path(str(ROOT / "scripts/write_api.py"))["page"]() == (ROOT / "docs/api.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
@@ -66,6 +68,7 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.slow
 def test_the_papers_figures_are_drawn(tmp_path):
     python(ROOT / "scripts/reproduce_paper.py", "--quick", "--out", tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 8

@@ -133,7 +133,7 @@ def test_outputs_go_by_name(text, options):
 
 
 @pytest.mark.parametrize(
-    "text", ["$2 $1", "spring rate,mass\n$1,$2", "spring rate,$1\nmass,$2", "mass = $2\nspring rate = $1"]
+    "text", ["$2 $1", "spring rate,mass\n$1,$2", "$1,spring rate\n$2,mass", "mass = $2\nspring rate = $1"]
 )
 def test_gradients_come_from_a_second_file_at_no_further_run(text, tmp_path):
     script = f'echo >> {tmp_path}/calls; awk "BEGIN {{ printf \\"%.17g\\", $1 * $2 }}"; printf "{text}" > g.txt'

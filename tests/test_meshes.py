@@ -220,3 +220,9 @@ def test_the_plate_runs_from_its_config_and_predicts_on_another_mesh(tmp_path):
     assert main(["predict", str(tmp_path), files[0], "--out", files[1], *meshes]) == 0
     written = meshio.read(tmp_path / "y.vtu").point_data["prediction_1"]
     np.testing.assert_allclose(written, surrogate.on(coarse, coarse)(x)[1], atol=1e-12)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_mesh_file_with_a_byte_order_mark(encoding, tmp_path):
+    (tmp_path / "a.obj").write_text("v 0 0 0\nv 2 0 0\nv 0 1 0\nf 1 2 3\n", encoding)
+    assert float(cr.Mesh.read(tmp_path / "a.obj").mass_matrix().sum()) == pytest.approx(1)

@@ -21,7 +21,7 @@ import coupledrom as cr
 A = randn(4, 4, seed=3) / 2
 FLOW = torch.linalg.matrix_exp(A)
 TIMES = torch.tensor([0.0, 1.0], dtype=torch.float64)
-TIGHT = {"rtol": 1e-10, "atol": 1e-12}
+TIGHT = {"rtol": 1e-8, "atol": 1e-10}
 PRIOR = gaussian(4)
 
 

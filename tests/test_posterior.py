@@ -33,7 +33,13 @@ def test_linear_gaussian(rank, correct):
     y = problem.evaluate(problem.prior.sample(1, 9))[0, sensors]
     y[2] = torch.nan
     posterior = cr.infer(
-        surrogate_of(problem, rank, rank), problem.prior, y, noise, sensors, problem.model if correct else None
+        surrogate_of(problem, rank, rank),
+        problem.prior,
+        y,
+        noise,
+        sensors,
+        problem.model if correct else None,
+        chains=80,
     )
     seen = ~y.isnan()
     rows = matrix[sensors][seen]
@@ -70,7 +76,7 @@ def test_two_modes_match_quadrature(prior, correct):
     log_prior = -prior.whiten(grid).square().sum(1) / 2 if prior.normal else 0
     weights = (log_prior - ((model(grid) - y) / noise).square().sum(1) / 2).softmax(0)
     posterior = cr.infer(
-        two_mode_surrogate(prior), prior, y, noise, model=model if correct else None, n=3200, chains=32
+        two_mode_surrogate(prior), prior, y, noise, model=model if correct else None, n=3200, chains=64
     )
     cov, squares = torch.cov(grid.T, correction=0, aweights=weights), (grid - weights @ grid).square()
     product_std = ((squares.T * weights) @ squares - cov.square()).sqrt()
@@ -82,7 +88,7 @@ def test_the_surrogates_error_keeps_the_posterior_honest():
     problem = affine(8, 6)[0]
     surrogate, inside = surrogate_of(problem, 2, 2), []
     for x in problem.prior.sample(6, 5):
-        draws = cr.infer(surrogate, problem.prior, problem.evaluate(x[None]), 1e-3, n=800).samples
+        draws = cr.infer(surrogate, problem.prior, problem.evaluate(x[None]), 1e-3, n=800, chains=100).samples
         inside.append(((x - draws.mean(0)) / draws.std(0)).abs())
         assert draws.std(0).norm() < 0.95 * problem.prior.std.norm()
     assert torch.stack(inside).max() < 4

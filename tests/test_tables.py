@@ -136,7 +136,7 @@ def test_separate_files_without_headers(counted):
 def test_separate_files_with_labels_and_a_config():
     table = TABLE.set_axis(pd.Index([f"run{row}" for row in range(30)], name="id"))
     table[["a", "b"]].to_csv("x.csv")
-    table[["b", "u", "v"]].to_csv("y.csv")
+    table[["b", "u", "v", "note"]].to_csv("y.csv")
     for name, gradient in zip("uv", J.transpose(1, 0, 2), strict=True):
         pd.DataFrame({"b": gradient[:, 1], "a": gradient[:, 0]}, table.index).to_csv(f"d{name}.csv")
     samples = cr.read_runs("x.csv", output_file="y.csv", gradient_file={"v": "dv.csv", "u": "du.csv"})

@@ -9,7 +9,7 @@ import numpy as np
 from coupledrom._names import key, places_of
 from coupledrom.io.arrays import is_array_file, open_arrays
 from coupledrom.io.columns import Selector
-from coupledrom.io.numbers import NumberReader, is_missing, is_number
+from coupledrom.io.numbers import NumberReader, is_label, is_missing, is_number
 from coupledrom.io.opening import open_table
 from coupledrom.io.table import TextOptions
 from coupledrom.io.text import LARGEST_SETTINGS, read_text
@@ -30,11 +30,10 @@ def read_outputs(path: Path, columns: Sequence[Selector] | None, names: Sequence
         chosen = table.columns.select(columns)
     elif names and header and {key(name) for name in names} & set(map(key, header)):
         chosen = places_of(names, header, path.name)
-    elif names and len(everything) == 2 and not any(map(is_number, labels := table.cells(0))):
+    elif names and len(everything) == 2 and all(map(is_label, labels := table.cells(0))):
         return table.read([1], [1], partly=True)[places_of(names, labels, path.name), 0]
     else:
-        first_row = table.first_row()
-        chosen = [index for index in everything if is_number(first_row[index]) or is_missing(first_row[index])]
+        chosen = [index for index, cell in enumerate(table.first_row()) if not is_label(cell)]
     return np.atleast_1d(table.read(chosen, chosen, partly=True).squeeze())
 
 
@@ -46,11 +45,11 @@ def read_jacobian(path: Path, m: int, inputs: Sequence[str], outputs: Sequence[s
         return assigned[None]
     table = open_table(path, inputs, TextOptions())
     header, first_row = table.columns.names, table.first_row()
-    chosen = [index for index, cell in enumerate(first_row) if is_number(cell) or is_missing(cell)]
+    chosen = [index for index, cell in enumerate(first_row) if not is_label(cell)]
     if header and {key(name) for name in inputs} & set(map(key, header)):
         chosen = places_of(inputs, header, path.name)
     values = table.read(chosen, chosen, partly=True)
-    labels = [] if 0 in chosen else table.cells(0)
+    labels = next((table.cells(index) for index, cell in enumerate(first_row) if is_label(cell)), [])
     if {key(name) for name in inputs} == set(map(key, labels)):
         return values[places_of(inputs, labels, path.name)].T
     return values[places_of(outputs, labels, path.name)] if labels and outputs else values

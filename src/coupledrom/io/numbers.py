@@ -23,6 +23,13 @@ def is_number(cell: str) -> bool:
     return any(_value(cell, mark) is not None for mark in ".,")
 
 
+def is_label(cell: str) -> bool:
+    """Whether `cell` is a word, and no attempt at a number."""
+    return any(map(str.isalpha, cell)) and not (
+        is_number(cell) or is_missing(cell) or cell.lstrip("+-")[:3].casefold() == "inf"
+    )
+
+
 class NumberReader:
     """Reads the cells of one file, which keeps to one decimal mark.
 

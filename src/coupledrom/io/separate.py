@@ -11,7 +11,7 @@ from coupledrom._files import PathLike
 from coupledrom._names import key, numbered, places_of
 from coupledrom.io.columns import Selector
 from coupledrom.io.gradients import gradient_columns, paired
-from coupledrom.io.numbers import NumberReader, is_missing, is_number
+from coupledrom.io.numbers import NumberReader, is_label, is_missing, is_number
 from coupledrom.io.opening import open_table
 from coupledrom.io.table import Table, TextOptions
 
@@ -25,7 +25,9 @@ def columns_of(table: Table, selectors: list[Selector] | None, other: Table, rep
         return table.columns.select(selectors)
     labels = {index for index, _ in _label_pairs(table, other) if repeats or _are_labels(table.cells(index))}
     unnamed = {index for index, name in enumerate(table.columns.names or ()) if not name}
-    return [index for index in range(table.columns.width) if index not in labels | unnamed]
+    words = (index for index, cell in enumerate(table.first_row()) if is_label(cell))
+    left_out = labels | unnamed | {index for index in words if not any(map(is_number, table.cells(index)))}
+    return [index for index in range(table.columns.width) if index not in left_out]
 
 
 def require_same_runs(first: Table, chosen: Sequence[int], other: Table) -> None:

@@ -59,8 +59,7 @@ class Loop:
                     self._play()
                 except TooFewRuns:
                     self._state.index, self._state.under_way, attempts = self._state.index + 1, False, attempts + 1
-                    none_ran = not any(batch.ran.any() for batch in self._simulator.batches)
-                    if none_ran or attempts == ATTEMPTS or self._simulator.left < LEAST_BUDGET / 2:
+                    if self._is_broken() or attempts == ATTEMPTS or self._simulator.left < LEAST_BUDGET / 2:
                         raise self._too_few_runs() from None
         except KeyboardInterrupt:
             if self._best is None:
@@ -195,6 +194,12 @@ class Loop:
         reduction = replace(reduction, counts=simulator.counts)
         outcome = stopped == "tol", stopped, message, tuple(state.rounds), self._goals.tol
         return Study(surrogate, reduction, samples, simulator.cost, simulator.counts, *outcome)
+
+    def _is_broken(self) -> bool:
+        """Whether no run has succeeded, and an error or an output that is always NaN shows that none will."""
+        batches = self._simulator.batches
+        partly = any(batch.y.isfinite().any() for batch in batches)
+        return not any(batch.ran.any() for batch in batches) and (partly or self._simulator.failures.first is not None)
 
     def _too_few_runs(self) -> ValueError:
         batches, failures = self._simulator.batches, self._simulator.failures

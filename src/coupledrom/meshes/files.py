@@ -1,9 +1,11 @@
 """Mesh files, through meshio."""
 
+import codecs
 import contextlib
 import io
 import re
-from collections.abc import Mapping
+import tempfile
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -27,7 +29,8 @@ def read_mesh(path: PathLike) -> tuple[np.ndarray, dict[str, np.ndarray] | None]
     # meshio prints why a format did not fit, and ends the program if none does.
     with contextlib.redirect_stdout(io.StringIO()) as said, contextlib.redirect_stderr(said):
         try:
-            found = meshio.read(source)
+            with _without_mark(source) as plain:
+                found = meshio.read(plain)
         except (Exception, SystemExit) as error:
             reason = " ".join((said.getvalue() if isinstance(error, SystemExit) else str(error)).split())
             raise ValueError(f"{path} is damaged, or is not a mesh that meshio reads. {reason}") from None
@@ -44,6 +47,20 @@ def read_mesh(path: PathLike) -> tuple[np.ndarray, dict[str, np.ndarray] | None]
     # Cells are numbered kind by kind, in the order in which the kinds first appear.
     cells = {kind: np.concatenate([block.data for block in blocks if block.type == kind]) for kind in kinds}
     return points[:, 0] if points.shape[1] == 1 else points, cells or None
+
+
+@contextlib.contextmanager
+def _without_mark(path: Path) -> Iterator[Path]:
+    """`path`, or a copy in plain UTF-8 if an editor has given it a byte-order mark, which meshio cannot read."""
+    with path.open("rb") as file:
+        start = file.read(3)
+    if not start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, path.name)
+        copy.write_text(path.read_text("utf-8-sig" if start == codecs.BOM_UTF8 else "utf-16"), "utf-8")
+        yield copy
 
 
 def write_mesh(path: PathLike, mesh: Mesh, fields: Mapping[str, Tensor]) -> None:
