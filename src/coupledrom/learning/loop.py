@@ -30,6 +30,8 @@ SLOW = 0.3
 NEAR_NOISE = 1.25
 # A round's surrogate is passed over if the best earlier one has less than this share of its error.
 SETBACK = 0.8
+# An operator whose audit shows more error than this has found no local rule, however far it leads.
+LOCAL_RULE = 1 / 3
 
 
 class Loop:
@@ -144,7 +146,7 @@ class Loop:
         d, m = len(bases.U), len(bases.V)
         if gain is not None:
             return planning.next_probes(plan.k, gain, result.price, bases.slope, m, simulator.product_cost), True
-        if plan.k or self._state.tried_probes or result.verdict.by_values:
+        if plan.k or self._state.tried_probes or (result.verdict.by_values and rounds[-1].error < LOCAL_RULE):
             return plan.k, self._state.tried_probes
         k = max(1, planning.first_probes(simulator.product_cost, m))
         affordable = simulator.work_of(k, m).cost(simulator.product_cost) <= 1 + planning.DEAREST_PROBES

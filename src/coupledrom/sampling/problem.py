@@ -149,10 +149,10 @@ class Problem:
         chunks = self._points(x).split(self.batch)
         with tolerating() as failures:
             y = join_outputs([self.simulator.values(chunk) for chunk in chunks])
-        if failures.first is not None and failures.outer is None:
-            if failures.error is not None and y.isnan().all():
+        if failures.first is not None and failures.outer is None and (failed := int(y.flatten(1).isnan().all(1).sum())):
+            if failures.error is not None and failed == len(y):
                 raise failures.error
-            warn(f"The model failed on {int(y.flatten(1).isnan().all(1).sum())} of {len(y)} inputs.{failures.sentence}")
+            warn(f"The model failed on {failed} of {len(y)} inputs.{failures.sentence}")
         return y
 
     @ordinary_mode()
