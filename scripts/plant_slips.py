@@ -71,8 +71,8 @@ SLIPS = [
     Slip(
         "total index times 0.97",
         "analysis/sobol/pick_freeze.py",
-        "change.square().sum(1) / 2",
-        "change.square().sum(1) / 2.06",
+        "(c - a).square().sum(1) / 2",
+        "(c - a).square().sum(1) / 2.06",
     ),
     Slip(
         "prior too wide",

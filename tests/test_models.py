@@ -335,8 +335,8 @@ def test_a_fixed_solver_needs_a_step_size():
 @pytest.mark.parametrize("fault", ["nan", "error"])
 def test_a_failed_run_on_a_umbridge_server(server, fault):
     with pytest.warns(cr.ReliabilityWarning, match="left out"):
-        samples = cr.sample(cr.Problem(cr.UMBridgeModel(server, "both", {"fault": fault}), PRIOR), 12)
-    assert list(samples.failed) == (PRIOR.sample(12)[:, 0] > 0.5).nonzero().flatten().tolist()
+        samples = cr.sample(cr.Problem(cr.UMBridgeModel(server, "both", {"fault": fault}), PRIOR), 30)
+    assert list(samples.failed) == (PRIOR.sample(30)[:, 0] > 0.5).nonzero().flatten().tolist()
     assert_close(samples.y, reference(samples.x))
 
 
