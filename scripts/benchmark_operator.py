@@ -76,6 +76,8 @@ def tune(name, folder, done):
         return tried[settings]
 
     best = STARTS[name]
+    if (validation.y > 0).all():
+        best = min(best, replace(best, log=True), key=error)
     for change in ({"width": 48 - best.width}, {"modes": best.modes * 2 // 3}, {"rate": 0.02}, {"weight_decay": 0.1}):
         best = min(best, replace(best, **change), key=error)
     weight = min(DERIVATIVE_WEIGHTS, key=lambda one: error(replace(best, derivative_weight=one)))

@@ -13,7 +13,7 @@ CHECKS = 12
 
 @dataclass(frozen=True)
 class Settings:
-    """`padding` is the share of each side that is added to a domain with edges."""
+    """`padding` is the share of each side that is added to a domain with edges. `log` predicts the logarithm."""
 
     modes: int
     width: int
@@ -23,6 +23,7 @@ class Settings:
     padding: float | None = None
     relative: bool = False
     derivative_weight: float = 0.0
+    log: bool = False
 
 
 class Normalised(torch.nn.Module):
@@ -32,11 +33,15 @@ class Normalised(torch.nn.Module):
         super().__init__()
         modes = (settings.modes,) * (x.ndim - 1)
         self.operator = FNO(modes, 1, 1, settings.width, domain_padding=settings.padding)
+        self.log, y = settings.log, y.log() if settings.log else y
         self.x_mean, self.x_scale, self.y_scale = x.mean(), x.std(), (y - y.mean(0)).std()
         # A mean field that is only sampling noise would spoil the invariance under shifts.
         self.y_mean = y.mean(0) if y.mean(0).var() > 3 * self.y_scale**2 / len(y) else y.mean()
 
     def forward(self, x):
+        return self.on_own_scale(x).exp() if self.log else self.on_own_scale(x)
+
+    def on_own_scale(self, x):
         fields = ((x.float() - self.x_mean) / self.x_scale)[:, None]
         return self.operator(fields)[:, 0] * self.y_scale + self.y_mean
 
@@ -51,8 +56,8 @@ def train_fno(x, y, settings, seed, steps=math.inf, seconds=math.inf, probes=Non
     model = Normalised(x[held:], y[held:], settings)
     optimiser = torch.optim.AdamW(model.parameters(), settings.rate, weight_decay=settings.weight_decay)
     best, least, step, checks, start = None, math.inf, 0, 0, time.process_time()
-    sizes = y.flatten(1).square().mean(1)
-    weights = sizes.mean() / sizes if settings.relative else torch.ones(len(y))
+    sizes, targets = y.flatten(1).square().mean(1), y.log() if settings.log else y
+    weights = sizes.mean() / sizes if settings.relative and not settings.log else torch.ones(len(y))
     if probes is not None:
         directions, gradients, whiten = probes[0].float(), probes[1].float(), probes[2]
         energies = whiten(gradients.flatten(0, 1)).square().flatten(1).sum(1).view(len(x), -1)
@@ -64,8 +69,9 @@ def train_fno(x, y, settings, seed, steps=math.inf, seconds=math.inf, probes=Non
         optimiser.param_groups[0]["lr"] = settings.rate * min(done / 0.05, (1 + math.cos(math.pi * min(done, 1))) / 2)
         rows = held + torch.randint(len(x) - held, (settings.batch,))
         given = x[rows].requires_grad_(probes is not None)
-        predicted = model(given)
-        loss = (((predicted - y[rows]) / model.y_scale).square().flatten(1).mean(1) * weights[rows]).mean()
+        own = model.on_own_scale(given)
+        predicted = own.exp() if settings.log else own
+        loss = (((own - targets[rows]) / model.y_scale).square().flatten(1).mean(1) * weights[rows]).mean()
         if probes is not None:
             which = rows, torch.randint(directions.shape[1], rows.shape)
             gap = torch.autograd.grad(predicted, given, directions[which], create_graph=True)[0] - gradients[which]
