@@ -71,6 +71,7 @@ def test_priors_from_labelled_arguments():
         assert_close(prior.sample(4), same.sample(4))
 
 
+@pytest.mark.skipif(not hasattr(stats, "Normal"), reason="They came with SciPy 1.15.")
 def test_scipys_newer_distributions():
     newer = [stats.Normal(mu=1, sigma=2), stats.Uniform(a=1, b=3), stats.exp(stats.Normal(mu=0, sigma=0.3))]
     newer.append(stats.truncate(stats.Normal(), -1, 2))

@@ -22,7 +22,7 @@ def train(trained, checkpoint=None, callbacks=(), **options):
     module = cr.SurrogateModule(cr.build_surrogate(data))
     saving = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
     trainer = lightning.Trainer(callbacks=list(callbacks), **QUIET | {"enable_checkpointing": saving} | options)
-    trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
+    trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
     return module
 
 

@@ -55,7 +55,9 @@ def _write_onnx(model: nn.Module, example: Tensor, path: Path, metadata: dict[st
 
     program = torch.onnx.export(_traced(model, example), input_names=["x"], output_names=["y"], verbose=False)
     assert program is not None
-    program.rename_axes({str(program.model.graph.inputs[0].shape[0]): "batch"})  # type: ignore[index]
+    for end in (*program.model.graph.inputs, *program.model.graph.outputs):
+        assert end.shape is not None
+        end.shape = type(end.shape)(["batch", *end.shape[1:]])
     program.model.metadata_props.update(metadata)
     for node in program.model.graph:
         node.metadata_props.clear()  # These hold stack traces, with the paths of this machine.
