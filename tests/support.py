@@ -97,3 +97,18 @@ def fixture_problem():
     """The problem of the stored fixtures. It must never change."""
     prior = cr.Gaussian([1.0, 2.0, 3.0], [[1.0, 0.5, 0.0], [0.5, 2.0, 0.0], [0.0, 0.0, 0.5]], names=["a", "b", "c"])
     return cr.Problem(lambda x: torch.sin(x).cumsum(1), prior, ["u", "v", "w"])
+
+
+def surrogate_of(problem, r, s, n=200, steps=1):
+    samples = cr.sample(problem, n)
+    return cr.fit(
+        samples, cr.reduce(samples, r, s), network="gated", steps=steps, derivative_weight=0.3, progress=False
+    )
+
+
+def assert_moments(posterior, mean, cov, slack=1.0, product_std=None):
+    """Four standard errors. `product_std` is that of (x_i - mean_i)(x_j - mean_j), where it is not a Gaussian's."""
+    scale, error = cov.diagonal().sqrt(), slack * 4 / float(posterior.ess.min()) ** 0.5
+    assert ((posterior.samples.mean(0) - mean).abs() <= error * scale).all()
+    product_std = 1.5 * scale * scale[:, None] if product_std is None else product_std
+    assert ((posterior.samples.T.cov() - cov).abs() <= error * product_std).all()

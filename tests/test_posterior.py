@@ -5,26 +5,11 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import affine, randn, zeros
+from support import affine, assert_moments, randn, surrogate_of, zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
 from coupledrom.analysis.posterior.diagnostics import diagnose
-
-
-def surrogate_of(problem, r, s, n=200, steps=1):
-    samples = cr.sample(problem, n)
-    return cr.fit(
-        samples, cr.reduce(samples, r, s), network="gated", steps=steps, derivative_weight=0.3, progress=False
-    )
-
-
-def assert_moments(posterior, mean, cov, slack=1.0, product_std=None):
-    """Four standard errors. `product_std` is that of (x_i - mean_i)(x_j - mean_j), where it is not a Gaussian's."""
-    scale, error = cov.diagonal().sqrt(), slack * 4 / float(posterior.ess.min()) ** 0.5
-    assert ((posterior.samples.mean(0) - mean).abs() <= error * scale).all()
-    product_std = 1.5 * scale * scale[:, None] if product_std is None else product_std
-    assert ((posterior.samples.T.cov() - cov).abs() <= error * product_std).all()
 
 
 @pytest.mark.parametrize(("rank", "correct"), [(6, False), (6, True), (4, True)])
@@ -133,7 +118,7 @@ def test_arviz_takes_the_chains_and_seeds_repeat(trained):
     [
         (zeros(5), {}, "8 values"),
         (zeros(8) * torch.nan, {}, "at least one observed"),
-        (zeros(2), {"sensors": [1, 1]}, "more than once"),
+        (zeros(2), {"sensors": [1, 8]}, "from 0 to 7"),
         (zeros(8), {"model": lambda x: x}, "6 outputs"),
     ],
 )

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from coupledrom.analysis import NoiseLike as NoiseLike
     from coupledrom.analysis import Placement as Placement
     from coupledrom.analysis import Posterior as Posterior
+    from coupledrom.analysis import Predictive as Predictive
     from coupledrom.analysis import SensorsLike as SensorsLike
     from coupledrom.analysis import SobolBounds as SobolBounds
     from coupledrom.analysis import SobolIndices as SobolIndices
@@ -86,7 +87,7 @@ else:
         "_results": "Counts Estimate",
         "_warnings": "ReliabilityWarning",
         "analysis": (
-            "Gain NoiseLike Placement Posterior SensorsLike SobolBounds SobolIndices "
+            "Gain NoiseLike Placement Posterior Predictive SensorsLike SobolBounds SobolIndices "
             "infer information_gain place_sensors posterior_error_bound sobol_bounds sobol_indices"
         ),
         "executables": "CommandModel",

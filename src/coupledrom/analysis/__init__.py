@@ -1,6 +1,7 @@
 """Sensors, information gain, Sobol' indices and posteriors."""
 
 from coupledrom.analysis.arguments import NoiseLike, SensorsLike
+from coupledrom.analysis.posterior.checks import Predictive
 from coupledrom.analysis.posterior.inference import Posterior, infer
 from coupledrom.analysis.sensors.gain import Gain, information_gain, posterior_error_bound
 from coupledrom.analysis.sensors.placement import Placement, place_sensors
@@ -12,6 +13,7 @@ __all__ = [
     "NoiseLike",
     "Placement",
     "Posterior",
+    "Predictive",
     "SensorsLike",
     "SobolBounds",
     "SobolIndices",

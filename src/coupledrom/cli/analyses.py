@@ -17,9 +17,9 @@ from coupledrom.cli import user_code
 from coupledrom.cli.job import Job
 from coupledrom.cli.sources import read_numbers, select
 from coupledrom.cli.surrogates import open_surrogate
-from coupledrom.io.folder import DRAWS, EVIDENCE, SURROGATE, analysis_files
+from coupledrom.io.folder import DRAWS, EVIDENCE, PREDICTIVE, SURROGATE, analysis_files
 from coupledrom.io.results import rebuild_report
-from coupledrom.io.rows import read_observation
+from coupledrom.io.rows import read_readings
 from coupledrom.io.salib import read_salib_groups
 from coupledrom.io.writing import format_table, write_csv, write_json, write_npy
 from coupledrom.surrogate import Surrogate
@@ -50,7 +50,7 @@ def sensors(job: Job) -> None:
         names, count = tuple(groups), len(groups)
     settings |= {key: select(settings[key], names, count, "sensors") for key in ("allowed", "installed")}
     settings |= {key: read_numbers(settings[key]) for key in ("noise_std", "costs", "positions")}
-    settings["goal"] = select(settings["goal"], samples.input_names, samples.input_dim, "inputs")
+    settings["goal"] = _goal(settings["goal"], samples.input_names, samples.input_dim, "inputs")
     placement = cr.place_sensors(samples, **settings, max_memory=job.config.reduce.max_memory, seed=job.config.seed)
     columns = {
         "sensor": placement.names,
@@ -77,10 +77,7 @@ def sobol(job: Job) -> None:
     settings, seed, prior_file = job.config.sobol, job.config.seed, job.config.prior.file
     require_independent(job.prior)
     samples = job.analysed
-    if isinstance(settings.goal, str) and user_code.is_reference(settings.goal):
-        goal = user_code.find(settings.goal)
-    else:
-        goal = select(settings.goal, samples.output_names, samples.output_dim, "outputs")
+    goal = _goal(settings.goal, samples.output_names, samples.output_dim, "outputs")
     groups: Any = read_salib_groups(prior_file) if prior_file and Path(prior_file).is_file() else None
     if settings.groups:
         groups = {
@@ -115,21 +112,22 @@ def sobol(job: Job) -> None:
 
 def infer(job: Job) -> None:
     """Sample the posterior."""
-    job.claim(*analysis_files("posterior"), DRAWS)
+    job.claim(*analysis_files("posterior"), DRAWS, PREDICTIVE)
     settings = job.config.infer
     if settings.observations is None or settings.noise_std is None:
         raise ValueError("Give infer.observations and infer.noise_std.")
+    if not settings.correct and (settings.budget is not None or settings.product_cost is not None):
+        raise ValueError("infer.budget and infer.product_cost are for runs of the model. Set infer.correct too.")
     surrogate = _surrogate(job)
     m = math.prod(surrogate.output_shape)
     observed = select(settings.sensors, surrogate.output_names, m, "outputs")
     if isinstance(settings.observations, str):
-        y = read_observation(Path(settings.observations), surrogate.output_names, m, observed)
+        y = read_readings(Path(settings.observations), surrogate.output_names, m, observed)
     else:
-        y = np.array(settings.observations, dtype=float)
+        y = _as_readings(settings.observations)
     model, noise = job.problem.simulator if settings.correct else None, read_numbers(settings.noise_std)
-    posterior = cr.infer(
-        surrogate, job.prior, y, noise, observed, model, settings.n, chains=settings.chains, seed=job.config.seed
-    )
+    options: dict[str, Any] = {key: getattr(settings, key) for key in ("chains", "budget", "product_cost")}
+    posterior = cr.infer(surrogate, job.prior, y, noise, observed, model, settings.n, seed=job.config.seed, **options)
     draws = posterior.samples.flatten(1)
     low, high = np.quantile(draws.cpu().numpy(), (0.05, 0.95), axis=0).tolist()
     columns = {
@@ -147,9 +145,12 @@ def infer(job: Job) -> None:
         + (
             "They rest on the surrogate, whose error is added to the noise."
             if posterior.acceptance is None
-            else f"The model accepted {posterior.acceptance:.0%} of the surrogate's moves."
+            else f"The model accepted {posterior.acceptance:.0%} of the surrogate's moves"
+            + (", and paths on its own adjoint went between them" if posterior.sampler == "adjoint" else "")
+            + f". That cost {posterior.cost:,.0f} runs."
         )
     )
+    job.on_first(_write_figure, job.folder / PREDICTIVE, lambda ax: cr.reporting.plot_predictive(posterior, ax))
     job.on_first(write_npy, job.folder / DRAWS, tuple(posterior.chains.shape[1:]), [posterior.chains.cpu().numpy()])
 
     def draw(ax: Any) -> None:
@@ -158,19 +159,33 @@ def infer(job: Job) -> None:
     _publish(job, "posterior", "infer", _Result("Posterior", summary, columns, posterior.counts, draw))
 
 
+def _goal(setting: Any, names: Sequence[str] | None, count: int, kind: str) -> Any:
+    return user_code.find(setting) if user_code.is_reference(setting) else select(setting, names, count, kind)
+
+
 def _surrogate(job: Job) -> Surrogate:
     return open_surrogate(job.folder.require(SURROGATE, "run"), job.config.fit.network)
 
 
-def _publish(job: Job, name: str, section: str, result: _Result) -> None:
+def _as_readings(observations: list[Any]) -> np.ndarray:
+    if len({len(row) for row in observations if isinstance(row, list)}) > 1:
+        raise ValueError("Each row of infer.observations must have a value for every sensor. null marks a missing one.")
+    return np.array(observations, dtype=float)
+
+
+def _write_figure(path: Path, draw: Callable[[Any], Any]) -> None:
     from coupledrom.reporting.canvas import render
 
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(render(draw))
+
+
+def _publish(job: Job, name: str, section: str, result: _Result) -> None:
     header, rows = list(result.columns), list(zip(*result.columns.values(), strict=True))
     json_file, csv_file, image_file = (job.folder / file for file in analysis_files(name))
 
     def write() -> None:
-        with atomic_path(image_file) as scratch:
-            scratch.write_bytes(render(result.draw))
+        _write_figure(image_file, result.draw)
         write_csv(csv_file, header, rows)
         about = {
             "title": result.title,

@@ -219,7 +219,7 @@ class SensorsConfig:
     Args:
         k: The number of sensors to add.
         noise_std: The deviation of the noise: a number, or one for each sensor.
-        goal: The inputs to learn about. By default, all.
+        goal: The inputs to learn about, or "file.py:name" of a torch function of them. By default, all.
         method: How the sensors are chosen.
         allowed: The sensors that may be added.
         installed: The sensors that are already there.
@@ -267,20 +267,24 @@ class InferConfig:
     """Sampling a posterior with the surrogate in the output folder.
 
     Args:
-        observations: The values seen, or a file with one row of them. An empty cell or null is a missing one.
+        observations: The values seen, or a file of them, with a row for each repeat. An empty cell or null is missing.
         noise_std: The deviation of the noise: a number, or one for each sensor.
         sensors: The outputs that were observed. By default those that the file names, or all.
         n: The number of draws.
-        chains: The number of chains.
-        correct: Correct to the exact posterior, at about one run of the model a draw.
+        chains: The number of chains. By default 16, or 4 where each move is dear.
+        correct: Sample the exact posterior, by running the model.
+        budget: The most that this may cost, in runs. By default about 1.2 n, and more only if the chains need it.
+        product_cost: The runs that one VJP costs. By default, as for learn.
     """
 
-    observations: list[float | None] | str | None = None
+    observations: list[float | None] | list[list[float | None]] | str | None = None
     noise_std: Numbers | None = None
     sensors: Selectors | None = None
     n: int = 4000
-    chains: int = 16
+    chains: int | None = None
     correct: bool = False
+    budget: float | None = None
+    product_cost: float | None = None
 
 
 @dataclass

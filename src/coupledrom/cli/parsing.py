@@ -22,7 +22,7 @@ _PATH_KEYS = {
     "data": ("file", "output_file", "gradient_file", "input_mesh", "output_mesh"),
     "reduce": ("output_norm",),
     "fit": ("network",),
-    "sensors": ("noise_std", "costs", "positions"),
+    "sensors": ("noise_std", "goal", "costs", "positions"),
     "sobol": ("goal",),
     "infer": ("observations", "noise_std"),
 }

@@ -21,6 +21,7 @@ from coupledrom.io.folder import (
     FIT_FILES,
     LOGS,
     METRICS,
+    PREDICTIVE,
     REDUCTION,
     REPORT,
     SURROGATE,
@@ -36,7 +37,7 @@ from coupledrom.surrogate.auditing import FEWEST_RUNS
 from coupledrom.surrogate.networks import CHOICES
 
 _SOURCE_SECTIONS = ("seed", "problem", "prior", "data", "sample")
-_ANALYSIS_FILES = (DRAWS, *(name for analysis in ANALYSES for name in analysis_files(analysis)))
+_ANALYSIS_FILES = (DRAWS, PREDICTIVE, *(name for analysis in ANALYSES for name in analysis_files(analysis)))
 _LEARN_KEYS = (
     *("sample.workers", "sample.rank_timeout", "reduce.output_norm", "reduce.output_transform", "reduce.max_memory"),
     *("fit.network", "fit.steps", "fit.progress"),

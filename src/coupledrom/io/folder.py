@@ -8,7 +8,7 @@ from typing import Any
 
 STORE, METRICS, REPORT = "store", "metrics.json", "report.html"
 REDUCTION, SURROGATE, EVIDENCE = "reduction.safetensors", "surrogate.safetensors", "report.safetensors"
-LOGS, DRAWS = "logs", "posterior_draws.npy"
+LOGS, DRAWS, PREDICTIVE = "logs", "posterior_draws.npy", "posterior_predictive.png"
 HISTORY = f"{LOGS}/metrics.csv"
 MODES = {side: f"{side}_modes.vtu" for side in ("input", "output")}
 ANALYSES = ("sensors", "sobol", "posterior")

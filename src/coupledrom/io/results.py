@@ -13,7 +13,7 @@ from torch import Tensor
 from coupledrom._blocks import block_size
 from coupledrom._files import PathLike, read_container, write_container
 from coupledrom._results import Counts
-from coupledrom.io.folder import ANALYSES, EVIDENCE, METRICS, MODES, REDUCTION, REPORT, SURROGATE, Folder
+from coupledrom.io.folder import ANALYSES, EVIDENCE, METRICS, MODES, PREDICTIVE, REDUCTION, REPORT, SURROGATE, Folder
 from coupledrom.io.writing import write_text
 from coupledrom.reduction import Reduction, Stability
 from coupledrom.sampling import Samples
@@ -84,7 +84,11 @@ def rebuild_report(folder: Folder) -> Path:
             shown = result["shown_columns"]
             rows = [list(row.values())[:shown] for row in result["table"]]
             image = (folder / f"{name}.png").read_bytes()
-            sections.append(Section(result["title"], result["summary"], list(result["table"][0])[:shown], rows, image))
+            check = (
+                (folder / PREDICTIVE).read_bytes() if name == "posterior" and (folder / PREDICTIVE).exists() else None
+            )
+            header = list(result["table"][0])[:shown]
+            sections.append(Section(result["title"], result["summary"], header, rows, image, check))
             notes = notes + result["warnings"]
             if any(result["counts"].values()):
                 counts[result["title"]] = result["counts"]

@@ -66,32 +66,29 @@ def _array_rows(path: Path, shape: tuple[int, ...], array: str) -> Iterator[np.n
             yield rows
 
 
-def read_observation(path: Path, names: Sequence[str] | None, m: int, sensors: list[int] | None) -> np.ndarray:
-    """One observation of the outputs, or of `sensors`. What a table with a header leaves out is NaN.
+def read_readings(path: Path, names: Sequence[str] | None, m: int, sensors: list[int] | None) -> np.ndarray:
+    """The y of `infer`, with a row for each repeat.
 
-    Outputs without `names` are called y0, y1 and so on, as `predict` writes them.
+    What a table with a header leaves out is NaN. Outputs without `names` are called y0, y1 and so on, as `predict`
+    writes them.
     """
-    known, sizes = numbered(names, m, "y"), {m, len(sensors or range(m))}
     if is_array_file(path):
         with open_arrays(path) as arrays:
-            rows = (
-                (arrays.find("y") or next(iter(arrays.variables.values()), None) or arrays.get("y"))
-                .read()
-                .reshape(1, -1)
-            )
-    else:
-        table = open_table(path, known, TextOptions())
-        everything, header = list(range(table.columns.width)), table.columns.names
-        rows = table.read(everything, everything, partly=True)
+            found = arrays.find("y") or next(iter(arrays.variables.values()), None) or arrays.get("y")
+            return np.array(found.read(), dtype=float)
+    known, t = numbered(names, m, "y"), len(sensors or range(m))
+    table = open_table(path, known, TextOptions())
+    everything, header = list(range(table.columns.width)), table.columns.names
+    rows = table.read(everything, everything, partly=True)
+    if header is not None and (names is not None or key(header[0]) in known):
         outputs = Columns(known, m, f"{path} must name outputs of the surrogate, whose list")
-        if header is not None and (names is not None or key(header[0]) in known):
-            values = np.full((len(rows), m), np.nan)
-            values[:, as_indices([outputs.named(name) for name in header], m, str(path))] = rows
-            rows = values if sensors is None else values[:, sensors]
-        elif rows.shape[1] == 1:
-            rows = rows.T
-    if len(rows) != 1 or rows.shape[1] not in sizes:
-        raise ValueError(
-            f"{path} must hold one row of {' or '.join(map(str, sorted(sizes)))} values, not {rows.shape}."
-        )
-    return np.array(rows[0])
+        values = np.full((len(rows), m), np.nan)
+        values[:, as_indices([outputs.named(name) for name in header], m, str(path))] = rows
+        # An axis of its own for the repeats keeps the rows from passing for a field.
+        return (values if sensors is None else values[:, sensors])[:, None]
+    if rows.shape[1] == 1 and t > 1:
+        rows = rows.T
+    if len(rows) == 0 or rows.shape[1] not in (t, m):
+        sizes = " or ".join(map(str, sorted({t, m})))
+        raise ValueError(f"{path} must hold rows of {sizes} values, one for each repeat, not {rows.shape}.")
+    return np.array(rows)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tqdm.auto import tqdm
 
-from coupledrom._arrays import as_choice, as_count, as_positive, as_tensor, ordinary_mode, require_memory
+from coupledrom._arrays import as_choice, as_count, as_positive, ordinary_mode, require_memory
 from coupledrom._files import PathLike
 from coupledrom._warnings import collected, warn
 from coupledrom.io.folder import STORE, Folder
@@ -22,6 +22,7 @@ from coupledrom.learning.planning import LEAST_BUDGET
 from coupledrom.learning.simulator import Simulator, model_from
 from coupledrom.learning.stored import learn_from
 from coupledrom.learning.study import Study
+from coupledrom.models.base import as_product_cost
 from coupledrom.reduction.norm import NormLike, warn_if_swamped
 from coupledrom.sampling import Problem, Samples
 from coupledrom.sampling.draw import require_problem, with_values
@@ -87,7 +88,7 @@ def learn(
         require_problem(problem, executor, "learn")
         budget = _checked_budget(budget, tol)
         require_memory(budget * problem.prior.dim if tol is None else 0, f"With a budget of {budget:,.0f}, the draws")
-        product_cost = problem.simulator.product_cost if product_cost is None else _checked_price(product_cost)
+        product_cost = problem.simulator.product_cost if product_cost is None else as_product_cost(product_cost)
 
     group = Group.join(distributed)
     group.require_own_device(problem.prior.mean.device)
@@ -159,13 +160,6 @@ def _checked_budget(budget: float | None, tol: float | None) -> float:
             f"take at least {LEAST_BUDGET}. No run has been made."
         )
     return runs
-
-
-def _checked_price(product_cost: float) -> float:
-    price = as_tensor(product_cost, "product_cost")
-    if price.numel() != 1 or float(price) < 0:
-        raise ValueError(f"product_cost must be one number of runs, 0 or more, not {product_cost!r}.")
-    return float(price)
 
 
 def _warn_of_outcome(study: Study, options: Options, cause: str) -> None:

@@ -8,14 +8,24 @@ from typing import Any
 
 from torch import Tensor
 
+from coupledrom._arrays import as_tensor
 from coupledrom._linalg import identity
 from coupledrom._results import Counts
 from coupledrom.meshes import Mesh
 from coupledrom.models.meter import charge
+from coupledrom.models.nesting import differentiable, wants_gradient
 from coupledrom.models.selection import Selection
 
 # The runs that one product costs: by autograd or a solve of its own, and with a factorisation that is already made.
 PRODUCT_COST, REUSED_PRODUCT_COST = 2.0, 0.05
+
+
+def as_product_cost(product_cost: float) -> float:
+    """A user's `product_cost`, checked."""
+    price = as_tensor(product_cost, "product_cost")
+    if price.numel() != 1 or float(price) < 0:
+        raise ValueError(f"product_cost must be one number of runs, 0 or more, not {product_cost!r}.")
+    return float(price)
 
 
 @dataclass(frozen=True)
@@ -226,4 +236,4 @@ class Model(ABC):
         return self
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.values(x)
+        return differentiable(self.record, x) if wants_gradient(x) and self.has_derivatives(x) else self.values(x)

@@ -68,3 +68,26 @@ def plot_posterior(posterior: Posterior, ax: Axes | None = None, *, mesh: Mesh |
         ax.set_xlabel(canvas.plain(domain.label))
     ax.legend(frameon=False)
     return ax
+
+
+def plot_predictive(posterior: Posterior, ax: Axes | None = None) -> Axes:
+    """Each reading less the posterior's prediction of it, in deviations, with the band that should hold 90% of them."""
+    check = posterior.predictive
+    if check is None:
+        raise ValueError("This posterior has no predictive draws. Those of infer do.")
+    ax, count = prepared(ax, "sensor", "reading less prediction (deviations)"), len(check.names)
+    # The readings themselves would hide a noise that is small beside their range.
+    mean, deviation = check.draws.mean(0), check.draws.std(0)
+    gaps, places = numbers((check.observed - mean) / deviation), np.arange(count)
+    low, high = np.quantile(numbers((check.draws - mean) / deviation), (0.05, 0.95), axis=0)
+    few, faulty = count <= canvas.MOST_NAMES, np.isin(check.names, check.disagreeing)
+    if few:
+        ax.vlines(places, low, high, BLUE, alpha=0.25, linewidth=7, label="90% predicted")
+    else:
+        ax.fill_between(places, low, high, color=BLUE, alpha=0.2, linewidth=0, label="90% predicted")
+    ax.plot(places[~faulty], gaps[~faulty], "o", color=BLUE, markersize=4 if few else 1.5, label="read")
+    if faulty.any():
+        ax.plot(places[faulty], gaps[faulty], "X", color=ORANGE, markersize=7 if few else 4, label="disagrees")
+    canvas.entry_ticks(ax, count, check.names)
+    canvas.legend_above(ax, 3)
+    return ax

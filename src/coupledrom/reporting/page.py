@@ -53,13 +53,14 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Section:
-    """An analysis, with its figure as a PNG."""
+    """An analysis, with its figure as a PNG, and for a posterior that of its `predictive`."""
 
     title: str
     summary: str
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
     image: bytes
+    predictive: bytes | None = None
 
 
 def render_page(

@@ -17,6 +17,7 @@ from coupledrom.models import DerivativeError, Linearization, Model, TorchModel,
 from coupledrom.models.calling import Uncallable, Unrepeatable
 from coupledrom.models.failures import tolerating
 from coupledrom.models.meter import OverBudget
+from coupledrom.models.nesting import differentiable, wants_gradient
 from coupledrom.models.selection import Selection
 from coupledrom.priors import Prior
 from coupledrom.sampling.faults import INTOLERABLE_NOISE, NOTICEABLE_NOISE, noise_between, two_answers, why_none_ran
@@ -143,9 +144,12 @@ class Problem:
         if self._noise is not None and self._noise > INTOLERABLE_NOISE:
             raise Unrepeatable(two_answers(self._noise))
 
-    @ordinary_mode()
     def evaluate(self, x: ArrayLike) -> Tensor:
         """The outputs at `x`, (n, *output shape), in float64. A row that failed holds NaN."""
+        return differentiable(self.linearize, x) if isinstance(x, Tensor) and wants_gradient(x) else self._values(x)
+
+    @ordinary_mode()
+    def _values(self, x: ArrayLike) -> Tensor:
         chunks = self._points(x).split(self.batch)
         with tolerating() as failures:
             y = join_outputs([self.simulator.values(chunk) for chunk in chunks])

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from coupledrom._blocks import block_size
 
+WORST_RHAT = 1.05
+FEWEST_EFFECTIVE = 100
+
 
 def diagnose(chains: Tensor) -> tuple[Tensor, Tensor]:
     """The effective sample size and R-hat, each (d,), of `chains`, (chains, draws, d)."""
@@ -20,6 +23,11 @@ def diagnose(chains: Tensor) -> tuple[Tensor, Tensor]:
         sizes.append(_effective_size(bulk).masked_fill(fixed, halves[..., 0].numel()))
         rhats.append(torch.fmax(_rhat(bulk), _rhat(tails)).masked_fill(fixed, 1.0))
     return torch.cat(sizes), torch.cat(rhats)
+
+
+def has_mixed(ess: Tensor, rhat: Tensor, n: int) -> bool:
+    """Whether n draws with these diagnostics can be trusted."""
+    return bool(rhat.max() <= WORST_RHAT and ess.min() >= min(FEWEST_EFFECTIVE, n / 4))
 
 
 def _normal_scores(chains: Tensor) -> Tensor:

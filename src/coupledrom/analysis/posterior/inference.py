@@ -9,25 +9,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import ArrayLike, as_count, as_tensor, ordinary_mode, require_memory
-from coupledrom._names import by_name, dataframe, labels_of, numbered
+from coupledrom._arrays import ArrayLike, as_count, as_positive, ordinary_mode, require_memory
+from coupledrom._names import dataframe, numbered
 from coupledrom._random import random_stream, standard_normal
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
-from coupledrom.analysis.arguments import NoiseLike, SensorsLike, as_noise, as_sensors
-from coupledrom.analysis.posterior.correction import DelayedAcceptance
-from coupledrom.analysis.posterior.diagnostics import diagnose
-from coupledrom.analysis.posterior.likelihood import Coordinates, Discrepancy, Misfit, Observations
-from coupledrom.analysis.posterior.sampler import WARM_UP, Sampler
+from coupledrom.analysis.arguments import NoiseLike, SensorsLike
+from coupledrom.analysis.posterior.adaptation import Proposal
+from coupledrom.analysis.posterior.chains import LEAST_BUDGET, Draws, on_model, on_surrogate
+from coupledrom.analysis.posterior.checks import Predictive, check_fit
+from coupledrom.analysis.posterior.diagnostics import diagnose, has_mixed
+from coupledrom.analysis.posterior.exact import ExactModel
+from coupledrom.analysis.posterior.likelihood import Misfit, Readout, Uncertainty
+from coupledrom.analysis.posterior.observations import read_observations
+from coupledrom.analysis.posterior.sampler import COMPONENTS, PARTICLES, Sampler, linearized
 from coupledrom.models import Model
+from coupledrom.models.base import as_product_cost
 from coupledrom.models.failures import tolerating
+from coupledrom.models.meter import OverBudget
 from coupledrom.priors import Prior
 from coupledrom.sampling import Problem
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.model import require_same_order
 
-WORST_RHAT = 1.05
-FEWEST_EFFECTIVE = 100
+MOST_OUTSIDE = 0.1
+MOST_INFORMED = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +47,10 @@ class Posterior:
         rhat: The rank-normalised split R-hat of each input, (d,). Near 1 when the chains agree.
         acceptance: The share of the surrogate's moves that the model accepted, or None without a model.
         names: The names of the inputs, if they have any.
-        counts: The work of the model, warm-up included.
+        counts: The work of the model, with its checks, the adaptation and the warm-up.
+        cost: The same in runs.
+        sampler: "surrogate", "delayed acceptance", or "adjoint" if paths on the model's own adjoint were added to that.
+        predictive: The readings beside what the posterior predicts for them, and whether they fit.
     """
 
     samples: Tensor
@@ -51,6 +60,9 @@ class Posterior:
     acceptance: float | None
     names: tuple[str, ...] | None
     counts: Counts
+    cost: float = 0.0
+    sampler: str = "surrogate"
+    predictive: Predictive | None = None
 
     def to_dataframe(self) -> Any:
         """The draws as a pandas DataFrame, with a column for each input."""
@@ -77,93 +89,103 @@ def infer(
     model: Model | Callable[..., Any] | None = None,
     n: int = 4000,
     *,
-    chains: int = 16,
+    chains: int | None = None,
     seed: int = 0,
+    budget: float | None = None,
+    product_cost: float | None = None,
 ) -> Posterior:
-    """Sample the inputs given observed outputs. The surrogate's held-out error is added to the noise.
+    """Sample the inputs given observed outputs, and warn if those do not fit the model, the noise or the prior.
 
     Args:
-        surrogate: A trained surrogate.
+        surrogate: A trained surrogate. It is left as it is.
         prior: The prior of its inputs.
-        y: One observation of all the outputs, or of `sensors` in their order. NaN marks a missing value. A Series
-            or a dict is matched by name.
-        noise_std: The deviation of the noise: a number, one for each sensor, or one for each output.
+        y: The readings of `sensors` in their order, or all the outputs in their own shape or flat. Repeated readings
+            go on a first axis. NaN marks a missing one. A DataFrame, a Series or a dict is matched by name.
+        noise_std: The deviation of one reading's noise: a number, or one for each sensor, output or reading.
         sensors: The outputs that were observed, by index or name, or a `Placement`. By default, all.
-        model: The simulator, to correct the draws to the exact posterior at about one run each.
+        model: The simulator, for draws from the exact posterior at any noise. Without it, the surrogate's held-out
+            error is added to the noise.
         n: The number of draws.
-        chains: The chains, which run as one batch.
+        chains: The chains, which run as one batch. By default 16, or 4 where each move is dear.
         seed: Picks the draws.
+        budget: The most that the model may cost, in runs. By default about 1.2 n, and up to 4.2 n or n + 3,500 if the
+            chains need it.
+        product_cost: The runs that one VJP costs, as for `learn`.
     """
     if not isinstance(surrogate, Surrogate) or not isinstance(prior, Prior):
         raise ValueError("infer takes a coupledrom surrogate and a coupledrom prior, in that order.")
     if prior.dim != math.prod(surrogate.input_shape):
         raise ValueError(f"The prior has {prior.dim} inputs, but the surrogate takes {surrogate.input_shape}.")
     require_same_order(surrogate, prior.names, None, "the prior")
-    n = as_count(n, "n", least=8)
-    require_memory(n * prior.dim, f"With n = {n:,}, the draws")
-    chains = min(as_count(chains, "chains"), n // 8)
-    data, stream = (_observations(surrogate, y, noise_std, sensors, prior.mean), random_stream(seed, "posterior"))
-    coordinates = Coordinates(surrogate, prior)
-    misfit = Misfit(coordinates, data, _held_out_error(coordinates.surrogate, data, prior.dim, model is None))
-    sampler, draws = Sampler(misfit, coordinates.size, stream, prior.mean), -(-n // chains)
+    n, chains = as_count(n, "n", least=8), None if chains is None else as_count(chains, "chains")
+    require_memory(2 * n * prior.dim, f"With n = {n:,}, the draws")
+    limit = _checked_budget(budget, product_cost, model)
+    data = read_observations(y, noise_std, sensors, surrogate.output_shape, surrogate.output_names, prior.mean)
+    readout, stream = Readout(surrogate, prior, data), random_stream(seed, "posterior")
+    uncertainty, space = Uncertainty.held_out(readout.surrogate, data, model is None), readout.space
+    points, misfit = standard_normal(stream, PARTICLES, space.size, like=prior.mean), Misfit(readout, uncertainty)
+    axes = space.vectors(_informed_axes(linearized(misfit, points[:COMPONENTS])[1]))
+    proposal = Proposal(Sampler(misfit, points, stream), space, space, readout)
     if model is None:
-        x, acceptance, counts = _on_surrogate(sampler, coordinates, chains, draws, stream), None, Counts()
+        draws, counts, cost = on_surrogate(proposal, n, chains, stream), Counts(), 0.0
     else:
-        (problem := Problem(model, prior, surrogate.output_names)).require_repeatable()
-        exact = DelayedAcceptance(problem, coordinates, data, stream)
-        x, acceptance = exact.run(sampler, chains, draws)
-        counts = exact.counts
+        problem = Problem(model, prior, surrogate.output_names)
+        price = problem.simulator.product_cost if product_cost is None else as_product_cost(product_cost)
+        try:
+            exact = ExactModel(problem, len(surrogate.basis), data, limit, price)
+            draws = on_model(proposal, readout, exact, n, chains, limit, stream)
+        except OverBudget:
+            raise ValueError(f"A budget of {limit:,.0f} runs was spent before there were draws. Raise it.") from None
+        counts, cost, uncertainty = exact.counts, exact.cost, Uncertainty.of_noise(data.noise)
+    x = readout.prior.unwhiten(draws.z.flatten(0, 1)).reshape(draws.z.shape)
+    predictive = _predictive(readout, draws, uncertainty, axes, stream)
+    if model is None:
+        _warn_if_outside(readout, draws.checked)
     ess, rhat = diagnose(x)
-    if rhat.max() > WORST_RHAT or ess.min() < min(FEWEST_EFFECTIVE, n / 4):
+    if not has_mixed(ess, rhat, min(n, x[..., 0].numel())):
         warn(
             f"The chains have not mixed: R-hat reaches {float(rhat.max()):.3f}, and the effective sample size falls "
-            f"to {float(ess.min()):.0f}. Raise n" + ("." if model is None else ", or improve the surrogate.")
+            f"to {float(ess.min()):.0f}. Raise n" + ("." if model is None else " or budget, or improve the surrogate.")
         )
-    x = x.reshape(chains, draws, *prior.shape)
-    return Posterior(x.flatten(0, 1)[:n], x, ess, rhat, acceptance, prior.names or surrogate.input_names, counts)
+    x, names = x.reshape(*x.shape[:2], *prior.shape), prior.names or surrogate.input_names
+    return Posterior(
+        x.flatten(0, 1)[:n], x, ess, rhat, draws.acceptance, names, counts, cost, draws.sampler, predictive
+    )
 
 
-def _held_out_error(surrogate: Surrogate, data: Observations, d: int, uncorrected: bool) -> Discrepancy:
-    """The surrogate's error over the prior, at the outputs that were observed."""
-    if surrogate.report is None and uncorrected:
+def _checked_budget(budget: float | None, product_cost: float | None, model: object) -> float:
+    if model is None and (budget is not None or product_cost is not None):
+        raise ValueError("budget and product_cost are for the runs of the simulator. Pass it as model=.")
+    limit = math.inf if budget is None else as_positive(budget, "budget")
+    if limit < LEAST_BUDGET:
+        raise ValueError(f"budget must be at least {LEAST_BUDGET} runs, since each draw takes one, not {budget!r}.")
+    return limit
+
+
+def _informed_axes(jacobians: Tensor) -> Tensor:
+    """The directions, (q, size), along which the readings tell a tenth as much as the prior does, or more."""
+    _, singular, axes = torch.linalg.svd(jacobians.flatten(0, 1) / math.sqrt(len(jacobians)), full_matrices=False)
+    return axes[singular.square() > 0.1][:MOST_INFORMED]
+
+
+def _predictive(
+    readout: Readout, draws: Draws, uncertainty: Uncertainty, axes: Tensor, stream: np.random.Generator
+) -> Predictive:
+    data, space, known = readout.data, readout.space, readout.surrogate.output_names
+    names = tuple(known[index] if known else str(index) for index in data.indices.tolist())
+
+    def jacobian(z: Tensor) -> Tensor:
+        return space.vectors(linearized(readout, space.coordinates(z[None]))[1][0])
+
+    fits, disagreeing = check_fit(data, names, draws.checked, draws.misfit, uncertainty, axes, jacobian)
+    gaps = draws.misfit + uncertainty.deviations * standard_normal(stream, *draws.misfit.shape, like=data.noise)
+    return Predictive(data.indices, names, data.values, data.values + data.noise * gaps, fits, disagreeing)
+
+
+def _warn_if_outside(readout: Readout, z: Tensor) -> None:
+    share = float(readout.surrogate.outside_prior(readout.prior.unwhiten(z)).double().mean())
+    if share > MOST_OUTSIDE:
         warn(
-            "The surrogate has no error covariance, so the posterior is too narrow unless the noise is far above its "
-            "error. Audit it first, or pass model=."
+            f"{share:.0%} of the draws lie outside the range that the surrogate was trained on, where its error is "
+            "unknown. If the data and the prior are right, pass model=."
         )
-    errors, sizes = surrogate.errors, torch.ones_like(data.values)
-    if surrogate.log_outputs is not None:
-        # An error in a logarithm is relative, and the output is about as large as its reading.
-        sizes = torch.where(surrogate.log_outputs[data.indices], data.values.maximum(data.noise), sizes)
-    factor, variances = errors.factor[:, data.indices] * sizes, errors.variances[data.indices] * sizes**2
-    if not variances.isfinite().all():
-        raise ValueError("The variance of the surrogate's error overflows float32. Fit it with dtype=torch.float64.")
-    return Discrepancy(0 * sizes, factor, variances, sizes.new_empty(len(sizes), 0), sizes.new_empty(0, d))
-
-
-def _on_surrogate(
-    sampler: Sampler, coordinates: Coordinates, chains: int, draws: int, stream: np.random.Generator
-) -> Tensor:
-    w = sampler.some_particles(chains)
-    x = w.new_empty(chains, draws, coordinates.prior.dim)
-    for draw in range(-WARM_UP, draws):
-        w = sampler.move(w, tune=draw < 0)
-        if draw >= 0:
-            x[:, draw] = coordinates.physical(w, standard_normal(stream, chains, x.shape[2], like=w))
-    return x
-
-
-def _observations(
-    surrogate: Surrogate, y: ArrayLike, noise_std: NoiseLike, sensors: SensorsLike | None, like: Tensor
-) -> Observations:
-    m, names, labels = math.prod(surrogate.output_shape), surrogate.output_names, labels_of(y)
-    indices = as_sensors(labels if sensors is None and names else sensors, m, names)
-    y = by_name(y, names and [names[index] for index in indices.tolist()], "y")
-    values = as_tensor(y, "y", finite=False).flatten().to(like)
-    if len(values) not in (len(indices), m):
-        sizes = " or ".join(map(str, sorted({len(indices), m})))
-        raise ValueError(f"y must be one observation, with {sizes} values, but has {len(values)}.")
-    values = values if len(values) == len(indices) else values[indices]
-    if values.isinf().any() or values.isnan().all():
-        raise ValueError("y must hold at least one observed value, and no infinite one. NaN marks a missing value.")
-    seen = ~values.isnan()
-    return Observations(indices[seen.cpu()], values[seen], as_noise(noise_std, indices, m, names).to(like)[seen])

@@ -1,5 +1,6 @@
 """The surrogate's likelihood, in as few standard normal coordinates as it depends on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,117 +8,158 @@ import torch
 from torch import Tensor
 
 from coupledrom._linalg import column_space
+from coupledrom._warnings import warn
+from coupledrom.analysis.posterior.observations import Observations
 from coupledrom.priors import Prior
 from coupledrom.sampling.transform import from_log_scale
 from coupledrom.surrogate import Surrogate
 
 
-@dataclass(frozen=True)
-class Observations:
-    """The `values` seen at the output `indices`, and the deviation `noise` of each."""
+@dataclass(frozen=True, eq=False)
+class Subspace:
+    """Standard normal z, (d,), split into w = `basis`^T z and a rest. Without a basis, w is all of z."""
 
-    indices: Tensor
-    values: Tensor
-    noise: Tensor
+    d: int
+    basis: Tensor | None = None
 
-    def energy(self, outputs: Tensor) -> Tensor:
-        """Minus the exact log likelihood of `outputs`, (n, m). Infinite for a run that failed."""
-        squares = ((outputs[:, self.indices] - self.values) / self.noise).square().sum(1)
-        return squares.nan_to_num(nan=torch.inf, posinf=torch.inf) / 2
+    @property
+    def size(self) -> int:
+        """That of w."""
+        return self.d if self.basis is None else self.basis.shape[1]
+
+    def coordinates(self, z: Tensor) -> Tensor:
+        """The w of `z`, (..., d)."""
+        return z if self.basis is None else z @ self.basis
+
+    def vectors(self, w: Tensor) -> Tensor:
+        """The z with these `w` and no rest."""
+        return w if self.basis is None else w @ self.basis.T
+
+    def completed(self, w: Tensor, rest: Tensor) -> Tensor:
+        """The z with these `w`, and otherwise as `rest`, (n, d), has it."""
+        return w if self.basis is None else rest + self.vectors(w - rest @ self.basis)
+
+    def map_to(self, other: "Subspace") -> Callable[[Tensor], Tensor]:
+        """The map from its w to those of `other`."""
+        if self.basis is None or other.basis is None:
+            return lambda w: other.coordinates(self.vectors(w))
+        overlap = self.basis.T @ other.basis
+        return lambda w: w @ overlap
+
+    def joined(self, other: "Subspace") -> "Subspace":
+        """The smallest that holds both."""
+        if self.basis is None or other.basis is None:
+            return Subspace(self.d)
+        return Subspace(self.d, column_space(torch.cat([self.basis, other.basis], 1), 1e-7))
 
 
-class Coordinates:
-    """Standard normal z for a prior, split into the w that the surrogate reads and a rest that it ignores.
+class Readout:
+    """The surrogate at the observed outputs, as a differentiable function of the w of its `space`.
 
-    Under a prior that is not Gaussian in the surrogate's coordinates the two are dependent, so w is all of z. So it is
-    for a surrogate that reads more than its reduced inputs.
+    Under a prior that is not Gaussian in the surrogate's coordinates, those that it ignores depend on those that it
+    reads, so w is all of z. So it is for a surrogate that reads more than its reduced inputs.
+
+    Attributes:
+        basis: The rows of V at those outputs.
+        logged: The mask of those that are predicted through their logarithms, or None.
     """
 
-    def __init__(self, surrogate: Surrogate, prior: Prior) -> None:
-        self.surrogate, self.prior = surrogate.for_evaluation(prior.mean.device), prior.gaussianized()
-        functionals = None
-        if surrogate.is_low_rank:
-            encoder = self.surrogate.double().encoder
-            # A tabulated encoder is linear in z only under the very marginals that it was made for.
-            if self.prior.affine if encoder.knots is None else surrogate.was_made_under(prior):
-                functionals = self.prior.functionals_of(encoder)
-                self._origin = encoder(self.prior.unwhiten(torch.zeros_like(functionals[None, :, 0])))
-        self._functionals, self.size = functionals, prior.dim
-        self.basis: Tensor | None = None
-        self.include(prior.mean.new_empty(prior.dim, 0))
-
-    def include(self, directions: Tensor) -> None:
-        """Let w cover the whitened `directions`, (d, k), beside those that the surrogate reads."""
-        if self._functionals is not None:
-            self.basis = column_space(torch.cat([self._functionals, directions], 1), 1e-7)
-            self.size, self._mixing = self.basis.shape[1], self.basis.T @ self._functionals
+    def __init__(self, surrogate: Surrogate, prior: Prior, data: Observations) -> None:
+        self.surrogate, self.prior, self.data = surrogate.for_evaluation(prior.mean.device), prior.gaussianized(), data
+        self.space, surrogate = Subspace(prior.dim), self.surrogate
+        if not surrogate.is_low_rank:
+            return
+        encoder = surrogate.double().encoder
+        # A tabulated encoder is linear in z only under the very marginals that it was made for.
+        if self.prior.affine if encoder.knots is None else surrogate.was_made_under(prior):
+            functionals = self.prior.functionals_of(encoder)
+            self.space = Subspace(prior.dim, column_space(functionals, 1e-7))
+            self._mixing = self.space.coordinates(functionals.T).T
+            self._origin = encoder(self.prior.unwhiten(torch.zeros_like(functionals[None, :, 0])))
+        self.mean = surrogate.mean.add_to(torch.zeros_like(surrogate.basis[:, 0]))[data.indices]
+        self.basis = surrogate.basis[data.indices]
+        self.logged = None if surrogate.log_outputs is None else surrogate.log_outputs[data.indices]
 
     def coefficients(self, w: Tensor) -> Tensor:
-        """The surrogate's output coefficients, differentiable in w."""
-        if self.basis is not None:
+        """The output coefficients of a low-rank surrogate."""
+        if self.space.basis is not None:
             return self.surrogate.coefficients(self._origin + w @ self._mixing)
         return self.surrogate.coefficients(self.surrogate.features(_Unwhiten.apply(w, self.prior)))
 
-    def outputs(self, w: Tensor) -> Tensor:
-        """The flat physical outputs where w is all of z, differentiable in w."""
-        return from_log_scale(self.surrogate.on_own_scale(_Unwhiten.apply(w, self.prior)), self.surrogate.log_outputs)
+    def __call__(self, w: Tensor) -> Tensor:
+        """The gaps, (n, t), between the surrogate and the readings, in units of the noise."""
+        if self.surrogate.is_low_rank:
+            readings = from_log_scale(self.mean + self.coefficients(w) @ self.basis.T, self.logged)
+            return (readings - self.data.values) / self.data.noise
+        own = self.surrogate.on_own_scale(_Unwhiten.apply(w, self.prior))
+        return self.data.misfit(from_log_scale(own, self.surrogate.log_outputs))
 
-    def physical(self, w: Tensor, rest: Tensor) -> Tensor:
-        """The inputs with these w, and otherwise as the standard normal `rest`, (n, d), has them."""
-        z = w if self.basis is None else rest + (w - rest @ self.basis) @ self.basis.T
-        return self.prior.unwhiten(z)
 
+class Uncertainty:
+    """The covariance I + F^T F + diag(`variances`) of noise and error together, in units of the noise.
 
-@dataclass(frozen=True)
-class Discrepancy:
-    """The surrogate's error at the t observed outputs, as a Gaussian.
-
-    Its mean is `bias` + `patterns` `slopes` z, with shapes (t,), (t, k) and (k, d), and its covariance is
-    F^T F + diag(`variances`) for `factor` F.
+    Attributes:
+        factor: F, (k, t).
+        scale: The root of the diagonal part, (t,).
     """
 
-    bias: Tensor
-    factor: Tensor
-    variances: Tensor
-    patterns: Tensor
-    slopes: Tensor
+    def __init__(self, factor: Tensor, variances: Tensor) -> None:
+        self.factor, self.scale = factor, (1 + variances).sqrt()
+        _, singular, self._axes = torch.linalg.svd(factor / self.scale, full_matrices=False)
+        self._shrinking = (1 + singular.square()).rsqrt() - 1
+
+    @staticmethod
+    def of_noise(like: Tensor) -> "Uncertainty":
+        """That of the noise alone, on as many readings as `like` has entries."""
+        return Uncertainty(torch.zeros_like(like[None]), torch.zeros_like(like))
+
+    @staticmethod
+    def held_out(surrogate: Surrogate, data: Observations, uncorrected: bool) -> "Uncertainty":
+        """With the surrogate's error over the prior."""
+        if surrogate.report is None and uncorrected:
+            warn(
+                "The surrogate has no error covariance, so the posterior is too narrow unless the noise is far above "
+                "its error. Audit it first, or pass model=."
+            )
+        errors, sizes = surrogate.errors, torch.ones_like(data.values)
+        if surrogate.log_outputs is not None:
+            # An error in a logarithm is relative, and the output is about as large as its reading.
+            sizes = torch.where(surrogate.log_outputs[data.indices], data.values.maximum(data.noise), sizes)
+        sizes = sizes / data.noise
+        factor, variances = errors.factor[:, data.indices] * sizes, errors.variances[data.indices] * sizes**2
+        if not variances.isfinite().all():
+            raise ValueError(
+                "The variance of the surrogate's error overflows float32. Fit it with dtype=torch.float64."
+            )
+        return Uncertainty(factor, variances)
+
+    @property
+    def deviations(self) -> Tensor:
+        """That of each reading, (t,)."""
+        return (self.scale.square() + self.factor.square().sum(0)).sqrt()
+
+    def whiten(self, gaps: Tensor) -> Tensor:
+        """`gaps`, (..., t), times an inverse root of the covariance."""
+        scaled = gaps / self.scale
+        return scaled + ((scaled @ self._axes.T) * self._shrinking) @ self._axes
 
 
 class Misfit:
-    """The whitened gap between the data and the surrogate, whose error is added to the noise."""
+    """The gaps of `readout`, whitened for this `uncertainty`."""
 
-    def __init__(self, coordinates: Coordinates, data: Observations, error: Discrepancy) -> None:
-        self._coordinates, surrogate = coordinates, coordinates.surrogate
-        self._slopes = error.slopes if coordinates.basis is None else error.slopes @ coordinates.basis
-        self._scale = (data.noise.square() + error.variances).sqrt()
-        _, singular, self._axes = torch.linalg.svd(error.factor / self._scale, full_matrices=False)
-        self._shrinking = (1 + singular.square()).rsqrt() - 1
-        self._indices, self._patterns, self._data = data.indices, error.patterns, data.values - error.bias
-        if not surrogate.is_low_rank:
-            return
-        self._mean = surrogate.mean.add_to(torch.zeros_like(surrogate.basis[:, 0]))[data.indices]
-        self._basis = surrogate.basis[data.indices]
-        self._logged = None if surrogate.log_outputs is None else surrogate.log_outputs[data.indices]
-        if self._logged is None:
+    def __init__(self, readout: Readout, uncertainty: Uncertainty) -> None:
+        self._readout, self._whiten, data = readout, uncertainty.whiten, readout.data
+        self._is_linear = readout.surrogate.is_low_rank and readout.logged is None
+        if self._is_linear:
             # The gap is then linear in the coefficients. What lies outside the span of their columns is the same for
             # every input and drops out, so many readings cost no more than few.
-            span, self._triangle = torch.linalg.qr(self._whiten(torch.cat([self._basis, self._patterns], 1).T).T)
-            self._target = self._whiten(self._data - self._mean) @ span
+            span, self._triangle = torch.linalg.qr(self._whiten(readout.basis.T / data.noise).T)
+            self._target = self._whiten((data.values - readout.mean) / data.noise) @ span
 
     def __call__(self, w: Tensor) -> Tensor:
-        shifts = w @ self._slopes.T
-        if not self._coordinates.surrogate.is_low_rank:
-            return self._whiten(self._coordinates.outputs(w)[:, self._indices] + shifts @ self._patterns.T - self._data)
-        coefficients = self._coordinates.coefficients(w)
-        if self._logged is None:
-            return torch.cat([coefficients, shifts], 1) @ self._triangle.T - self._target
-        readings = from_log_scale(self._mean + coefficients @ self._basis.T, self._logged)
-        return self._whiten(readings + shifts @ self._patterns.T - self._data)
-
-    def _whiten(self, gaps: Tensor) -> Tensor:
-        """`gaps`, (..., t), times an inverse root of the covariance of the noise and the error together."""
-        scaled = gaps / self._scale
-        return scaled + ((scaled @ self._axes.T) * self._shrinking) @ self._axes
+        if self._is_linear:
+            return self._readout.coefficients(w) @ self._triangle.T - self._target
+        return self._whiten(self._readout(w))
 
 
 class _Unwhiten(torch.autograd.Function):

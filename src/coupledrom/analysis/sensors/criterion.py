@@ -2,7 +2,8 @@
 
     mean over samples of  (logdet(I + J_t J_t^T) - logdet(I + J_t (I - U U^T) J_t^T)) / 2
 
-for the rows t of J that the sensors read. Without a goal, the second term is 0.
+for the rows t of J that the sensors read. Without a goal, the second term is 0. A goal that is not linear has its
+own U at each sample.
 """
 
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from torch import Tensor
 from coupledrom._blocks import block_size
 from coupledrom._linalg import identity
 from coupledrom._random import row_probes
+from coupledrom.analysis.sensors.goals import GoalBases
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.sampling.derivatives import Blocks
 
@@ -59,37 +61,38 @@ class Criterion:
         self._own = [factor @ factor.mT for _, factor in self._terms]
 
     @staticmethod
-    def build(operator: JacobianOperator, readings: Readings, chosen: int, max_memory: int) -> "Criterion":
+    def build(
+        operator: JacobianOperator, readings: Readings, goal: GoalBases | None, chosen: int, max_memory: int
+    ) -> "Criterion":
         """The criterion on as many samples as fit in memory, for designs of up to `chosen` sensors."""
-        goal = operator.fixed_U
-        count, d, g = readings.outputs.numel(), operator.d, 0 if goal is None else goal.shape[1]
+        count, d, g = readings.outputs.numel(), operator.d, 0 if goal is None else goal.size
         sketch = max(SMALLEST_SKETCH, 8 * chosen * readings.outputs.shape[1])
         exact = min(count, d) <= max(EXACT_WIDTH, sketch)
         width = g + (min(count, d) if exact else sketch)
         fitting = block_size(2 * count * width, max_memory / 8, most=MOST_SAMPLES)
         operator = operator.with_derivatives_on(operator.rows[:fitting])
 
-        def apart_from_goal(vectors: Tensor) -> Tensor:
-            return vectors if goal is None else vectors - (vectors @ goal) @ goal.T
+        def apart_from_goal(chunk: Tensor, vectors: Tensor) -> Tensor:
+            return vectors if goal is None else vectors - (vectors @ goal.at(chunk)) @ goal.at(chunk).mT
 
-        def compress(block: Tensor) -> Tensor:
-            rest = apart_from_goal(block)
+        def compress(chunk: Tensor, block: Tensor) -> Tensor:
+            rest = apart_from_goal(chunk, block)
             rest = rest if d <= count else torch.linalg.qr(rest.mT, mode="r").R.mT
-            return rest if goal is None else torch.cat([block @ goal, rest], -1)
+            return rest if goal is None else torch.cat([block @ goal.at(chunk), rest], -1)
 
         def directions(chunk: Tensor) -> Tensor:
             # A random sketch keeps each conditional variance to a small relative error. Every sample has its own
             # sketch, so those errors average out.
-            rest = apart_from_goal(row_probes(operator.seed, "sketch", chunk, sketch, d, like=operator.x))
-            return rest if goal is None else torch.cat([goal.T.expand(len(chunk), -1, -1), rest], 1)
+            rest = apart_from_goal(chunk, row_probes(operator.seed, "sketch", chunk, sketch, d, like=operator.x))
+            return rest if goal is None else torch.cat([goal.at(chunk).mT.expand(len(chunk), -1, -1), rest], 1)
 
         if not exact:
             tangents = operator.tangents_by_row(directions, width)
             blocks = ((chunk, readings.take(block.mT).flatten(1, 2)) for chunk, block in tangents)
         elif d < count:
-            blocks = ((chunk, compress(readings.take(J).flatten(1, 2))) for chunk, J in operator.jacobians())
+            blocks = ((chunk, compress(chunk, readings.take(J).flatten(1, 2))) for chunk, J in operator.jacobians())
         else:
-            blocks = ((chunk, compress(block)) for chunk, block in readings.jacobians(operator))
+            blocks = ((chunk, compress(chunk, block)) for chunk, block in readings.jacobians(operator))
         factor = operator.per_row(blocks, count, width).unflatten(1, readings.outputs.shape)
         return Criterion(factor, None if goal is None else factor[..., g:])
 
@@ -115,10 +118,13 @@ class Criterion:
 
 
 def running_gains(jacobians: Tensor, goal: Tensor | None) -> Tensor:
-    """The gain from the first 1, 2, ... rows of each of the weighted `jacobians`, (n, t, d), as (n, t)."""
+    """The gain from the first 1, 2, ... rows of each of the weighted `jacobians`, (n, t, d), as (n, t).
+
+    The `goal` is an orthonormal basis, (d, g), or one for each of them.
+    """
     gains = _log_pivots(jacobians @ jacobians.mT)
     if goal is not None:
-        rest = jacobians - (jacobians @ goal) @ goal.T
+        rest = jacobians - (jacobians @ goal) @ goal.mT
         gains = gains - _log_pivots(rest @ rest.mT)
     return gains.cumsum(1)
 

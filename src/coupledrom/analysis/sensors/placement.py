@@ -22,11 +22,14 @@ from coupledrom._arrays import (
 )
 from coupledrom._names import by_name, dataframe, labels_of
 from coupledrom._results import Counts
+from coupledrom._warnings import warn
 from coupledrom.analysis.arguments import GroupsLike, NoiseLike, as_groups, as_noise
 from coupledrom.analysis.sensors import paper_rules
 from coupledrom.analysis.sensors.constraints import Constraints
 from coupledrom.analysis.sensors.criterion import Criterion, Readings, running_gains
-from coupledrom.reduction.goal import GoalLike, read_goal
+from coupledrom.analysis.sensors.goals import FunctionGoal, GoalBases
+from coupledrom.priors import Prior
+from coupledrom.reduction.goal import FunctionGoalLike, Goal, read_goal
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.plan import exact_strategy
 from coupledrom.sampling import Samples
@@ -74,7 +77,7 @@ def place_sensors(
     samples: Samples,
     k: int | None = None,
     noise_std: NoiseLike | None = None,
-    goal: GoalLike | None = None,
+    goal: FunctionGoalLike | None = None,
     method: str = "greedy",
     allowed: IndicesLike | None = None,
     *,
@@ -95,8 +98,8 @@ def place_sensors(
         samples: Runs with derivatives.
         k: The number of sensors to add. With a budget, it may be left out.
         noise_std: The deviation of the noise: a number, one for each sensor, or one for each output.
-        goal: The inputs to learn about: indices, a matrix whose columns span them, or a reduction's `input_goal`. By
-            default, all.
+        goal: The inputs to learn about: indices, a matrix whose columns span them, a reduction's `input_goal`, or a
+            torch function of the physical input, which may run a simulator. By default, all.
         method: "greedy" maximises the Laplace average of the gain, then polishes by exchanges. "fedorov" does
             the same for the model linearised at the prior mean. "diagonal", "eim" and "pca-eim" are the paper's.
         allowed: The sensors that may be added.
@@ -115,7 +118,8 @@ def place_sensors(
     as_choice(method, METHODS, "method")
     if noise_std is None:
         raise ValueError("Give noise_std, the deviation of the sensors' noise: the best places depend on it.")
-    rows = samples.derivative_rows if method == "pca-eim" else samples.require_derivatives(f"method={method!r}")
+    if method != "pca-eim":
+        samples.require_derivatives(f"method={method!r}")
     readings, names = _readings(samples, groups, noise_std)
     if positions is None and min_spacing is not None:
         grid = torch.stack(torch.unravel_index(readings.outputs, samples.y.shape[1:]), -1).double()
@@ -126,8 +130,12 @@ def place_sensors(
     if names and labels_of(places := positions.T if hasattr(positions, "iloc") else positions):  # type: ignore[union-attr]
         positions = by_name(places, names, "positions").T
     rules = _constraints(names, len(readings.outputs), k, allowed, installed, costs, budget, positions, min_spacing)
-    target, memory = read_goal(goal, "input", samples.x, "goal", samples.input_names), as_bytes(max_memory)
-    operator = JacobianOperator.of(samples, input_goal=target, seed=seed)
+    target = (
+        FunctionGoal(goal, samples.prior)
+        if callable(goal)
+        else read_goal(goal, "input", samples.x, "goal", samples.input_names)
+    )
+    (operator, bases), memory = _with_goal(samples, samples.prior, target, seed), as_bytes(max_memory)
     most = len(rules.installed) + len(rules.fill(lambda chosen: -rules.costs))
     if exact_strategy(operator, 32, 32, memory) == "dense":
         operator.cache_jacobians()
@@ -135,22 +143,23 @@ def place_sensors(
     extra = Counts()
     if method in ("greedy", "fedorov"):
         source = samples if method == "greedy" else _at_prior_mean(samples)
-        linearized = JacobianOperator.of(source, input_goal=target, seed=seed)
+        linearized, own = (operator, bases) if source is samples else _with_goal(source, source.prior, target, seed)
         # Sensors that cannot be chosen are left out of the factors, which saves their products.
         pool = rules.allowed.index_fill(0, torch.tensor(rules.installed, dtype=torch.int64), True).nonzero().flatten()
-        criterion = Criterion.build(linearized, readings.of(pool), most, memory)
+        criterion = Criterion.build(linearized, readings.of(pool), own, most, memory)
         added = pool[_optimise(criterion, _restricted(rules, pool))].tolist()
         extra = source.counts if method == "fedorov" and samples.problem is not None else Counts()
+    elif method == "pca-eim":
+        added = rules.fill(paper_rules.pca_eim_score(operator, readings, most))
     else:
-        physical = JacobianOperator.of(samples, samples.prior.unwhitened(), input_goal=target, seed=seed)
+        physical, own = _with_goal(samples, samples.prior.unwhitened(), target, seed)
         if method == "diagonal":
-            added = rules.fill(paper_rules.diagonal_score(physical, readings))
+            added = rules.fill(paper_rules.diagonal_score(physical, readings, own))
         else:
-            score = paper_rules.eim_score if method == "eim" else paper_rules.pca_eim_score
-            added = rules.fill(score(physical, readings, most))
+            added = rules.fill(paper_rules.eim_score(physical, readings, own, most))
 
-    chosen = readings.of(rules.installed + added)
-    blocks = ((chunk, running_gains(block, operator.fixed_U)) for chunk, block in chosen.jacobians(operator))
+    chosen, rows = readings.of(rules.installed + added), operator.rows
+    blocks = ((chunk, running_gains(block, bases and bases.at(chunk))) for chunk, block in chosen.jacobians(operator))
     gains = operator.per_row(blocks, chosen.outputs.numel()).unflatten(1, chosen.outputs.shape)
     gains = gains[:, len(rules.installed) :, -1]
     return Placement(
@@ -164,6 +173,23 @@ def place_sensors(
         method=method,
         counts=samples.counts - spent + extra,
     )
+
+
+def _with_goal(
+    samples: Samples, prior: Prior, goal: Goal | FunctionGoal | None, seed: int
+) -> tuple[JacobianOperator, GoalBases | None]:
+    """The Jacobians as `prior` whitens them, and the goal's bases. Samples at which the goal fails are left out."""
+    operator = JacobianOperator.of(samples, prior, seed=seed)
+    if not isinstance(goal, FunctionGoal):
+        return operator, GoalBases.shared(goal and goal.input_basis(prior))
+    if len(operator.rows) == 0:
+        return operator, None
+    found = goal.bases(operator.x[operator.rows], prior)
+    if not (ran := found.isfinite().all(2).all(1).cpu()).all():
+        warn(f"The goal failed on {int((~ran).sum())} of {len(ran)} samples, which are left out.")
+    bases = found.new_zeros(len(operator.x), *found.shape[1:])
+    bases[operator.rows[ran]] = found[ran]
+    return operator.with_derivatives_on(operator.rows[ran]), GoalBases(bases)
 
 
 def _optimise(criterion: Criterion, rules: Constraints) -> list[int]:

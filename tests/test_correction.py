@@ -1,0 +1,127 @@
+"""Exact posteriors where the surrogate's error is far above the noise, and what they cost."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+from support import affine, assert_moments, gaussian, quick, randn, surrogate_of, zeros
+from torch.testing import assert_close
+
+import coupledrom as cr
+from coupledrom.analysis.posterior import adaptation, local
+
+MATRIX = randn(5, 3) / 2
+
+
+class Counted:
+    """A ridge function of five inputs, which counts its own work."""
+
+    def __init__(self, fails_above=np.inf):
+        self.runs, self.products, self.limit = 0, 0, fails_above
+
+    def prepare(self, x):
+        self.runs += 1
+        return np.where(x[0] > self.limit, np.nan, x @ MATRIX.numpy())
+
+    def adjoint(self, ridges, v):
+        self.products += 1
+        return MATRIX.numpy() @ (np.cosh(ridges) * v)
+
+    def model(self, adjoint=True):
+        return cr.SolverModel(np.sinh, prepare=self.prepare, adjoint=self.adjoint if adjoint else None)
+
+
+@functools.cache
+def poor_surrogate():
+    """It reads two of the three ridges."""
+    return surrogate_of(cr.Problem(lambda x: torch.sinh(x @ MATRIX), cr.Gaussian(zeros(5), 1.0)), 2, 3, 60, 20)
+
+
+def sharp_posterior(noise, counted, adjoint=True, **options):
+    """The draws, and their mean and covariance by linearising at the readings, which holds as the noise goes to 0."""
+    ridges = torch.tensor([0.4, -0.7, 0.2]).double()
+    prior, model = cr.Gaussian(zeros(5), 1.0), counted.model(adjoint)
+    posterior = cr.infer(poor_surrogate(), prior, ridges.sinh(), noise, model=model, **options)
+    gain = MATRIX @ torch.linalg.inv(MATRIX.T @ MATRIX + torch.diag((noise / ridges.cosh()) ** 2))
+    return posterior, gain @ ridges, torch.eye(5) - gain @ MATRIX.T, ridges
+
+
+@pytest.mark.parametrize("adjoint", [True, False])
+def test_noise_far_below_the_surrogates_error(adjoint):
+    counted, before = Counted(), poor_surrogate()(zeros(5))
+    posterior, mean, cov, ridges = sharp_posterior(1e-3, counted, adjoint, n=1600, chains=32, budget=6000)
+    assert poor_surrogate().report.error > 0.05
+    assert (posterior.sampler, posterior.acceptance > 0.5, bool(counted.products)) == (
+        "delayed acceptance",
+        True,
+        adjoint,
+    )
+    assert_moments(posterior, mean, cov)
+    assert_close((posterior.samples @ MATRIX).std(0), 1e-3 / ridges.cosh(), rtol=0.12, atol=0)
+    assert posterior.counts == cr.Counts(counted.runs, 0, counted.products)
+    assert posterior.cost == pytest.approx(counted.runs + 0.05 * counted.products)
+    assert torch.equal(poor_surrogate()(zeros(5)), before)
+
+
+def test_the_adjoint_takes_over_from_a_proposal_that_stays_poor(monkeypatch):
+    monkeypatch.setattr(adaptation, "MOST_ROUNDS", 0)
+    counted = Counted()
+    posterior, mean, cov, ridges = sharp_posterior(0.02, counted, n=600, budget=24_000)
+    assert (posterior.sampler, len(posterior.chains), posterior.acceptance < 0.15) == ("adjoint", 4, True)
+    assert_moments(posterior, mean, cov)
+    assert_close((posterior.samples @ MATRIX).std(0), 0.02 / ridges.cosh(), rtol=0.2, atol=0)
+    assert posterior.cost == pytest.approx(counted.runs + 0.05 * counted.products)
+    assert posterior.cost <= 24_000
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.parametrize(("budget", "price"), [(200, 0.05), (700, 2.0)])
+def test_a_small_budget_is_kept_and_buys_fewer_draws(budget, price):
+    counted = Counted()
+    with pytest.warns(cr.ReliabilityWarning, match="budget buys only"):
+        posterior = sharp_posterior(0.1, counted, budget=budget, product_cost=price)[0]
+    assert 0.9 * budget < counted.runs + price * counted.products == pytest.approx(posterior.cost)
+    assert posterior.cost <= budget
+    assert len(posterior.samples) == posterior.chains[..., 0].numel() > budget / 4
+
+
+def test_inputs_at_which_the_model_fails_are_never_drawn():
+    posterior = sharp_posterior(0.05, Counted(fails_above=0.3), n=1600, chains=16)[0]
+    assert 0.25 < posterior.samples[:, 0].max() <= 0.3
+
+
+def test_many_readings_are_learnt_by_their_principal_components():
+    (problem, matrix, cov), noise = affine(5, 90), 0.01
+    y = problem.evaluate(problem.prior.sample(1, 9))[0] + noise * randn(90, seed=4)
+    posterior = cr.infer(surrogate_of(problem, 3, 3), problem.prior, y, noise, model=problem.model, chains=80)
+    cov = torch.linalg.inv(torch.linalg.inv(cov) + matrix.T @ matrix / noise**2)
+    assert_moments(
+        posterior, problem.prior.mean + cov @ matrix.T @ (y - 3 - matrix @ problem.prior.mean) / noise**2, cov
+    )
+    assert posterior.acceptance > 0.8
+
+
+@pytest.mark.parametrize("known", [0, 60])
+def test_the_local_polynomial_recovers_a_quadratic(known):
+    d = 20 if known else 6
+    curvature = randn(2, d, d) * 0.3 ** torch.arange(d).clamp(max=5)[:, None]
+
+    def gaps(z):
+        return torch.einsum("...i,sij,...j->...s", z, curvature, z) + z @ randn(d, 2, seed=1) + 1
+
+    z = 0.1 * randn(300, d, seed=2) + 1
+    jacobians = torch.func.vmap(torch.func.jacrev(gaps))(z)
+    runs = local.Runs(z[:200], gaps(z[:200]), jacobians[:known])
+    fit = local._polynomial(torch.eye(2).double(), None, runs, jacobians - jacobians.mean(0), 0)
+    assert fit.errors(local.Runs(z[200:], gaps(z[200:]), jacobians[:0])).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"budget": 500}, "Pass it as model="), ({"budget": 50, "model": torch.sin}, "at least 200")],
+)
+def test_bad_budgets(options, message):
+    samples = cr.sample(cr.Problem(torch.sin, gaussian(2)), 20)
+    with pytest.raises(ValueError, match=message):
+        cr.infer(quick(samples, cr.reduce(samples, 2, 2), steps=1), gaussian(2), zeros(2), 0.1, **options)
