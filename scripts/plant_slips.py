@@ -14,7 +14,8 @@ ROOT = Path(__file__).parents[1]
 TESTS = {
     "reduction": ["test_bounds.py", "test_reduction.py", "test_goals.py"],
     "analysis/sobol": ["test_sobol.py"],
-    "analysis/posterior": ["test_posterior.py"],
+    "analysis/posterior": ["test_readings.py", "test_correction.py", "test_posterior.py"],
+    "analysis/sensors": ["test_sensor_goals.py", "test_sensors.py"],
 }
 
 
@@ -88,16 +89,14 @@ SLIPS = [
     ),
     Slip(
         "surrogate's error left out",
-        "analysis/posterior/inference.py",
+        "analysis/posterior/likelihood.py",
         "errors.factor[:, data.indices] * sizes",
         "0.5 * errors.factor[:, data.indices] * sizes",
     ),
-    Slip(
-        "exact likelihood too weak",
-        "analysis/posterior/likelihood.py",
-        "posinf=torch.inf) / 2",
-        "posinf=torch.inf) / 2.5",
-    ),
+    Slip("likelihood too weak", "analysis/posterior/hamiltonian.py", "posinf=math.inf) / 2", "posinf=math.inf) / 2.5"),
+    Slip("every proposal accepted", "analysis/posterior/correction.py", "accept(proposal.", "accept(1e3 + proposal."),
+    Slip("repeats count once", "analysis/posterior/observations.py", "precision.rsqrt()", "(precision / 2).rsqrt()"),
+    Slip("goal's prior left out", "analysis/sensors/nested.py", " + truth.square() / 2", " + truth.square() / 3"),
 ]
 
 

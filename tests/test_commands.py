@@ -20,6 +20,9 @@ import torch
 def simulate(x):
     return torch.stack([x[:, 0] + x[:, 1] ** 2, x[:, 1] - x[:, 2], x[:, 0] * x[:, 2], x.sum(1)], 1)
 
+def cube(x):
+    return x[:, 1] ** 3
+
 class Net(torch.nn.Module):
     def __init__(self, r, s):
         super().__init__()
@@ -180,26 +183,26 @@ def test_export(finished, tmp_path):
 
 
 def test_infer(config, run, tmp_path, capsys):
-    (tmp_path / "y.csv").write_text("C,<b>d,b\n,0.6,-0.1\n")
-    assert (
-        command(
-            "infer",
-            config,
-            "--out",
-            run,
-            "--infer.observations",
-            tmp_path / "y.csv",
-            "--infer.noise_std=0.05",
-            "--infer.correct=true",
-            "--infer.n=1600",
-        )
-        == 0
-    )
+    (tmp_path / "y.csv").write_text("C,<b>d,b\n,0.55,-0.1\n,0.65,\n")
+    infer = ("infer", config, "--out", run, "--infer.observations", tmp_path / "y.csv", "--infer.noise_std=0.05")
+    assert command(*infer, "--infer.budget=2500") == 2
+    assert "Set infer.correct too" in capsys.readouterr().err
+    assert command(*infer, "--infer.correct=true", "--infer.n=1600", "--infer.budget=2500") == 0
     draws = np.load(run / "posterior_draws.npy").reshape(-1, 3)
     assert (draws.sum(1).mean(), (draws[:, 1] - draws[:, 2]).mean()) == pytest.approx((0.6, -0.1), abs=0.02)
+    assert draws.sum(1).std() == pytest.approx(0.05 / 2**0.5, rel=0.15)
     assert float(rows(run / "posterior.csv")[1][1]) == pytest.approx(draws[:, 0].mean())
-    assert "The model accepted" in capsys.readouterr().out
-    assert "<h2>Posterior</h2>" in (run / "report.html").read_text()
+    assert 1600 < int(re.search(r"That cost ([\d,]+) runs", capsys.readouterr().out)[1].replace(",", "")) <= 2500
+    assert all(text in (run / "report.html").read_text() for text in ("<h2>Posterior</h2>", "Posterior predictive"))
+
+
+def test_a_config_names_a_function_as_the_goal_of_sensors(config, run):
+    found = []
+    for goal in (f"{config.parent}/model.py:cube", "[1]"):
+        options = ("--sensors.k=2", "--sensors.noise_std=0.1", f"--sensors.goal={goal}", "--overwrite")
+        assert command("sensors", config, "--out", run, *options) == 0
+        found.append([(row[0], round(float(row[2]), 8)) for row in rows(run / "sensors.csv")[1:]])
+    assert found[0] == found[1]
 
 
 @pytest.mark.parametrize("gradients", ["d{output}_{input}", "null"])

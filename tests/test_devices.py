@@ -86,9 +86,18 @@ def analyses(folder):
     cr.sobol_bounds(samples, groups={"first": ["a", "b"]})
     cr.sobol_indices(problem, 8)
     cr.information_gain(problem, [0, 1], 0.3, [0], n=8, method="nested")
+    cr.place_sensors(samples, 2, 0.1, lambda x: x.amax(1))
+    cr.information_gain(problem, [0, 1], 0.3, lambda x: x.amax(1), n=8, method="nested")
 
 
-@pytest.mark.parametrize("job", [reductions, models, surrogates, operators, studies, analyses])
+def posteriors(folder):
+    samples = cr.sample(problem := ridges(), 30)
+    surrogate = cr.fit(samples, cr.reduce(samples, 2, 2), network="gated", **BRIEFLY)
+    y = samples.y[:2] + 1
+    assert cr.infer(surrogate, problem.prior, y, 0.2, model=problem.model, n=16, budget=400).samples.device == CUDA
+
+
+@pytest.mark.parametrize("job", [reductions, models, surrogates, operators, studies, analyses, posteriors])
 def test_no_call_mixes_devices(job, tmp_path):
     with pretending() as refused:
         job(tmp_path)

@@ -101,7 +101,7 @@ def _check_scatter(data: Observations, names: Sequence[str]) -> tuple[str, ...]:
     order = (scatter / freedom).argsort(descending=True)
     worst = order[(tails[order] < 0.05 / len(tails)) | (tails[order] == tails.min())]
     ratios = (scatter / freedom).sqrt()
-    named = _listed([f"{names[repeated[place]]} ({ratios[place]:,.1f} times)" for place in worst.tolist()])
+    named = _listed([f"{names[int(repeated[place])]} ({ratios[place]:,.1f} times)" for place in worst.tolist()])
     warn(
         f"The data do not fit noise_std: repeated readings scatter more than it at the sensors {named}. The posterior "
         "is too narrow unless you raise it."

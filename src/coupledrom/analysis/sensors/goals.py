@@ -31,11 +31,6 @@ class GoalBases:
 
     bases: Tensor
 
-    @staticmethod
-    def shared(basis: Tensor | None) -> "GoalBases | None":
-        """Those of a linear goal, if there is a goal."""
-        return None if basis is None else GoalBases(basis[None])
-
     @property
     def size(self) -> int:
         """g."""

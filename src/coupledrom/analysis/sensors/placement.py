@@ -159,7 +159,10 @@ def place_sensors(
             added = rules.fill(paper_rules.eim_score(physical, readings, own, most))
 
     chosen, rows = readings.of(rules.installed + added), operator.rows
-    blocks = ((chunk, running_gains(block, bases and bases.at(chunk))) for chunk, block in chosen.jacobians(operator))
+    blocks = (
+        (chunk, running_gains(block, None if bases is None else bases.at(chunk)))
+        for chunk, block in chosen.jacobians(operator)
+    )
     gains = operator.per_row(blocks, chosen.outputs.numel()).unflatten(1, chosen.outputs.shape)
     gains = gains[:, len(rules.installed) :, -1]
     return Placement(
@@ -181,7 +184,7 @@ def _with_goal(
     """The Jacobians as `prior` whitens them, and the goal's bases. Samples at which the goal fails are left out."""
     operator = JacobianOperator.of(samples, prior, seed=seed)
     if not isinstance(goal, FunctionGoal):
-        return operator, GoalBases.shared(goal and goal.input_basis(prior))
+        return operator, None if goal is None else GoalBases(goal.input_basis(prior)[None])
     if len(operator.rows) == 0:
         return operator, None
     found = goal.bases(operator.x[operator.rows], prior)
