@@ -20,11 +20,12 @@ from coupledrom.analysis.posterior.hamiltonian import Laplace, Leapfrog
 from coupledrom.analysis.posterior.observations import read_observations
 from coupledrom.analysis.sensors.goals import normal_scores
 from coupledrom.analysis.sensors.variational import variational_terms
+from coupledrom.models.failures import tolerating
 
 SENSORS = [32 * row + column for row in range(6, 27, 6) for column in range(6, 27, 6)]
 NOISES, BUDGET, PRICE, PEER_BUDGET = (0.002, 0.0005), 20_000, 0.05, 60_000
 TRUTHS, COVERAGE_NOISE, TIMES = 100, 0.02, torch.linspace(0.25, 3, 8, dtype=torch.float64)
-PEAK_SENSORS, PEAK_NOISE, RANDOM_DESIGNS, JUDGING_RUNS = 4, 0.005, 100, 20_000
+PEAK_CASES, PEAK_SAMPLES, RANDOM_DESIGNS, JUDGING_RUNS = ((4, 0.005), (8, 0.002)), 512, 100, 20_000
 
 
 def kept(path, make):
@@ -38,6 +39,7 @@ def darcy_surrogate():
     return cr.fit(samples, cr.reduce(samples, 64, 64), network="polynomial", progress=False)
 
 
+@tolerating()
 def adjoint_chains(model, z, stream, chains=8):
     """Hamiltonian Monte Carlo on the model. It starts in the posterior, and its tuning is not charged.
 
@@ -97,7 +99,7 @@ def oscillation(x):
 
 
 def coverage(seed, corrected, folder):
-    """One truth from the prior, on a damped oscillation. The surrogate's error is about the size of the noise."""
+    """One truth from the prior, on a damped oscillation. The surrogate is from 150 runs."""
     problem = cr.Problem(oscillation, cr.Gaussian(torch.zeros(4, dtype=torch.float64), 1.0))
     surrogate = kept(folder / "oscillation.safetensors", lambda: cr.learn(problem, budget=150).surrogate)
     truth = problem.prior.sample(1, 1000 + seed)
@@ -117,28 +119,28 @@ def coverage(seed, corrected, folder):
     }
 
 
-def peak(folder):
+def peak(k, noise, folder):
     """Designs for Darcy's peak pressure, judged by a variational bound on fresh runs, which no placement sees."""
     problem, stream = cr.problems.darcy(), np.random.default_rng(0)
-    samples, y = cr.sample(problem, 128), fresh_samples("Darcy", problem, JUDGING_RUNS, folder).y.flatten(1)
+    samples, y = cr.sample(problem, PEAK_SAMPLES), fresh_samples("Darcy", problem, JUDGING_RUNS, folder).y.flatten(1)
     scores = normal_scores(*[y.amax(1, keepdim=True)] * 2, stream)
 
     def judged(design):
-        gain = cr.Estimate.from_terms(variational_terms(scores, y[:, design] / PEAK_NOISE, np.random.default_rng(1)))
-        return {"gain": gain.value, "stderr": gain.stderr, "sensors": list(map(int, design))}
+        return variational_terms(scores, y[:, sorted(map(int, design))] / noise, np.random.default_rng(1))
 
     goals = {"peak": lambda x: problem.model(x).flatten(1).amax(1), "field": None}
-    found = {
-        name: judged(cr.place_sensors(samples, PEAK_SENSORS, PEAK_NOISE, goal).indices) for name, goal in goals.items()
-    }
-    others = (judged(stream.choice(y.shape[1], PEAK_SENSORS, replace=False)) for _ in range(RANDOM_DESIGNS))
-    return found | {"best random": max(others, key=lambda one: one["gain"])}
+    terms = {name: judged(cr.place_sensors(samples, k, noise, goal).indices) for name, goal in goals.items()}
+    others = (judged(stream.choice(y.shape[1], k, replace=False)) for _ in range(RANDOM_DESIGNS))
+    terms["best random"] = max(others, key=torch.mean)
+    # All are judged on the same runs, so a lead is known more closely than either gain.
+    leads = {name: cr.Estimate.from_terms(terms["peak"] - own) for name, own in terms.items()}
+    return {name: [own.mean(), leads[name].value, leads[name].stderr] for name, own in terms.items()}
 
 
 PARTS = {
     "darcy": [["darcy", noise] for noise in NOISES],
     "coverage": [["coverage", seed, corrected] for corrected in (False, True) for seed in range(TRUTHS)],
-    "peak": [["peak"]],
+    "peak": [["peak", *case] for case in PEAK_CASES],
 }
 
 

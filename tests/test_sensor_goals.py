@@ -9,6 +9,7 @@ from scipy import stats
 from support import affine, gaussian, linear_gain, randn, smoothing, whitened_jacobians, zeros
 
 import coupledrom as cr
+from coupledrom.analysis.sensors.goals import FunctionGoal
 
 PROBLEM, MATRIX, COV = affine(8, 12)
 CURVED = cr.Problem(smoothing, gaussian(8))
@@ -119,3 +120,26 @@ def test_narrow_modes_that_the_nested_gain_misses_are_reported(goal):
 def test_bad_goals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_sensors_for_a_moving_peak_do_not_stake_all_on_one_place():
+    # The first input is seldom the largest. A precise reading of it gains so much there that it leads in the mean.
+    mixing = torch.tensor([[1e4, 0, 0], [10, 10, 10]]).double()
+    problem = cr.Problem(lambda x: x @ mixing.T, cr.Gaussian(torch.tensor([-0.6, 0, 0]).double(), 1.0))
+    z = problem.prior.sample(40_000, 1)
+    peaks, readings = z.amax(1).numpy(), (problem.model(z) + randn(40_000, 2)).numpy()
+    left = [peaks[column.argsort()].reshape(100, -1).var(1).mean() for column in readings.T]
+    assert left[1] < 0.8 * left[0]
+    for goal in (lambda x: x.amax(1), lambda x: (3 * x.amax(1)).exp()):
+        assert cr.place_sensors(cr.sample(problem, 200), 1, 1.0, goal).indices.tolist() == [1]
+
+
+def test_the_weights_are_the_squared_gradients_of_the_normal_score():
+    # This goal falls with the radius, whose law is known.
+    prior = cr.Gaussian(zeros(2), 1.0)
+    z = prior.sample(2000)
+    found = FunctionGoal(lambda x: (-x.square().sum(1)).exp(), prior).near(z, prior).log_weights
+    radii = z.norm(dim=1).numpy()
+    expected = 2 * (stats.chi.logpdf(radii, 2) - stats.norm.logpdf(stats.norm.ppf(stats.chi.cdf(radii, 2))))
+    # The noise of 2,000 spacings alone gives 0.11, and a cubic misses a little of the tails.
+    assert np.std(found.numpy() - expected) < 0.3 < np.std(expected) / 2

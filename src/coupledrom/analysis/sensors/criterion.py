@@ -4,6 +4,13 @@
 
 for the rows t of J that the sensors read. Without a goal, the second term is 0. A goal that is not linear has its
 own U at each sample.
+
+Where that U turns with the sample, the average favours sensors that happen to lie on the goal at a few samples, such as
+on a moving peak. So the variances left are averaged in place of their logarithms, as in a Poincare inequality:
+
+    -(g / 2) log of the weighted mean of  exp(-2 gain / g)
+
+for a goal of g entries. The weights are the squared gradients of its normal scores.
 """
 
 from dataclasses import dataclass
@@ -54,11 +61,13 @@ class Criterion:
     Args:
         whole: The factor of all the inputs.
         nuisance: That of the inputs outside the goal, if there is a goal.
+        log_weights: Those of the samples, if the goal turns with them.
     """
 
-    def __init__(self, whole: Tensor, nuisance: Tensor | None) -> None:
+    def __init__(self, whole: Tensor, nuisance: Tensor | None, log_weights: Tensor | None = None) -> None:
         self._terms = [(1.0, whole)] if nuisance is None else [(1.0, whole), (-1.0, nuisance)]
         self._own = [factor @ factor.mT for _, factor in self._terms]
+        self._log_weights = log_weights
 
     @staticmethod
     def build(
@@ -94,27 +103,40 @@ class Criterion:
         else:
             blocks = ((chunk, compress(chunk, block)) for chunk, block in readings.jacobians(operator))
         factor = operator.per_row(blocks, count, width).unflatten(1, readings.outputs.shape)
-        return Criterion(factor, None if goal is None else factor[..., g:])
+        weights = None if goal is None or goal.log_weights is None else goal.log_weights[operator.rows]
+        return Criterion(factor, None if goal is None else factor[..., g:], weights)
 
     def __call__(self, chosen: list[int]) -> Tensor:
         """What each sensor would add to those `chosen`, in nats."""
-        total = self._own[0].new_zeros(self._own[0].shape[1])
+        added = self._own[0].new_zeros(self._own[0].shape[:2])
         for (sign, factor), own in zip(self._terms, self._own, strict=True):
             step = block_size(factor[0].numel())
-            for part, variances in zip(factor.split(step), own.split(step), strict=True):
+            for part, variances, gains in zip(factor.split(step), own.split(step), added.split(step), strict=True):
                 if chosen:
                     picked = part[:, chosen].flatten(1, 2)
                     whitened = torch.linalg.solve_triangular(_root(picked @ picked.mT), picked, upper=False)
                     shared = (part.flatten(1, 2) @ whitened.mT).unflatten(1, part.shape[1:3])
                     single = shared.shape[2] == 1
                     variances = variances - (shared.square().sum(3, keepdim=True) if single else shared @ shared.mT)
-                total += sign * _log_pivots(variances).sum((0, 2))
-        return total / len(self._own[0])
+                gains += sign * _log_pivots(variances).sum(2)
+        if self._log_weights is None:
+            return added.mean(0)
+        before = self._gains(chosen)
+        return self._averaged(before + added) - self._averaged(before)
 
     def total(self, chosen: list[int]) -> float:
         """The gain of those `chosen` together."""
+        return float(self._averaged(self._gains(chosen)))
+
+    def _gains(self, chosen: list[int]) -> Tensor:
         picked = [(sign, factor[:, chosen].flatten(1, 2)) for sign, factor in self._terms]
-        return sum(sign * float(_log_pivots(rows @ rows.mT).sum(1).mean()) for sign, rows in picked)
+        return torch.stack([sign * _log_pivots(rows @ rows.mT).sum(1, keepdim=True) for sign, rows in picked]).sum(0)
+
+    def _averaged(self, gains: Tensor) -> Tensor:
+        if self._log_weights is None:
+            return gains.mean(0)
+        g = self._terms[0][1].shape[3] - self._terms[1][1].shape[3]
+        return -g / 2 * (self._log_weights.log_softmax(0)[:, None] - 2 * gains / g).logsumexp(0)
 
 
 def running_gains(jacobians: Tensor, goal: Tensor | None) -> Tensor:

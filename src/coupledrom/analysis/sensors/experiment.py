@@ -54,7 +54,7 @@ class Experiment:
         z, _, jacobians = self._linearize(z)
         if not isinstance(self.goal, FunctionGoal):
             return running_gains(jacobians, self.goal)[:, -1]
-        bases = self.goal.bases(self.prior.unwhiten(z), self.prior)
+        bases = self.goal.near(self.prior.unwhiten(z), self.prior).bases
         ran = _without_failures(bases.flatten(1), "goal")
         return running_gains(jacobians[ran], bases[ran])[:, -1]
 

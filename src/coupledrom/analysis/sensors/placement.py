@@ -187,12 +187,17 @@ def _with_goal(
         return operator, None if goal is None else GoalBases(goal.input_basis(prior)[None])
     if len(operator.rows) == 0:
         return operator, None
-    found = goal.bases(operator.x[operator.rows], prior)
-    if not (ran := found.isfinite().all(2).all(1).cpu()).all():
+    found = goal.near(operator.x[operator.rows], prior)
+    if not (ran := found.bases.isfinite().all(2).all(1).cpu()).all():
         warn(f"The goal failed on {int((~ran).sum())} of {len(ran)} samples, which are left out.")
-    bases = found.new_zeros(len(operator.x), *found.shape[1:])
-    bases[operator.rows[ran]] = found[ran]
-    return operator.with_derivatives_on(operator.rows[ran]), GoalBases(bases)
+
+    def by_sample(values: Tensor) -> Tensor:
+        spread = values.new_zeros(len(operator.x), *values.shape[1:])
+        spread[operator.rows[ran]] = values[ran]
+        return spread
+
+    weights = None if found.log_weights is None else by_sample(found.log_weights)
+    return operator.with_derivatives_on(operator.rows[ran]), GoalBases(by_sample(found.bases), weights)
 
 
 def _optimise(criterion: Criterion, rules: Constraints) -> list[int]:
