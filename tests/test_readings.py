@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -16,6 +17,7 @@ import coupledrom as cr
 from coupledrom.analysis.posterior import checks
 from coupledrom.analysis.posterior.likelihood import Uncertainty
 from coupledrom.analysis.posterior.observations import read_observations
+from coupledrom.io.rows import read_readings
 
 UNNAMED, MATRIX, COV = affine(3, 8)
 PROBLEM = cr.Problem(UNNAMED.model, UNNAMED.prior, list("abcdefgh"))
@@ -133,3 +135,22 @@ def test_sound_data_seldom_raise_the_warning_and_a_noise_three_times_as_large_mo
 
     assert share_warned(1) <= 0.02
     assert share_warned(3) > 0.95
+
+
+@pytest.mark.parametrize("names", [None, ["y0", "y1", "y2"]])
+def test_a_loggers_file_gives_a_row_for_each_repeat(names, tmp_path):
+    (tmp_path / "y.csv").write_text("Log\n\nTime;Y2;y0;Remarks\r\n09:00;1,5;2;ok\r\n09:05;;2,5;\r\n", "utf-16")
+    with pytest.warns(cr.ReliabilityWarning, match="left out: Time, Remarks"):
+        y = read_readings(tmp_path / "y.csv", names, (3,), None)
+    np.testing.assert_array_equal(y, [[[2, np.nan, 1.5]], [[2.5, np.nan, np.nan]]])
+    with pytest.raises(ValueError, match="must name outputs"):
+        read_readings(tmp_path / "y.csv", list("abc"), (3,), None)
+    with pytest.raises(ValueError, match="no column 'Y2'"):
+        read_readings(tmp_path / "y.csv", None, (2,), None)
+
+
+def test_matlab_flattens_an_observed_field_by_columns(tmp_path):
+    field = np.arange(6.0).reshape(2, 3)
+    scipy.io.savemat(tmp_path / "y.mat", {"y": field.reshape(-1, 1, order="F")})
+    with pytest.warns(cr.ReliabilityWarning, match="MATLAB"):
+        assert read_readings(tmp_path / "y.mat", None, (2, 3), [4]).tolist() == [field.flatten().tolist()]

@@ -122,7 +122,7 @@ def infer(job: Job) -> None:
     m = math.prod(surrogate.output_shape)
     observed = select(settings.sensors, surrogate.output_names, m, "outputs")
     if isinstance(settings.observations, str):
-        y = read_readings(Path(settings.observations), surrogate.output_names, m, observed)
+        y = read_readings(Path(settings.observations), surrogate.output_names, surrogate.output_shape, observed)
     else:
         y = _as_readings(settings.observations)
     model, noise = job.problem.simulator if settings.correct else None, read_numbers(settings.noise_std)
