@@ -123,10 +123,11 @@ def resolution(name, folder, done):
     return errors_of(surrogate.on(fine.input_mesh, fine.output_mesh), fresh) | {"own": own, "solvers": solvers}
 
 
-def speed(name, folder, done):
+def speed(name, budget, folder, done):
     """Microseconds a prediction, of 200 inputs, for each model at the best of a few batch sizes."""
     x = PROBLEMS[name]().prior.sample(200)
-    models = {"ours": cr.load(folder / f"{name}-1000.safetensors"), "FNO": Normalised(x, x, settings_for(name, done))}
+    surrogate = cr.load(folder / f"{name}-{budget}.safetensors")
+    models = {"ours": surrogate, "FNO": Normalised(x, x, settings_for(name, done))}
     times = dict.fromkeys(models, math.inf)
     with torch.no_grad():
         for _, size, model in itertools.product(range(5), (10, 50, 200), models):
@@ -134,7 +135,7 @@ def speed(name, folder, done):
             for part in x.float().split(size):
                 models[model](part)
             times[model] = min(times[model], (time.perf_counter() - start) * 1e6 / len(x))
-    return times
+    return times | {"ratio": times["FNO"] / times["ours"], "network": done["learn", name, budget]["network"]}
 
 
 def volume(side, folder, done):
@@ -166,6 +167,8 @@ METHODS = {
 TUNING = [("tune", name) for name in PROBLEMS]
 PAIRS = list(itertools.product(PROBLEMS, BUDGETS))
 STUDIES = [("learn", *pair) for pair in PAIRS]
+# The operator's size does not depend on the budget. The first case is that in which a dense network wins.
+TIMED = [("Darcy", 1000), *((name, 100) for name in PROBLEMS)]
 # Each part is a list of stages, and a stage needs the results of those before it.
 PARTS = {
     "tune": [TUNING],
@@ -176,7 +179,7 @@ PARTS = {
         [(method, name, *[100] * (method == "learn")) for name in ("fronts", "flow")]
         for method in ("learn", "resolution")
     ],
-    "speed": [TUNING + STUDIES, [("speed", name) for name in PROBLEMS]],
+    "speed": [[("learn", *pair) for pair in TIMED] + TUNING, [("speed", *pair) for pair in TIMED]],
     "volume": [[("volume", side) for side in (16, 24, 32)]],
 }
 
