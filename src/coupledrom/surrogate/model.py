@@ -176,6 +176,9 @@ class Surrogate(nn.Module):
         """g: the output's coefficients along V, (n, s), from the reduced inputs, (n, r). An operator adds to it."""
         if isinstance(self.network, KernelNetwork):
             return self.with_linear_path(features, self.network(features * self.feature_scale))
+        # Beside an operator, a network that never joined the training has a scale of 0, and need not be run.
+        if self.operator is not None and not (self.training or torch.compiler.is_compiling() or self.network_scale):
+            return self.with_linear_path(features, features.new_zeros(()))
         return self.with_linear_path(features, self._guarded(features).mean(0))
 
     def on_own_scale(self, x: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, conv3d, glu, linear
+from torch.nn.functional import conv2d, conv3d, linear
 
 # The channels that are filtered, and the modes that they keep along each axis.
 FILTERED, MODES = 4, 13
@@ -68,7 +68,7 @@ class GridOperator(nn.Module):
         for block in range(depth):
             filtered = self._filtered(self.pick[block] @ hidden.T, filters[block] @ self.shapes)
             hidden = torch.addmm(hidden, filtered.T, self.spread[block])
-            gated = glu(self._convolved(hidden, self.stencils[block], biases[block], self._dilations[block]))
+            gated = _gated(self._convolved(hidden, self.stencils[block], biases[block], self._dilations[block]))
             if block < depth - 1:
                 moving, resting = hidden.chunk(2, 1)
                 hidden = torch.cat([self._advected(moving, displacements[block] @ gated.T), resting], 1)
@@ -120,6 +120,12 @@ class GridOperator(nn.Module):
         for fraction in reversed(fractions):
             values = [torch.lerp(low, high, fraction) for low, high in zip(values[::2], values[1::2], strict=True)]
         return values[0]
+
+
+def _gated(rows: Tensor) -> Tensor:
+    """The first half of each row times the sigmoid of the second. torch's glu is twice as slow on rows this short."""
+    values, gates = rows.chunk(2, 1)
+    return values * gates.contiguous().sigmoid()
 
 
 def _modes(side: int, periodic: bool) -> tuple[Tensor, Tensor]:
