@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 from sines import Sines
 from support import curved, gaussian, randn, zeros
 from torch.testing import assert_close
@@ -16,7 +16,7 @@ from torch.testing import assert_close
 import coupledrom as cr
 from coupledrom.kernels.enhanced import EnhancedRegression, Probes
 from coupledrom.kernels.kernel import KNOTS, Kernel
-from coupledrom.kernels.likelihood import FIRST_WEIGHTS, negative_log_likelihood
+from coupledrom.kernels.likelihood import FIRST_WEIGHTS, minimised, negative_log_likelihood
 from coupledrom.kernels.regression import Regression
 
 seeds = st.integers(0, 10**6)
@@ -83,6 +83,34 @@ def test_probes_condition_it_as_one_large_gaussian_would(seed):
     data = torch.cat([targets.flatten(), probes.slopes.flatten()])
     mean = prior @ functionals.T @ torch.linalg.solve(functionals @ prior @ functionals.T + torch.diag(noise), data)
     assert_close(model(new), mean.view(-1, 2)[42:], atol=1e-3, rtol=1e-3)
+
+
+@given(seeds)
+def test_the_gradient_of_the_likelihood_with_probes_is_that_of_finite_differences(seed):
+    _, inputs, targets = random_case(seed)
+    probes = Probes(randn(5, 4, seed=seed + 4), randn(5, 2, seed=seed + 5), randn(5, 3, seed=seed + 6))
+
+    def likelihood(logs):
+        kernel = Kernel(torch.diag(logs[:4].exp() / 3), logs[4:12].softmax(0))
+        return EnhancedRegression(Regression(kernel, inputs, targets), probes, logs[12].exp()).negative_log_likelihood()
+
+    start, turn = randn(13, seed=seed).requires_grad_(), randn(13, seed=seed + 1)
+    ahead, behind = (float(likelihood(start.detach() + h * turn)) for h in (1e-6, -1e-6))
+    assert float(torch.autograd.grad(likelihood(start), start)[0] @ turn) == pytest.approx(
+        (ahead - behind) / 2e-6, abs=1e-6
+    )
+
+
+def test_a_search_ends_near_the_minimum_and_long_before_a_thorough_one():
+    curvatures, calls = np.geomspace(1e-4, 1, 50), []
+
+    def bowl(x):
+        calls.append(x)
+        return curvatures @ x**2, 2 * curvatures * x
+
+    end = minimised(bowl, np.ones(50), [(-9, 9)] * 50, 200)
+    assert curvatures @ end**2 < 0.01  # A hundredth of the error.
+    assert len(calls) < optimize.minimize(bowl, np.ones(50), jac=True, method="L-BFGS-B", tol=1e-6).nfev / 2
 
 
 def test_one_steep_probe_does_not_bend_the_whole_model():

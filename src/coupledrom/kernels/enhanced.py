@@ -12,6 +12,7 @@ slopes along the first q inputs are used, since the factorisation costs the cube
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -83,8 +84,8 @@ class EnhancedRegression:
     @cached_property
     def tilts(self) -> Tensor:
         """(k, q)."""
-        factor, misfits = self._system
-        return torch.cholesky_solve(misfits.reshape(-1, 1), factor).view_as(misfits)
+        misfits = self._system[1].detach()
+        return torch.cholesky_solve(misfits.reshape(-1, 1), self._factor).view_as(misfits)
 
     @cached_property
     def rest(self) -> Regression:
@@ -96,11 +97,12 @@ class EnhancedRegression:
 
     def negative_log_likelihood(self) -> Tensor:
         """That of all the data, a number. The values count as many times as they have independent outputs."""
-        (factor, misfits), n = self._system, len(self.values.centres)
+        (matrix, misfits), n = self._system, len(self.values.centres)
         outputs = effective_outputs(self.values.targets)
-        count, squares = outputs * n + misfits.numel(), outputs * n + (misfits * self.tilts).sum()
+        squares, log_determinant = _GaussianTerms.apply(matrix, misfits, self._factor, self.tilts)
+        count = outputs * n + misfits.numel()
         of_values = n * self._variances.sum().log() / 2 + self.values.factor.diagonal().log().sum()
-        return (squares / count).log() / 2 + (outputs * of_values + factor.diagonal().log().sum()) / count
+        return ((outputs * n + squares) / count).log() / 2 + (outputs * of_values + log_determinant / 2) / count
 
     def with_enough_noise(self) -> "EnhancedRegression":
         """The same with more noise, for as long as that is more probable.
@@ -119,8 +121,12 @@ class EnhancedRegression:
         return variances.clamp(min=1e-12 * float(variances.detach().max()) + 1e-300)
 
     @cached_property
+    def _factor(self) -> Tensor:
+        return cholesky(self._system[0].detach(), 0.0)
+
+    @cached_property
     def _system(self) -> tuple[Tensor, Tensor]:
-        """The Cholesky factor of the formula on top, and the slopes less those of the values' regression."""
+        """The formula on top plus the noise, and the slopes less those of the values' regression."""
         values, probes, (k, q) = self.values, self.probes, self.probes.slopes.shape
         rates, slopes = self.rates, self.linear_weights
         cross = self._with_values(values.centres).flatten(1)
@@ -128,14 +134,13 @@ class EnhancedRegression:
         whitened = torch.linalg.solve_triangular(values.factor, cross, upper=False)
 
         offsets, first, second = (self._offsets(probes.points), *(self._bends(probes.points, n) for n in (1, 2)))
-        matrix = -(second[..., None] * offsets).transpose(1, 2)[..., None] * offsets[:, None]
-        matrix = matrix.contiguous()
+        matrix = (-second[..., None] * offsets).transpose(1, 2).contiguous()[..., None] * offsets[:, None]
         matrix.diagonal(dim1=1, dim2=3).add_(first[..., None] * rates + slopes)
         matrix = matrix.view(k * q, k * q).addmm_(whitened.T, whitened, alpha=-1)
         shared = self.outputs @ probes.directions.T
-        matrix = (matrix.view(k, q, k, q) * shared[:, None, :, None]).view(k * q, k * q)
-        noise = self.noise * ((shared.diagonal() * probes.steepness)[:, None] * rates).flatten()
-        return cholesky(matrix, noise), probes.slopes - predicted
+        matrix = matrix.view(k, q, k, q).mul_(shared[:, None, :, None]).view(k * q, k * q)
+        matrix.diagonal().add_(self.noise * ((shared.diagonal() * probes.steepness)[:, None] * rates).flatten())
+        return matrix, probes.slopes - predicted
 
     def _terms(self, inputs: Tensor) -> Tensor:
         parts = inputs.split(block_size(self.tilts.numel(), 4 * CACHE))
@@ -154,6 +159,24 @@ class EnhancedRegression:
         kernel = self.values.kernel
         distances = squared_distances(inputs @ kernel.metric, self.probes.points @ kernel.metric)
         return gaussians(distances, kernel.weights[: len(RATES)] * (2 * inputs.new_tensor(RATES)) ** order)
+
+
+class _GaussianTerms(torch.autograd.Function):
+    """r^T K^-1 r and log det K, given K's Cholesky `factor` and `solved` = K^-1 r.
+
+    Their gradients have closed forms, at a fifth of the cost of going back through the factorisation.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, misfits: Tensor, factor: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(factor, solved)
+        return (misfits * solved).sum(), 2 * factor.diagonal().log().sum()
+
+    @staticmethod
+    def backward(ctx: Any, by_squares: Tensor, by_determinant: Tensor) -> tuple[Tensor | None, ...]:
+        factor, solved = ctx.saved_tensors
+        by_matrix = torch.cholesky_inverse(factor).T.mul_(by_determinant)
+        return by_matrix.addr_(solved.flatten(), -by_squares * solved.flatten()), 2 * by_squares * solved, None, None
 
 
 def fitted_kernel(inputs: Tensor, targets: Tensor, probes: Probes) -> tuple[Kernel, Tensor]:

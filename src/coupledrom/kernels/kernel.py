@@ -82,7 +82,7 @@ def squared_distances(first: Tensor, second: Tensor) -> Tensor:
 
 def gaussian(distances: Tensor, rate: float) -> Tensor:
     """One of the Gaussians, at squared `distances`."""
-    return (-rate * distances).clamp(min=LEAST_EXPONENT).exp()
+    return (-rate * distances).clamp_min_(LEAST_EXPONENT).exp_()
 
 
 def gaussians(distances: Tensor, weights: Tensor) -> Tensor:

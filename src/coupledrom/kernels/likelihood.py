@@ -15,11 +15,13 @@ import torch
 from torch import Tensor
 
 from coupledrom._linalg import identity
-from coupledrom.kernels.kernel import NUGGET, RATES, Kernel, cholesky, gaussian, squared_distances
+from coupledrom.kernels.kernel import METRIC_SLOPE, NUGGET, RATES, Kernel, cholesky, gaussian
 
 # Limits on the logarithms of the weights before they are scaled to a sum of 1, and on every other parameter.
 LOG_WEIGHT_RANGE, PARAMETER_RANGE = (-26.0, 4.0), (-9.0, 9.0)
 STEPS = 30
+# A search ends once so many steps have gained less than this. The objective is about the log of the expected error.
+PATIENCE, LEAST_GAIN = 5, 0.003
 # The degrees of freedom of the Student prior.
 FREEDOM = 3.0
 # Neighbouring hinges act alike, so the search takes shorter steps along each.
@@ -35,19 +37,28 @@ def first_kernel(inputs: Tensor, axes: Tensor) -> Kernel:
 
 def negative_log_likelihood(kernel: Kernel, inputs: Tensor, targets: Tensor) -> tuple[float, Tensor, Tensor]:
     """The formula on top, and its gradients by u and by the weights."""
-    (n, p), weights, u = inputs.shape, kernel.weights, kernel.coordinates(inputs)
-    distances = squared_distances(u, u).clamp_(min=0).fill_diagonal_(0)
-    terms = torch.stack([*(gaussian(distances, rate) for rate in RATES), u @ u.T, inputs @ inputs.T / p])
-    factor = cholesky(torch.tensordot(weights[:NUGGET], terms, 1) + 1, weights[NUGGET])
+    (n, p), weights, u = inputs.shape, kernel.weights.tolist(), kernel.coordinates(inputs)
+    products = u @ u.T
+    distances = (products.diagonal()[:, None] + products.diagonal()).sub_(products, alpha=2).clamp_(min=0)
+    terms = [*(gaussian(distances, rate) for rate in RATES), products, inputs @ (inputs.T / p)]
+    factor = cholesky(_weighted_sum(terms, weights[:NUGGET]).add_(1), weights[NUGGET])
     solved = torch.cholesky_solve(targets, factor)
     misfit = (solved * targets).sum().clamp(min=1e-300)
     value = float(n * misfit.log() / 2 + factor.diagonal().log().sum())
 
-    by_matrix = torch.addmm(torch.cholesky_inverse(factor), solved, solved.T, beta=0.5, alpha=-n / 2 / float(misfit))
-    by_weights = torch.cat([terms.flatten(1) @ by_matrix.flatten(), by_matrix.trace()[None]])
-    slopes = torch.tensordot(weights[: len(RATES)] * weights.new_tensor(RATES), terms[: len(RATES)], 1) * by_matrix
-    by_u = 4 * (slopes @ u - slopes.sum(1, keepdim=True) * u) + 2 * weights[len(RATES)] * by_matrix @ u
-    return value, by_u, by_weights
+    # The inverse is symmetric and comes by columns, so its transpose is the same in the order of the terms.
+    by_matrix = torch.cholesky_inverse(factor).T.addmm_(solved, solved.T, beta=0.5, alpha=-n / 2 / float(misfit))
+    by_weights = torch.stack([*(term.flatten() @ by_matrix.flatten() for term in terms), by_matrix.trace()])
+    slopes = _weighted_sum(terms[: len(RATES)], [4 * rate * weights[place] for place, rate in enumerate(RATES)])
+    pulls = slopes.mul_(by_matrix).sum(1, keepdim=True) * u
+    return value, slopes.add_(by_matrix, alpha=2 * weights[METRIC_SLOPE]) @ u - pulls, by_weights
+
+
+def _weighted_sum(terms: list[Tensor], weights: list[float]) -> Tensor:
+    total = weights[0] * terms[0]
+    for term, weight in zip(terms[1:], weights[1:], strict=True):
+        total.add_(term, alpha=weight)
+    return total
 
 
 def effective_outputs(targets: Tensor) -> float:
@@ -67,14 +78,21 @@ def minimised(
     limits: list[tuple[float, float]],
     steps: int,
 ) -> np.ndarray:
-    """Where `steps` of L-BFGS end. `objective` gives a value and its gradient."""
-    from scipy.optimize import minimize
+    """Where at most `steps` of L-BFGS end. `objective` gives a value and its gradient."""
+    from scipy.optimize import OptimizeResult, minimize
     from threadpoolctl import ThreadpoolController
+
+    values = list[float]()
+
+    def stop_if_flat(intermediate_result: OptimizeResult) -> None:
+        values.append(intermediate_result.fun)
+        if len(values) > PATIENCE and values[-1 - PATIENCE] - values[-1] < LEAST_GAIN:
+            raise StopIteration
 
     # SciPy's threads would spin against those of torch between its calls.
     with ThreadpoolController().select(internal_api="openblas").limit(limits=1):
         options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-6, "maxls": 6}
-        return minimize(objective, start, jac=True, bounds=limits, options=options).x
+        return minimize(objective, start, jac=True, bounds=limits, callback=stop_if_flat, options=options).x
 
 
 class Fit:

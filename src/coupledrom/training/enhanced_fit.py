@@ -41,7 +41,9 @@ class Enhancement:
         """The better of two: along the gradients' own axes, and along the `natural_axes`, (d, p), if they are few."""
         fits = []
         for axes in _axes(data, data.reduction.U.T @ natural_axes):
-            model = _compared(data, axes, *fitted_kernel(*_data(data, axes, LIKELIHOOD_SLOPES, QUICK_ROWS)))
+            kernel, noise = fitted_kernel(*_data(data, axes, LIKELIHOOD_SLOPES, QUICK_ROWS))
+            inputs, targets, probes = _data(data, axes, COMPARED_SLOPES)
+            model = EnhancedRegression(Regression(kernel, inputs, targets), probes, noise).with_enough_noise()
             errors = model(data.validation.features @ axes) - _targets(data, data.validation)
             fits.append(Enhancement(axes, model.values.kernel, model.noise, _norm(errors)))
         return min(fits, key=lambda fit: fit.error)
@@ -50,9 +52,7 @@ class Enhancement:
     def surrogate(self, data: SurrogateData, dtype: torch.dtype, seed: int) -> Surrogate:
         """That on the training rows of `data`. It has no report yet."""
         surrogate, (inputs, targets, probes) = without_network(data, dtype), _data(data, self.axes, MOST_SLOPES)
-        model = _compared(data, self.axes, self.kernel, self.noise)
-        if len(probes.points) > len(model.probes.points):
-            model = EnhancedRegression(Regression(model.values.kernel, inputs, targets), probes, model.noise)
+        model = EnhancedRegression(Regression(self.kernel, inputs, targets), probes, self.noise)
         scale, size = surrogate.feature_scale.double(), float(surrogate.network_scale)
         to_inputs = torch.where(scale > 0, 1 / scale, 0.0)[:, None] * self.axes
         to_features, units = torch.linalg.pinv(to_inputs), _size(data) / size
@@ -79,11 +79,6 @@ def adds_enough(data: SurrogateData, outputs_needed: int) -> bool:
     """Whether the probes that a kernel can take in say half as much as the values, by their counts of numbers."""
     slopes = int(data.training.products.explicit_directions.any(2).sum()) * min(data.reduction.r, MOST_AXES)
     return min(slopes, MOST_SLOPES) >= len(data.training.features) * outputs_needed / 2
-
-
-def _compared(data: SurrogateData, axes: Tensor, kernel: Kernel, noise: Tensor) -> EnhancedRegression:
-    inputs, targets, probes = _data(data, axes, COMPARED_SLOPES)
-    return EnhancedRegression(Regression(kernel, inputs, targets), probes, noise).with_enough_noise()
 
 
 def _size(data: SurrogateData) -> float:
