@@ -13,7 +13,9 @@ from torch import nn
 from torch.testing import assert_close
 
 import coupledrom as cr
+from coupledrom.training.batches import Reduced, TrainingBatches
 from coupledrom.training.muon import Muon
+from coupledrom.training.objectives import ReducedLoss
 
 
 def test_the_report_is_the_error_in_the_full_output_space(trained):
@@ -167,6 +169,40 @@ def test_muon_orthogonalises_matrices_and_is_adam_for_the_rest():
     assert_close(vector, twin, atol=1e-6, rtol=0)
     left, _, right = torch.linalg.svd(matrix.grad, full_matrices=False)
     assert torch.linalg.matrix_norm(-matrix / (0.2 * 6**0.5) - left @ right, 2) < 0.35
+
+
+def test_muon_brings_the_leading_directions_of_a_large_matrix_to_one_size():
+    left, right = (torch.linalg.qr(randn(size, 70, seed=size)).Q for size in (90, 70))
+    sizes, matrix = 0.8 ** torch.arange(70.0).double(), nn.Parameter(zeros(90, 70))
+    matrix.grad = left * sizes @ right.T
+    Muon([matrix], 1.0, 0.1, 0.0).step()
+    update = left.T @ matrix.detach() @ right / (-0.2 * 90**0.5)
+    assert_close(update, update.diagonal().diag())
+    assert (update.diagonal()[sizes > 0.04 * sizes.norm()] - 1).abs().max() < 0.3
+    assert 0 < update.diagonal().min() < 1e-3
+
+
+@pytest.mark.parametrize("with_jacobians", [0, 3, 40, 99, 100])
+def test_batches_weigh_every_row_alike_however_many_have_jacobians(with_jacobians):
+    rows = torch.arange(100.0).double()[:, None]
+    reduced = Reduced(rows, rows, rows[:, 0], 1 + rows[:with_jacobians, None])
+    weights = zeros(100)
+    for batch in TrainingBatches(reduced, 20, 1000, 0, None):
+        weights.index_add_(0, batch["features"][:, 0].long(), batch["value_weights"] / 1000)
+        assert len(batch["gradients"]) >= min(with_jacobians, 10)
+        assert_close(batch["gradients"], batch["probes"] * (1 + batch["features"][: len(batch["gradients"])]))
+    assert_close(weights, zeros(100) + 0.01, rtol=0.25, atol=0)
+    assert float(weights[:with_jacobians].sum()) == pytest.approx(with_jacobians / 100)
+
+
+@pytest.mark.parametrize("weight", [0.0, 1e-12])
+def test_the_loss_on_a_batch_of_all_rows_is_their_mean_squared_error(weight):
+    samples = cr.sample(cr.Problem(curved, gaussian(6)), 60, derivatives=20)
+    data = cr.SurrogateData(samples, cr.reduce(samples, 3, 4))
+    surrogate, training = cr.build_surrogate(data, dtype=torch.float64), data.training
+    (batch,) = TrainingBatches(training, 128, 1, 0, None)
+    errors = (surrogate.coefficients(training.features) - training.coefficients) / surrogate.network_scale
+    assert_close(ReducedLoss(surrogate, data)(surrogate, batch, weight), errors.square().mean())
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,10 @@ SLACK = 1.15
 # A network has had many looks at the validation rows. It must beat the kernel by a standard error, or by this factor.
 CLEAR_WIN = 0.8
 WIDTHS, BATCH_SIZES = (64, 128), (32, 128)
+# A dense network above the least width has learnt its rows and probes by heart after this many passes over them.
+MOST_PASSES = 160
+# Where the rows and probes are few, a pass over them is cut into this many batches.
+FEWEST_BATCHES = 8
 WARM_START_ROWS = 2000
 DTYPE = torch.float32
 BY_ERROR = attrgetter("error")
@@ -94,7 +98,8 @@ class Verdict:
 class Contest:
     """One on `data`, whose bases are `bases`. `earlier` are the networks of the last `Verdict`.
 
-    Unless `exact_steps`, a long training is shortened or lengthened to suit its network.
+    Unless `exact_steps`, a long training is shortened or lengthened to suit its network. `effort` is the factor
+    by which the study has already raised the steps.
     """
 
     data: SurrogateData
@@ -102,6 +107,7 @@ class Contest:
     seed: int
     earlier: dict[str, Surrogate] = field(default_factory=dict)
     exact_steps: bool = False
+    effort: float = 1.0
 
     def decide(self, network: str, trial_steps: int, steps: int, measure_probes: bool) -> Verdict:
         """The best of the entries that `network` allows.
@@ -155,8 +161,7 @@ class Contest:
             error = assess(surrogate, data, {}, 0)
         else:
             if start is None:
-                width = min(max(WIDTHS[0], min(data.samples.input_dim, data.samples.output_dim)), WIDTHS[1])
-                start = self._stating_errors(initial_surrogate(data, recipe.network, DTYPE, self.seed, width))
+                start = self._stating_errors(initial_surrogate(data, recipe.network, DTYPE, self.seed, self._width))
                 if (earlier := self.earlier.get(str(recipe.network))) is not None:
                     carry_over(earlier, start, data.pool[:WARM_START_ROWS])
             surrogate, error = self._trained(data, recipe, steps, start)
@@ -182,6 +187,14 @@ class Contest:
         final.report, final.errors = entry.surrogate.report, entry.surrogate.for_evaluation(data.pool.device).errors
         return final
 
+    @property
+    def _width(self) -> int:
+        return min(max(WIDTHS[0], min(self.data.samples.input_dim, self.data.samples.output_dim)), WIDTHS[1])
+
+    @property
+    def _rows_and_probes(self) -> int:
+        return len(self.data.training.features) + self.data.training.jacobians.shape[:2].numel()
+
     @cached_property
     def _enhancement(self) -> Enhancement:
         return Enhancement.of(self.data, self.bases.model.axes)
@@ -193,10 +206,7 @@ class Contest:
 
     def _trials(self, network: str, steps: int) -> list[Entry]:
         """The networks after a short training, with the leader first."""
-        training = self.data.training
-        size = min(
-            max(BATCH_SIZES[0], (len(training.features) + training.jacobians.shape[:2].numel()) // 8), BATCH_SIZES[1]
-        )
+        size = min(max(BATCH_SIZES[0], self._rows_and_probes // FEWEST_BATCHES), BATCH_SIZES[1])
         recipes = [
             replace(one, batch_size=min(one.batch_size, size), slack=SLACK)
             for one in recipes_for(self.data, network, None)
@@ -222,7 +232,11 @@ class Contest:
         return surrogate
 
     def _length(self, recipe: Recipe, steps: int, share: float) -> int:
-        return max(1, round(share * steps * (1 if self.exact_steps else recipe.most_steps / Recipe.most_steps)))
+        suited = steps * recipe.most_steps / Recipe.most_steps
+        if recipe.network in ("gated", "polynomial") and self._width > WIDTHS[0]:
+            batches = max(FEWEST_BATCHES, self._rows_and_probes / recipe.batch_size)
+            suited = min(suited, self.effort * MOST_PASSES * batches)
+        return max(1, round(share * (steps if self.exact_steps else suited)))
 
 
 def _leader(entries: list[Entry]) -> Entry:

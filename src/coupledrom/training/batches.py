@@ -19,6 +19,8 @@ EVALUATION_BATCH = 1024
 JACOBIAN_CAP = 3.0
 # From this many rows on, a batch is drawn with replacement, which needs no permutation of them all.
 MANY_ROWS = 4096
+# However few the rows with Jacobians are among all, a batch takes this share of its size from them.
+JACOBIAN_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -94,14 +96,15 @@ class Steps(ABC):
     def _batch(self, step: int, turn: int, rank: int, size: int) -> dict[str, Tensor]:
         """That of process `rank` among `size`."""
 
-    def _own_rows(self, stream: np.random.Generator, count: int, rank: int, size: int) -> Tensor:
-        drawn = stream.permutation(count) if count < MANY_ROWS else stream.integers(count, size=self.batch_size)
-        rows = torch.from_numpy(drawn[: self.batch_size])
+    def _own_rows(self, stream: np.random.Generator, count: int, rank: int, size: int, share: float = 1.0) -> Tensor:
+        wanted = math.ceil(share * self.batch_size)
+        drawn = stream.permutation(count) if count < MANY_ROWS else stream.integers(count, size=wanted)
+        rows = torch.from_numpy(drawn[:wanted])
         return rows if len(rows) < size else rows[rank::size]
 
 
 class TrainingBatches(Steps):
-    """Those of samples between the bases."""
+    """Those of samples between the bases. In each, the rows with Jacobians come first."""
 
     def __init__(self, reduced: Reduced, batch_size: int, steps: int, seed: int, trainer: Trainer | None) -> None:
         super().__init__(batch_size, steps, seed, trainer)
@@ -110,19 +113,22 @@ class TrainingBatches(Steps):
     def _batch(self, step: int, turn: int, rank: int, size: int) -> dict[str, Tensor]:
         stream, reduced = random_stream(self.seed, "batches", step, turn), self.reduced
         n, (k, known, _) = len(reduced.features), reduced.jacobians.shape
-        rows = self._own_rows(stream, n, rank, size)
-        # If only some rows have Jacobians, they are drawn on their own, so that every batch has its fill of them.
-        with_jacobian = rows if k == n else self._own_rows(stream, k, rank, size)
+        with_jacobian = self._own_rows(stream, k, rank, size, max(k / n, JACOBIAN_SHARE))
+        without = k + self._own_rows(stream, n - k, rank, size, 1 - k / n)
+        rows = torch.cat([with_jacobian, without])
+        # Each kind of row weighs as much among the values of the batch as it does among all.
+        value_weights = reduced.features.new_full((len(rows),), k / n / max(1, len(with_jacobian)))
+        value_weights[len(with_jacobian) :] = (1 - k / n) / max(1, len(without))
         mixing = standard_normal(stream, size, self.batch_size, known, like=reduced.features)[
             rank, : len(with_jacobian)
         ]
         mixing = mixing * (math.sqrt(known) / mixing.norm(dim=1, keepdim=True))
         probes, gradients = reduced.products.along(mixing, with_jacobian)
-        batch = {
+        return {
             "features": reduced.features[rows],
             "coefficients": reduced.coefficients[rows],
+            "value_weights": value_weights,
             "probes": probes,
             "gradients": gradients,
             "weights": reduced.jacobian_weights[with_jacobian],
         }
-        return batch if k == n else batch | {"gradient_features": reduced.features[with_jacobian]}

@@ -15,9 +15,11 @@ from torch.nn.functional import pad
 
 MOMENTUM = 0.95
 ADAM_BETAS = (0.9, 0.99)
-# The quintic Newton-Schulz iteration of Jordan and others (2024).
-QUINTIC = (3.4445, -4.775, 2.0315)
-ITERATIONS = 5
+# Each Newton-Schulz step maps a singular value t to a t + b t^3 + c t^5. These are of Jordan and others (2024).
+FINE_STEPS = ((3.4445, -4.775, 2.0315),) * 5
+# On large matrices those cost as much as the gradient does, and lift its noise too. These two are the minimax pair that
+# takes [0.04, 1] to within 0.3 of 1.
+COARSE_STEPS = ((6.9863, -18.9663, 13.5171), (2.6924, -1.9701, 0.4383))
 SMALL = 64
 
 
@@ -106,7 +108,7 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
     tall = matrices.shape[1] > matrices.shape[2]
     x = matrices.mT if tall else matrices
     x = x / (torch.linalg.matrix_norm(x, keepdim=True) + 1e-20)
-    for _ in range(ITERATIONS):
+    for a, b, c in FINE_STEPS if x.shape[1] <= SMALL else COARSE_STEPS:
         gram = x @ x.mT
-        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=QUINTIC[1], alpha=QUINTIC[2]), x, beta=QUINTIC[0])
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
     return x.mT if tall else x

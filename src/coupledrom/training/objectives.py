@@ -37,19 +37,20 @@ class ReducedLoss:
             self._gradient_scale = max(float(energies.mean().sqrt()), floor / float(training.features.std(0).max()))
 
     def __call__(self, surrogate: Surrogate, batch: Batch, weight: float) -> Tensor:
-        weight *= len(batch["gradients"]) > 0
-
-        def predict(features: Tensor) -> tuple[Tensor, Tensor]:
+        def value_loss(rows: slice, differentiable: bool) -> tuple[Tensor, Tensor, Tensor]:
             # Each member has its own copy of the features, so that one backward pass gives all their gradients.
-            copies = features.expand(surrogate.members, -1, -1).requires_grad_(weight > 0)
-            return copies, surrogate.with_linear_path(copies, surrogate.member_outputs(copies))
+            copies = batch["features"][rows].expand(surrogate.members, -1, -1).requires_grad_(differentiable)
+            predicted = surrogate.with_linear_path(copies, surrogate.member_outputs(copies))
+            squares = ((predicted - batch["coefficients"][rows]) / surrogate.network_scale).square().mean((0, 2))
+            return squares @ batch["value_weights"][rows], copies, predicted
 
-        features, predicted = predict(batch["features"])
-        loss = ((predicted - batch["coefficients"]) / surrogate.network_scale).square().mean()
-        if not weight:
+        probed = len(batch["gradients"]) if weight else 0
+        loss, features, predicted = value_loss(slice(probed or None), probed > 0)
+        if not probed:
             return loss
-        if "gradient_features" in batch:
-            features, predicted = predict(batch["gradient_features"])
+        if probed < len(batch["features"]):
+            # A pass of their own spares the other rows the derivatives, which cost as much again.
+            loss = loss + value_loss(slice(probed, None), False)[0]
         (gradients,) = torch.autograd.grad(predicted, features, batch["probes"].expand_as(predicted), create_graph=True)
         squares = ((gradients - batch["gradients"]) / self._gradient_scale).square().sum(2)
         return loss + weight * (squares * batch["weights"]).mean()
