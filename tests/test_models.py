@@ -234,6 +234,24 @@ def test_a_row_that_blows_up_is_named_and_the_others_are_kept(own_function):
     assert float(spectrum) == pytest.approx(0.4 * float(((1 - samples.x) ** -4).mean()), rel=1e-2)
 
 
+@pytest.mark.parametrize("axis", [0, 1, -1])
+def test_jvps_through_stacked_steps_are_right_and_build_no_stack_of_zeros_for_each(axis):
+    def stepping(x):
+        states = [torch.ones_like(x)]
+        for _ in range(5):
+            states.append(torch.sin(states[-1] + x.roll(1, 1)))
+        return torch.stack([*states, states[2]], axis).movedim(axis, 1).exp()
+
+    x, u = randn(3, 4), randn(3, 1, 4, seed=1)
+    point = cr.Problem(stepping, PRIOR).linearize(x)
+    with torch.profiler.profile(acc_events=True) as profile:
+        tangents = point.jvp(u)
+    assert_close(tangents[:, 0], torch.func.jvp(stepping, (x,), (u[:, 0],))[1].flatten(1))
+    operations = {event.name for event in profile.events()}
+    assert "StackBackward0" in operations
+    assert "aten::select_backward" not in operations
+
+
 def test_the_silent_zero_jvp_of_odeint_adjoint_is_not_used():
     traits = cr.Problem(KINDS["odeint_adjoint"](), PRIOR).traits
     assert (traits.vjp, traits.jvp) == (True, False)

@@ -14,6 +14,7 @@ from coupledrom._warnings import ignoring
 from coupledrom.models.base import Linearization
 from coupledrom.models.calling import Caller
 from coupledrom.models.meter import charge
+from coupledrom.models.stacking import unbinding_stacks
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Tape(Linearization):
 
     def _transpose(self, w: Tensor) -> Tensor:
         """J^T w, on a tape of its own. It is linear in w, so the backward pass of that tape applies J."""
-        with self._recording():
+        with self._recording(), unbinding_stacks(self._output):
             weight = w.detach().clone().requires_grad_()
             (gradient,) = torch.autograd.grad(self._output, self._input, weight, create_graph=True)
         self._transposed = gradient, weight
