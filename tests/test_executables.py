@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import signal
+import threading
 import time
 
 import numpy as np
@@ -108,6 +109,21 @@ def test_the_whole_process_tree_is_ended(interrupted, tmp_path):
     pids = list(map(int, (tmp_path / "pids").read_text().split()))
     assert len(pids) >= 2
     assert all(map(has_ended, pids))
+
+
+def test_ctrl_c_that_reaches_another_thread_ends_the_runs(tmp_path):
+    def interrupt_this_thread():
+        while not (tmp_path / "begun").exists():
+            time.sleep(0.01)
+        signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+
+    script = f"sleep 0.5; touch {tmp_path}/begun; sleep 20; touch {tmp_path}/finished"
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Thread(target=interrupt_this_thread, daemon=True).start()
+    with pytest.raises(KeyboardInterrupt):
+        cr.Problem(shell(script, workers=2, folder="runs"), PRIOR).evaluate(PRIOR.sample(4))
+    signal.signal(signal.SIGINT, before)
+    assert not (tmp_path / "finished").exists()
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from coupledrom._arrays import ArrayLike, as_count, as_positive, as_tensor
 from coupledrom._files import PathLike
 from coupledrom._names import by_name, numbered
 from coupledrom._results import Counts
+from coupledrom._waiting import result_of
 from coupledrom.executables.process import STDOUT, execute
 from coupledrom.executables.results import read_jacobian, read_outputs
 from coupledrom.executables.templates import Template, places_in
@@ -147,9 +148,11 @@ class CommandModel(SolverModel):
         model._functions = self._functions | {"prepare": lambda point: self._program(point, stop)}
         with ThreadPoolExecutor(self._workers) as pool:
             try:
-                return list(pool.map(model._attempt, x))
+                return list(map(result_of, [pool.submit(model._attempt, point) for point in x]))
             finally:
-                stop.set()  # After Ctrl-C, no run may outlive the call.
+                # After Ctrl-C, no run may begin or outlive the call.
+                pool.shutdown(wait=False, cancel_futures=True)
+                stop.set()
 
 
 @dataclass(frozen=True)

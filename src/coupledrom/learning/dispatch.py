@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import BrokenExecutor, Executor, Future
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from coupledrom._arrays import ordinary_mode
 from coupledrom._results import Counts
+from coupledrom._waiting import first_done
 from coupledrom.learning.runs import dealt
 from coupledrom.models import Model
 from coupledrom.models.failures import fail_run, tolerating
@@ -113,7 +114,7 @@ def run_on_executor(executor: Executor, model: Model, jobs: Iterable[Job], settl
                 running[submit(executor, perform, model, job)] = job
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            for future in first_done(running):
                 settle(running.pop(future), future.result())
     except BrokenExecutor as error:
         raise worker_died(error) from error

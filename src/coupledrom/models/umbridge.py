@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from coupledrom._arrays import ArrayLike, as_positive
+from coupledrom._waiting import result_of
 from coupledrom.models.failures import Unavailable
 from coupledrom.models.solver import SolverModel
 
@@ -115,7 +116,7 @@ class _Client:
         threading.Thread(target=call, daemon=True).start()
         where = f"The UM-Bridge model {self.name!r} at {self.url}"
         try:
-            return answer.result(self.timeout)
+            return result_of(answer, self.timeout)
         except TimeoutError:
             message = f"{where} did not answer '{request}' in {self.timeout:g} s. Raise timeout if it is slow."
             raise RemoteModelError(message) from None

@@ -3,7 +3,7 @@
 import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from coupledrom._arrays import as_tensor, ordinary_mode
 from coupledrom._results import Counts
+from coupledrom._waiting import first_done
 from coupledrom.models import Linearization, Model
 from coupledrom.models.failures import note_failure, tolerating
 
@@ -95,7 +96,7 @@ def in_order(executor: Executor, jobs: Iterable[Job], window: int) -> Iterator[t
             assert job.result is not None
             return job.rows, job.result
         while future in running:
-            for done in wait(running, return_when=FIRST_COMPLETED).done:
+            for done in first_done(running):
                 finished = running.pop(done)
                 finished.keep(*outcome(done, finished))
         return job.rows, outcome(future, job)[0]
