@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import nn
 
 import coupledrom as cr
 
@@ -100,10 +101,12 @@ def fixture_problem():
 
 
 def surrogate_of(problem, r, s, n=200, steps=1):
-    samples = cr.sample(problem, n)
-    return cr.fit(
-        samples, cr.reduce(samples, r, s), network="gated", steps=steps, derivative_weight=0.3, progress=False
-    )
+    """A sampler asks for thousands of gradients, so the network is tiny. It starts at zero, beside the linear path."""
+    samples, network = cr.sample(problem, n), nn.Sequential(nn.Linear(r, 32), nn.SiLU(), nn.Linear(32, s))
+    with torch.no_grad():
+        for seed, parameter in enumerate(network.parameters()):
+            parameter.copy_(randn(*parameter.shape, seed=seed) * (seed < 2))
+    return quick(samples, cr.reduce(samples, r, s), network=network, steps=steps)
 
 
 def assert_moments(posterior, mean, cov, slack=1.0, product_std=None):

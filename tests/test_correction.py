@@ -33,16 +33,18 @@ class Counted:
 
 
 @functools.cache
-def poor_surrogate():
-    """It reads two of the three ridges."""
-    return surrogate_of(cr.Problem(lambda x: torch.sinh(x @ MATRIX), cr.Gaussian(zeros(5), 1.0)), 2, 3, 60, 20)
+def poor_surrogate(tiny=False):
+    """It reads two of the three ridges. The tiny one leaves the chains ten deviations off after their warm-up."""
+    problem = cr.Problem(lambda x: torch.sinh(x @ MATRIX), cr.Gaussian(zeros(5), 1.0))
+    samples = cr.sample(problem, 60)
+    return surrogate_of(problem, 2, 3, 60, 20) if tiny else quick(samples, cr.reduce(samples, 2, 3), steps=20)
 
 
-def sharp_posterior(noise, counted, adjoint=True, **options):
+def sharp_posterior(noise, counted, adjoint=True, tiny=False, **options):
     """The draws, and their mean and covariance by linearising at the readings, which holds as the noise goes to 0."""
     ridges = torch.tensor([0.4, -0.7, 0.2]).double()
     prior, model = cr.Gaussian(zeros(5), 1.0), counted.model(adjoint)
-    posterior = cr.infer(poor_surrogate(), prior, ridges.sinh(), noise, model=model, **options)
+    posterior = cr.infer(poor_surrogate(tiny), prior, ridges.sinh(), noise, model=model, **options)
     gain = MATRIX @ torch.linalg.inv(MATRIX.T @ MATRIX + torch.diag((noise / ridges.cosh()) ** 2))
     return posterior, gain @ ridges, torch.eye(5) - gain @ MATRIX.T, ridges
 
@@ -67,8 +69,9 @@ def test_noise_far_below_the_surrogates_error(adjoint):
 def test_the_adjoint_takes_over_from_a_proposal_that_stays_poor(monkeypatch):
     monkeypatch.setattr(adaptation, "MOST_ROUNDS", 0)
     counted = Counted()
-    posterior, mean, cov, ridges = sharp_posterior(0.02, counted, n=600, budget=24_000)
+    posterior, mean, cov, ridges = sharp_posterior(0.02, counted, tiny=True, n=600, budget=24_000)
     assert (posterior.sampler, len(posterior.chains), posterior.acceptance < 0.15) == ("adjoint", 4, True)
+    assert len(posterior.samples) == 600
     assert_moments(posterior, mean, cov)
     assert_close((posterior.samples @ MATRIX).std(0), 0.02 / ridges.cosh(), rtol=0.2, atol=0)
     assert posterior.cost == pytest.approx(counted.runs + 0.05 * counted.products)

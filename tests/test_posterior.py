@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import affine, assert_moments, randn, surrogate_of, zeros
+from support import affine, assert_moments, quick, randn, surrogate_of, zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
-from coupledrom.analysis.posterior.diagnostics import diagnose
+from coupledrom.analysis.posterior.diagnostics import diagnose, unsettled_draws
 
 
 @pytest.mark.parametrize(("rank", "correct"), [(6, False), (6, True), (4, True)])
@@ -43,7 +43,8 @@ def two_modes(x):
 
 @functools.cache
 def two_mode_surrogate(prior):
-    return surrogate_of(cr.Problem(two_modes, prior), 2, 2, 400, 400)
+    samples = cr.sample(cr.Problem(two_modes, prior), 400)
+    return quick(samples, cr.reduce(samples, 2, 2), steps=400)
 
 
 @pytest.mark.parametrize(
@@ -100,6 +101,13 @@ def test_diagnostics_match_arviz():
     assert_close(rhat, torch.from_numpy(arviz.rhat(data).x.values))
     assert_close(ess[:2], torch.from_numpy(arviz.ess(data).x.values)[:2], rtol=0.05, atol=0)
     assert ess[2] < 100
+
+
+def test_the_draws_of_a_chain_on_its_way_are_found_and_those_of_settled_ones_are_kept():
+    energies = [randn(16, 50, seed=seed).square() / 2 for seed in range(200)]
+    assert not any(map(unsettled_draws, energies))
+    energies[0][3, :8] = torch.tensor([90, 60, 60, 30, 11, 5, 3, 0.1])
+    assert unsettled_draws(energies[0]) == 7
 
 
 def test_arviz_takes_the_chains_and_seeds_repeat(trained):

@@ -12,7 +12,7 @@ from coupledrom._random import standard_normal
 from coupledrom._warnings import warn
 from coupledrom.analysis.posterior.adaptation import FEWEST_RUNS, Proposal, adapt
 from coupledrom.analysis.posterior.correction import ExactChains
-from coupledrom.analysis.posterior.diagnostics import diagnose, has_mixed
+from coupledrom.analysis.posterior.diagnostics import diagnose, has_mixed, unsettled_draws
 from coupledrom.analysis.posterior.exact import ExactModel
 from coupledrom.analysis.posterior.likelihood import Readout
 from coupledrom.analysis.posterior.sampler import WARM_UP
@@ -27,13 +27,17 @@ MOST_CHECKED = 1000
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """The chains `z`, (chains, draws, d). For the checks, some of them are `checked`, with their `misfit`."""
+    """The chains `z`, (chains, draws, d). For the checks, some of them are `checked`, with their `misfit`.
+
+    Precise readings pin directions that no single input shows, so the R-hat of the likelihood is kept too.
+    """
 
     z: Tensor
     checked: Tensor
     misfit: Tensor
     sampler: str = "surrogate"
     acceptance: float | None = None
+    energy_rhat: float = 1.0
 
 
 def on_surrogate(proposal: Proposal, n: int, chains: int | None, stream: np.random.Generator) -> Draws:
@@ -82,13 +86,22 @@ def on_model(
     exact.warm_up(warm_up)
     if wants_adjoint:
         exact.add_adjoint(allowance, draws)
-    (z, checked, misfit), done = _run(exact, draws, draws), draws
+    z, checked, misfit = _run(exact, draws, draws)
+    if skipped := unsettled_draws(torch.stack(exact.energies, 1)):
+        z, (checked, misfit) = z[:, skipped:], (one[-(-len(one) * skipped // draws) :] for one in (checked, misfit))
+        if more := _affordable(exact, skipped, allowance - model.cost):
+            z = torch.cat([z, _run(exact, more, more)[0]], 1)
+        if more < skipped:
+            warn(f"The chains were slow to settle, which leaves {count * z.shape[1]:,} draws. Raise budget.")
+    draws = done = z.shape[1]
     # Chains that have not mixed go on, and are thinned to the draws that were asked for.
     while _thinning_would_help(z) and (more := _affordable(exact, done, allowance - model.cost)) > done / 8:
         added = max(1, round(draws * more / (done + more)))
         earlier = evenly_spaced(z.transpose(0, 1), draws - added).transpose(0, 1)
         z, done = torch.cat([earlier, _run(exact, more, added)[0]], 1), done + more
-    return Draws(z, checked, misfit, "adjoint" if exact.uses_adjoint else "delayed acceptance", exact.acceptance)
+    sampler = "adjoint" if exact.uses_adjoint else "delayed acceptance"
+    energy_rhat = float(diagnose(torch.stack(exact.energies[skipped:], 1)[..., None])[1])
+    return Draws(z, checked, misfit, sampler, exact.acceptance, energy_rhat)
 
 
 def _run(exact: ExactChains, iterations: int, draws: int) -> tuple[Tensor, Tensor, Tensor]:

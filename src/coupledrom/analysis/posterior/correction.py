@@ -9,11 +9,12 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from torch import Tensor
 
 from coupledrom._random import standard_normal
 from coupledrom.analysis.posterior.adaptation import Pilot
 from coupledrom.analysis.posterior.exact import ExactModel
-from coupledrom.analysis.posterior.hamiltonian import Laplace, Leapfrog, accept
+from coupledrom.analysis.posterior.hamiltonian import Laplace, Leapfrog, accept, energy_of
 from coupledrom.analysis.posterior.sampler import Sampler, resample
 
 # Moves on the surrogate are cheap, so several go into each proposal: as many as take about this many gradients.
@@ -29,6 +30,7 @@ class ExactChains:
     Attributes:
         z: Where they are, (chains, d).
         misfit: The model's misfit there, (chains, t).
+        energies: Minus the log likelihood, (chains,), after each `step`.
     """
 
     def __init__(self, pilot: Pilot, model: ExactModel, chains: int, stream: np.random.Generator) -> None:
@@ -37,6 +39,7 @@ class ExactChains:
         kept = resample((pilot.log_weights.exp() + pilot.ran / pilot.ran.sum()) / 2, chains, stream)
         kept = kept.where(pilot.ran[kept], pilot.log_weights.argmax())
         self.z, self.misfit = pilot.z[kept], pilot.misfit[kept]
+        self.energies = list[Tensor]()
         self._step_scale, self._iteration, self._shares = 1.0, 0, list[float]()
         self._leapfrog: Leapfrog | None = None
         self._paths_an_iteration = self._paths_due = 0.0
@@ -83,6 +86,7 @@ class ExactChains:
         if self._paths_due >= 1:
             self._paths_due -= 1
             self._adjoint_move(tune=False)
+        self.energies.append(energy_of(self.misfit))
 
     @property
     def _path_cost(self) -> float:

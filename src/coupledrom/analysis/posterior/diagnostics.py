@@ -9,6 +9,10 @@ from coupledrom._blocks import block_size
 
 WORST_RHAT = 1.05
 FEWEST_EFFECTIVE = 100
+# A chain whose energy starts this many deviations above that of the later draws is still on its way.
+FAR_OUT = 10.0
+# Energies mix more slowly than inputs, so only a larger R-hat among them tells of a fault.
+WORST_ENERGY_RHAT = 1.2
 
 
 def diagnose(chains: Tensor) -> tuple[Tensor, Tensor]:
@@ -28,6 +32,15 @@ def diagnose(chains: Tensor) -> tuple[Tensor, Tensor]:
 def has_mixed(ess: Tensor, rhat: Tensor, n: int) -> bool:
     """Whether n draws with these diagnostics can be trusted."""
     return bool(rhat.max() <= WORST_RHAT and ess.min() >= min(FEWEST_EFFECTIVE, n / 4))
+
+
+def unsettled_draws(energies: Tensor) -> int:
+    """How many draws, up to half, go by before each chain has come down to the usual `energies`, (chains, draws)."""
+    half = energies.shape[1] // 2
+    early, late = energies[:, :half], energies[:, half:]
+    usual, spread = late.mean(), late.std().clamp(min=1)
+    far = early[early[:, 0] > usual + FAR_OUT * spread]
+    return int((far > usual + spread).cumprod(1).sum(1).max()) if len(far) else 0
 
 
 def _normal_scores(chains: Tensor) -> Tensor:
