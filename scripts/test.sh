@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs, and runs the tests. Arguments go to pytest: -m slow runs the long examples, which it otherwise leaves out.
+# Installs, and runs the tests. Arguments go to pytest: -m slow runs the long ones, which it otherwise leaves out.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/setup.sh dev

@@ -14,6 +14,13 @@ torch.set_num_threads(1)
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="Agg")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (mark := item.get_closest_marker("slow_for")) and set(mark.args) & set(item.callspec.id.split("-")):
+            item.add_marker("slow")
+
+
 @pytest.fixture(scope="session")
 def trained():
     """A small nonlinear problem, its samples, reduction and surrogate. Tests must not change them."""

@@ -41,6 +41,7 @@ def test_no_draw_explodes_and_the_limit_from_fit_holds(sines):
 
 
 @pytest.mark.parametrize("gaussianize", [False, True])
+@pytest.mark.slow_for("False")
 def test_the_faces_and_corners_of_a_box(gaussianize):
     problem = cr.Problem(lambda x: x.sum(1) + x[:, 0] * x[:, 1], cr.Uniform(zeros(3), 1.0, gaussianize))
     samples = cr.sample(problem, 150)
@@ -215,6 +216,7 @@ def test_repeats_share_a_fold(labels):
     assert len(deal(first, 4).unique()) == min(4, len(set(labels)))
 
 
+@pytest.mark.slow
 def test_an_output_that_is_far_worse_than_the_rest_is_named_with_its_remedy():
     def model(x):
         return torch.cat([x[:, :2], 1e-3 * torch.sin(x[:, 2:])], 1)

@@ -47,6 +47,7 @@ def test_every_bound_matches_its_closed_form(strategy):
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.slow_for("streaming", "core")
 def test_intervals_cover_the_closed_forms(strategy):
     results = coverage(Sines(10, 90, 24, 0.85), range(60), n=150, r=3, s=3, strategy=strategy)
     for name, (covered, ratio, stderr) in results.items():
@@ -140,6 +141,7 @@ def test_an_input_that_only_the_values_see_is_named(effect, cov, s):
 
 @pytest.mark.parametrize("n", [10, 20, 60, 300])
 @pytest.mark.filterwarnings("ignore:The gradients are heavy", "ignore:.*swamps")
+@pytest.mark.slow_for("20", "300")
 def test_sound_models_raise_no_alarm(n):
     priors = (
         cr.Gaussian(zeros(6), covariance(6)),

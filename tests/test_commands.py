@@ -90,6 +90,7 @@ def test_the_shipped_diffusion_config(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("name", ["burgers", "darcy", "own_model", "predator_prey"])
+@pytest.mark.slow_for("predator_prey")
 def test_the_other_shipped_configs_reduce(name, tmp_path):
     assert command("reduce", ROOT / f"configs/{name}.yaml", "--out", tmp_path, "--sample.n=40") == 0
     assert 0 < cr.Reduction.load(tmp_path / "reduction.safetensors").bounds.relative("sharp") < 0.5
@@ -131,6 +132,7 @@ def test_nothing_is_overwritten_unasked(config, run, capsys):
     assert not (run / "sobol.csv").exists()
 
 
+@pytest.mark.slow
 def test_stages_apart_and_a_resumed_run_equal_one_run(config, finished, tmp_path, capsys):
     expected = cr.load(finished / "surrogate.safetensors").state_dict()
     assert command("fit", config, "--out", tmp_path / "a") == 2
@@ -143,6 +145,7 @@ def test_stages_apart_and_a_resumed_run_equal_one_run(config, finished, tmp_path
     assert command("fit", tmp_path / "a/config.yaml", "--out", tmp_path / "a", "--overwrite", "--fit.steps=10") == 0
 
 
+@pytest.mark.slow
 def test_workers_and_a_network_of_ones_own(config, finished, tmp_path):
     network = f"{config.parent}/model.py:Net"
     assert command("run", config, "--out", tmp_path, "--sample.workers=2", "--fit.network", network) == 0
@@ -182,6 +185,7 @@ def test_export(finished, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_infer(config, run, tmp_path, capsys):
     (tmp_path / "y.csv").write_text("C,<b>d,b\n,0.55,-0.1\n,0.65,\n")
     infer = ("infer", config, "--out", run, "--infer.observations", tmp_path / "y.csv", "--infer.noise_std=0.05")
@@ -196,6 +200,7 @@ def test_infer(config, run, tmp_path, capsys):
     assert all(text in (run / "report.html").read_text() for text in ("<h2>Posterior</h2>", "Posterior predictive"))
 
 
+@pytest.mark.slow
 def test_a_config_names_a_function_as_the_goal_of_sensors(config, run):
     found = []
     for goal in (f"{config.parent}/model.py:cube", "[1]"):
@@ -206,6 +211,7 @@ def test_a_config_names_a_function_as_the_goal_of_sensors(config, run):
 
 
 @pytest.mark.parametrize("gradients", ["d{output}_{input}", "null"])
+@pytest.mark.slow_for("null")
 def test_stored_runs_from_a_config_alone(tmp_path, gradients):
     x = cr.Uniform([-1.0, -1.0], [1.0, 1.0]).sample(80).numpy()
     table = np.column_stack([x, 3 * x[:, 0] + 4 * x[:, 1], np.full(80, 3), np.full(80, 4)])

@@ -50,6 +50,7 @@ def sharp_posterior(noise, counted, adjoint=True, tiny=False, **options):
 
 
 @pytest.mark.parametrize("adjoint", [True, False])
+@pytest.mark.slow_for("False")
 def test_noise_far_below_the_surrogates_error(adjoint):
     counted, before = Counted(), poor_surrogate()(zeros(5))
     posterior, mean, cov, ridges = sharp_posterior(1e-3, counted, adjoint, n=1600, chains=32, budget=6000)
@@ -80,6 +81,7 @@ def test_the_adjoint_takes_over_from_a_proposal_that_stays_poor(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
 @pytest.mark.parametrize(("budget", "price"), [(200, 0.05), (700, 2.0)])
+@pytest.mark.slow_for("700")
 def test_a_small_budget_is_kept_and_buys_fewer_draws(budget, price):
     counted = Counted()
     with pytest.warns(cr.ReliabilityWarning, match="budget buys only"):
@@ -89,6 +91,7 @@ def test_a_small_budget_is_kept_and_buys_fewer_draws(budget, price):
     assert len(posterior.samples) == posterior.chains[..., 0].numel() > budget / 4
 
 
+@pytest.mark.slow
 def test_inputs_at_which_the_model_fails_are_never_drawn():
     posterior = sharp_posterior(0.05, Counted(fails_above=0.3), n=1600, chains=16)[0]
     assert 0.25 < posterior.samples[:, 0].max() <= 0.3

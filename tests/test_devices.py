@@ -98,6 +98,7 @@ def posteriors(folder):
 
 
 @pytest.mark.parametrize("job", [reductions, models, surrogates, operators, studies, analyses, posteriors])
+@pytest.mark.slow_for("studies", "posteriors")
 def test_no_call_mixes_devices(job, tmp_path):
     with pretending() as refused:
         job(tmp_path)

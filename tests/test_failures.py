@@ -46,6 +46,7 @@ def test_an_error_fails_only_its_own_run(model, threads):
     assert_close(samples.problem.linearize(samples.x).jacobian(), 2 * torch.ones(3, 3).tril() * samples.x[:, None])
 
 
+@pytest.mark.slow
 def test_a_study_goes_on_through_errors_of_values_and_of_adjoints():
     def adjoint(x, v):
         if x[1] > 1.5:

@@ -19,6 +19,7 @@ def decay(rates):
     return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 0.1, jnp.ones(2), **options).ys[0]
 
 
+@pytest.mark.slow
 def test_a_diffrax_solve():
     problem = cr.Problem(cr.JaxModel(decay, "float64"), cr.Uniform([0.5, 0.5], 1.5))
     assert (problem.traits.vjp, problem.traits.jvp) == (True, False)
@@ -41,6 +42,7 @@ def test_forward_mode_alone_and_a_dropped_output():
     assert_close(problem.linearize(x).jacobian(), (3 * x**2).diag_embed(), atol=1e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_study_takes_its_vjps_and_the_model_can_be_sent():
     problem = cr.Problem(cr.JaxModel(jnp.sin), gaussian(2))
     study = cr.learn(problem, budget=160, product_cost=0.05, network="kernel", progress=False)

@@ -155,6 +155,7 @@ def test_a_kernel_surrogate_is_accurate_and_audited_like_any_other(fitted):
     assert_close(surrogate.jacobian(fresh.x[:1]).dense()[0], torch.func.jacrev(surrogate)(fresh.x[0]).float())
 
 
+@pytest.mark.slow_for("warped")
 def test_it_is_saved_and_exported(fitted, tmp_path):
     problem, surrogate = fitted
     x = problem.prior.sample(7, 3)

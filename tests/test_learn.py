@@ -44,6 +44,7 @@ def truth(study, problem, n=3000):
 
 
 @pytest.mark.parametrize(("product_cost", "budget"), [(None, 120), (0.2, 40), (2.0, 131.5)])
+@pytest.mark.slow_for("None")
 def test_the_cost_is_what_the_simulator_counts_and_never_passes_the_budget(product_cost, budget):
     solver = Counted()
     study = cr.learn(solver.problem, budget=budget, product_cost=product_cost, **SHORT)
@@ -135,6 +136,7 @@ def test_it_tries_the_transforms_and_states_the_physical_error():
 
 
 @pytest.mark.parametrize("with_jacobians", [False, True])
+@pytest.mark.slow_for("True")
 def test_stored_runs_cost_nothing_and_are_cross_validated(with_jacobians):
     problem = cr.Problem(curved, gaussian(6))
     x = problem.prior.sample(40)

@@ -106,6 +106,7 @@ def test_a_coarse_cell_takes_the_mean_of_the_fine_ones():
     torch.testing.assert_close(carried(old, new, (32,), x[0]), x[1])
 
 
+@pytest.mark.slow
 def test_a_moved_surrogate_is_audited_saved_and_exported(tmp_path):
     def problem(n):
         def model(x):
@@ -203,6 +204,7 @@ def test_fields_are_written_for_paraview(tmp_path):
     assert read.cell_data["k"][0].tolist() == randn(8).tolist()
 
 
+@pytest.mark.slow
 def test_the_plate_runs_from_its_config_and_predicts_on_another_mesh(tmp_path):
     options = "--learn.budget=60", "--fit.network=kernel"
     assert main(["run", str(ROOT / "configs/plate.yaml"), "--out", str(tmp_path), *options]) == 0

@@ -155,6 +155,7 @@ def server():
 
 @pytest.mark.filterwarnings("ignore:The model has no derivatives")
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow_for("ODEModel, rk4 adjoint", "ODEModel, adjoint with dropout", "ODEModel, checkpoint")
 def test_contract(kind, request):
     if isinstance(make := KINDS[kind], str):
         model = cr.UMBridgeModel(request.getfixturevalue("server"), make)
@@ -187,6 +188,7 @@ def test_contract(kind, request):
     [{"method": "rk4", "step_size": 0.01}, TIGHT, {"gradient": "adjoint", **TIGHT}],
     ids=["rk4", "dopri5", "adjoint"],
 )
+@pytest.mark.slow_for("adjoint")
 def test_linear_ode_gives_the_bounds_of_the_matrix_exponential(settings):
     problem = cr.Problem(cr.ODEModel(drift, 1.0, solver=cr.ODESolver(**settings)), PRIOR)
     bounds = cr.reduce(cr.sample(problem, 20), 2, 2, "coupled").bounds

@@ -130,6 +130,7 @@ def test_goals_groups_and_sensors_take_names(samples):
         bounds(s=1, input_goal=["d"])
 
 
+@pytest.mark.slow
 def test_observations_by_name(surrogate):
     named = cr.infer(surrogate, PRIOR, pd.Series({"z": 1.0, "u": 0.5}), {"u": 0.1, "z": 0.2}, n=400, chains=50)
     plain = cr.infer(surrogate, PRIOR, [1.0, 0.5], [0.2, 0.1], [3, 0], n=400, chains=50)

@@ -87,6 +87,7 @@ def test_a_posterior_goes_through_the_operator():
     assert posterior.samples[:, 2].var() == pytest.approx(0.5, abs=0.08)
 
 
+@pytest.mark.slow
 def test_the_bases_take_over_a_global_part():
     bump, weights = torch.exp(-(((torch.arange(64) - 20) / 2) ** 2)), torch.sin(torch.arange(64) * math.pi / 4) / 8
     prior = cr.Gaussian(zeros(64), 1.0)
@@ -117,6 +118,7 @@ def test_on_a_torus_it_commutes_with_shifts_and_has_true_second_derivatives(grid
         ((6, 8), lambda x: nn.functional.interpolate(x[:, None], (9, 7), mode="bilinear"), (9, 7), None, ".pt2"),
     ],
 )
+@pytest.mark.slow_for("shape0", "shape1")
 def test_channels_and_edges_are_found_and_the_files_agree(tmp_path, shape, model, grid, periodic, suffix):
     surrogate, data = untrained(cr.Problem(model, cr.Gaussian(zeros(*shape) + 1, 0.1)), method="pca")
     assert surrogate.operator.network.grid == grid
@@ -190,6 +192,7 @@ def test_a_reduction_keeps_its_whole_probes_in_its_file(tmp_path):
     assert torch.equal(cr.Reduction.load(tmp_path / "r").field_probes.gradients, reduction.field_probes.gradients)
 
 
+@pytest.mark.slow
 def test_learn_takes_the_operator_and_no_dear_probe():
     problem = line_problem(n=160)
     study = cr.learn(problem, budget=60, steps=200, progress=False)

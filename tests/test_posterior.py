@@ -53,6 +53,7 @@ def two_mode_surrogate(prior):
     ids=["gaussian", "uniform"],
 )
 @pytest.mark.parametrize("correct", [False, True])
+@pytest.mark.slow_for("uniform", "False")
 def test_two_modes_match_quadrature(prior, correct):
     model, y, noise = two_modes, torch.tensor([1.5, 0.4]).double(), 0.2
     low, high = prior.plausible_range()
@@ -110,6 +111,7 @@ def test_the_draws_of_a_chain_on_its_way_are_found_and_those_of_settled_ones_are
     assert unsettled_draws(energies[0]) == 7
 
 
+@pytest.mark.slow
 def test_arviz_takes_the_chains_and_seeds_repeat(trained):
     import arviz
 

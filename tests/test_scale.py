@@ -59,6 +59,7 @@ def test_an_adjoint_alone_is_enough():
     )
 
 
+@pytest.mark.slow
 def test_a_rare_steep_direction_is_found():
     # The last output has a step too small for PCA to see, but so steep that it rules the bound.
     def model(x):

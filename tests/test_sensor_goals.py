@@ -92,6 +92,7 @@ def test_the_gain_about_a_goal_that_is_not_one_to_one(goal, expected, loss):
     assert abs(cr.information_gain(PLAIN, [1], 0.5, goal, n=500).value) < 0.03
 
 
+@pytest.mark.slow
 def test_the_bound_for_several_entries_does_not_count_what_they_share():
     # The second entry is a function of the first, so it adds nothing.
     gain = cr.information_gain(PLAIN, [0], 0.5, lambda x: torch.stack([x[:, 0] ** 2, x[:, 0].cos()], 1), n=8000)

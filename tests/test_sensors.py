@@ -113,12 +113,14 @@ def test_stored_jacobians_give_the_live_result(method):
 
 @pytest.mark.parametrize("goal", [None, [1, 2]])
 @pytest.mark.parametrize("method", ["auto", "linear", "laplace", "variational"])
+@pytest.mark.slow_for("variational")
 def test_gain_matches_the_closed_form(method, goal):
     gain = cr.information_gain(PROBLEM, [0, 4, 7], 0.3, goal, method=method)
     assert gain.value == pytest.approx(linear_gain(MATRIX, COV, [0, 4, 7], 0.3, goal), abs=3.5 * gain.stderr + 1e-9)
     assert gain.stderr < 0.05
 
 
+@pytest.mark.slow
 def test_the_papers_bounds():
     gain = cr.information_gain(PROBLEM, range(10), 3.0, range(6), method="paper", n=50)
     red = cr.reduce(SAMPLES, input_goal=range(6), output_goal=range(10))
@@ -129,6 +131,7 @@ def test_the_papers_bounds():
 
 
 @pytest.mark.parametrize("goal", [None, [0]])
+@pytest.mark.slow_for("None")
 def test_gain_matches_quadrature_on_a_problem_with_two_modes(goal):
     def model(x):
         return x[:, :1] ** 2 + 0.5 * x[:, 1:]
@@ -154,6 +157,7 @@ def test_gain_matches_quadrature_on_a_problem_with_two_modes(goal):
     assert 0 < cr.information_gain(problem, [0], noise, goal, method="variational", n=5000).value < expected
 
 
+@pytest.mark.slow
 def test_poor_importance_weights_are_reported():
     problem = cr.Problem(lambda x: torch.sin(2 * x) @ randn(10, 6), cr.Gaussian(zeros(10), 1))
     with pytest.warns(cr.ReliabilityWarning, match="effective sample size"):

@@ -115,6 +115,7 @@ def dask_executor():
 
 
 @pytest.mark.parametrize("make", [partial(ThreadPoolExecutor, 3), process_pool, dask_executor])
+@pytest.mark.slow_for("dask_executor")
 def test_executors_give_the_serial_result(make):
     with make() as executor:
         for problem in (cumulative(), cr.Problem(curved, gaussian(6))):

@@ -94,6 +94,7 @@ def test_runs_that_sample_has_stored_are_used(tmp_path):
 
 
 @pytest.mark.parametrize("make", [partial(ThreadPoolExecutor, 3), process_pool])
+@pytest.mark.slow_for("process_pool")
 def test_executors_give_the_serial_study(unbroken, make):
     with make() as executor:
         study = cr.learn(cumulative(6), executor=executor, **STUDY)
@@ -101,6 +102,7 @@ def test_executors_give_the_serial_study(unbroken, make):
     assert_same(study, unbroken)
 
 
+@pytest.mark.slow
 def test_torchrun_gives_every_rank_the_serial_study(unbroken, tmp_path):
     (tmp_path / "study.py").write_text(
         "import os, torch, coupledrom as cr, workloads as w\n"

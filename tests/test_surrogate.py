@@ -155,6 +155,7 @@ print(json.dumps(session.get_modelmeta().custom_metadata_map))
 """
 
 
+@pytest.mark.slow_for("fields")
 def test_onnx_runs_without_torch(case, tmp_path):
     surrogate, x = case[0], case[1].float()
     surrogate.export(tmp_path / "s.onnx")

@@ -27,6 +27,7 @@ def test_the_report_is_the_error_in_the_full_output_space(trained):
     assert surrogate.relative_error(cr.sample(problem, 500, 1)) < surrogate.report.linear_error / 4
 
 
+@pytest.mark.slow
 def test_an_affine_model_is_reproduced():
     problem = affine()[0]
     samples = cr.sample(problem, 40)
@@ -49,6 +50,7 @@ def test_value_only_samples_join_those_with_derivatives():
     assert many.counts.jvps == 15 * 6
 
 
+@pytest.mark.slow
 def test_the_convolutional_network_learns_a_moving_front():
     def front(x):
         return torch.tanh(4 * x.roll(3, -1))
@@ -130,6 +132,7 @@ def test_the_parts_work_in_a_users_own_trainer(trained, tmp_path):
     assert error == pytest.approx(module.history["val/error"][-1], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_fit_takes_a_trainer(trained):
     _, samples, red, _ = trained
     trainer = lightning.Trainer(max_epochs=2, **QUIET)

@@ -64,6 +64,7 @@ def test_exports_are_physical(surrogate, suffix, tmp_path):
 
 
 @pytest.mark.parametrize("correct", [False, True])
+@pytest.mark.slow_for("True")
 def test_the_posterior_has_additive_noise_on_the_physical_outputs(surrogate, correct):
     y, noise = model(PRIOR.sample(1, 4))[0], 0.5
     draws = PRIOR.sample(400_000, 5)
