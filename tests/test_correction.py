@@ -10,6 +10,8 @@ from torch.testing import assert_close
 
 import coupledrom as cr
 from coupledrom.analysis.posterior import adaptation, local
+from coupledrom.analysis.posterior.chains import exact_draws
+from coupledrom.analysis.posterior.correction import ExactChains
 
 MATRIX = randn(5, 3) / 2
 
@@ -36,8 +38,10 @@ class Counted:
 def poor_surrogate(tiny=False):
     """It reads two of the three ridges. The tiny one leaves the chains ten deviations off after their warm-up."""
     problem = cr.Problem(lambda x: torch.sinh(x @ MATRIX), cr.Gaussian(zeros(5), 1.0))
+    if tiny:
+        return surrogate_of(problem, 2, 3, 60, 20)
     samples = cr.sample(problem, 60)
-    return surrogate_of(problem, 2, 3, 60, 20) if tiny else quick(samples, cr.reduce(samples, 2, 3), steps=20)
+    return quick(samples, cr.reduce(samples, 2, 3), steps=20)
 
 
 def sharp_posterior(noise, counted, adjoint=True, tiny=False, **options):
@@ -77,6 +81,58 @@ def test_the_adjoint_takes_over_from_a_proposal_that_stays_poor(monkeypatch):
     assert_close((posterior.samples @ MATRIX).std(0), 0.02 / ridges.cosh(), rtol=0.2, atol=0)
     assert posterior.cost == pytest.approx(counted.runs + 0.05 * counted.products)
     assert posterior.cost <= 24_000
+
+
+class ScriptedChains:
+    """Independent draws whose energy is raised by `excess(step)`. The misfit tells the step."""
+
+    uses_adjoint, acceptance = False, 1.0
+
+    def __init__(self, count, excess):
+        self.z, self.misfit, self.energies, self.excess = zeros(count, 2), zeros(count, 1), [], excess
+
+    def step(self):
+        count, step = len(self.z), len(self.energies)
+        self.z, self.misfit = randn(count, 2, seed=step), zeros(count, 1) + step
+        self.energies.append(self.z[:, 0].square() / 2 + self.excess(step))
+
+    def cost(self, iterations):
+        return iterations
+
+    def draws(self, n, budget):
+        return exact_draws(self, n, lambda: budget - len(self.energies))
+
+
+@pytest.mark.parametrize("count", [1, 16])
+def test_unsettled_draws_are_neither_kept_nor_checked_when_the_budget_cannot_replace_them(count):
+    chains = ScriptedChains(count, lambda step: 100.0 * (step < 4))
+    with pytest.warns(cr.ReliabilityWarning, match=f"slow to settle, which leaves {4 * count} draws"):
+        draws = chains.draws(8, budget=8)
+    assert torch.equal(draws.z, torch.stack([randn(count, 2, seed=step) for step in range(4, 8)], 1))
+    assert torch.equal(draws.checked, draws.z.transpose(0, 1).flatten(0, 1))
+    assert draws.misfit.unique().tolist() == [4, 5, 6, 7]
+
+
+def test_chains_whose_fit_drifts_go_on_though_their_inputs_look_mixed():
+    steady, drifting = ScriptedChains(16, lambda step: 0.0), ScriptedChains(16, lambda step: 4.0 * (step < 50))
+    assert steady.draws(100, budget=5000).energy_rhat < 1.05
+    draws = drifting.draws(100, budget=5000)
+    assert (len(steady.energies), draws.z.shape[1]) == (100, 100)
+    assert 100 < len(drifting.energies) < 1000
+
+
+def test_a_fit_that_drifts_to_the_end_is_warned_of(monkeypatch):
+    problem, step = affine(3, 3)[0], ExactChains.step
+    arguments = surrogate_of(problem, 3, 3), problem.prior, zeros(3) + 3, 1.0
+
+    def drifting_step(chains):
+        step(chains)
+        chains.energies[-1] += len(chains.energies)
+
+    cr.infer(*arguments, model=problem.model, n=640, budget=2000)
+    monkeypatch.setattr(ExactChains, "step", drifting_step)
+    with pytest.warns(cr.ReliabilityWarning, match="have not mixed"):
+        assert cr.infer(*arguments, model=problem.model, n=640, budget=2000).rhat.max() < 1.05
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")

@@ -1,6 +1,7 @@
 """Running chains for the draws that count, on the surrogate or within a budget on the model."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from coupledrom._random import standard_normal
 from coupledrom._warnings import warn
 from coupledrom.analysis.posterior.adaptation import FEWEST_RUNS, Proposal, adapt
 from coupledrom.analysis.posterior.correction import ExactChains
-from coupledrom.analysis.posterior.diagnostics import diagnose, has_mixed, unsettled_draws
+from coupledrom.analysis.posterior.diagnostics import WORST_ENERGY_RHAT, diagnose, has_mixed, unsettled_draws
 from coupledrom.analysis.posterior.exact import ExactModel
 from coupledrom.analysis.posterior.likelihood import Readout
 from coupledrom.analysis.posterior.sampler import WARM_UP
@@ -86,40 +87,51 @@ def on_model(
     exact.warm_up(warm_up)
     if wants_adjoint:
         exact.add_adjoint(allowance, draws)
-    z, checked, misfit = _run(exact, draws, draws)
-    if skipped := unsettled_draws(torch.stack(exact.energies, 1)):
-        z, (checked, misfit) = z[:, skipped:], (one[-(-len(one) * skipped // draws) :] for one in (checked, misfit))
-        if more := _affordable(exact, skipped, allowance - model.cost):
-            z = torch.cat([z, _run(exact, more, more)[0]], 1)
-        if more < skipped:
-            warn(f"The chains were slow to settle, which leaves {count * z.shape[1]:,} draws. Raise budget.")
-    draws = done = z.shape[1]
+    return exact_draws(exact, draws, lambda: allowance - model.cost)
+
+
+def exact_draws(exact: ExactChains, draws: int, runs_left: Callable[[], float]) -> Draws:
+    """So many `draws` from each chain once it has settled, unless too few runs are left for that."""
+    z, misfits = _run(exact, draws, draws)
+    skipped = unsettled_draws(torch.stack(exact.energies, 1))
+    settled = [draw for draw in misfits if draw >= skipped]
+    checked, misfit = torch.cat([z[:, draw] for draw in settled]), torch.cat([misfits[draw] for draw in settled])
+    z = z[:, skipped:]
+    if more := _affordable(exact, skipped, runs_left()):
+        z = torch.cat([z, _run(exact, more, more)[0]], 1)
+    if more < skipped:
+        warn(f"The chains were slow to settle, which leaves {z[..., 0].numel():,} draws. Raise budget.")
+
+    def energy_rhat() -> float:
+        return float(diagnose(torch.stack(exact.energies[skipped:], 1)[..., None])[1])
+
     # Chains that have not mixed go on, and are thinned to the draws that were asked for.
-    while _thinning_would_help(z) and (more := _affordable(exact, done, allowance - model.cost)) > done / 8:
+    draws = done = z.shape[1]
+    while _thinning_would_help(z, energy_rhat()) and (more := _affordable(exact, done, runs_left())) > done / 8:
         added = max(1, round(draws * more / (done + more)))
         earlier = evenly_spaced(z.transpose(0, 1), draws - added).transpose(0, 1)
         z, done = torch.cat([earlier, _run(exact, more, added)[0]], 1), done + more
     sampler = "adjoint" if exact.uses_adjoint else "delayed acceptance"
-    energy_rhat = float(diagnose(torch.stack(exact.energies[skipped:], 1)[..., None])[1])
-    return Draws(z, checked, misfit, sampler, exact.acceptance, energy_rhat)
+    return Draws(z, checked, misfit, sampler, exact.acceptance, energy_rhat())
 
 
-def _run(exact: ExactChains, iterations: int, draws: int) -> tuple[Tensor, Tensor, Tensor]:
-    """So many `draws` from each chain, at even steps, and a few of them with their misfits."""
+def _run(exact: ExactChains, iterations: int, draws: int) -> tuple[Tensor, dict[int, Tensor]]:
+    """So many `draws` from each chain, at even steps, and the misfits of a few of them by their place."""
     chains, (d, t) = len(exact.z), (exact.z.shape[1], exact.misfit.shape[1])
-    z, checked, every = exact.z.new_empty(chains, draws, d), [], -(-chains * draws // _checked_count(t))
+    z, misfits, every = exact.z.new_empty(chains, draws, d), {}, -(-chains * draws // _checked_count(t))
     for draw in range(draws):
         for _ in range((draw + 1) * iterations // draws - draw * iterations // draws):
             exact.step()
         z[:, draw] = exact.z
         if (draws - 1 - draw) % every == 0:
-            checked.append((exact.z, exact.misfit))
-    return z, torch.cat([one for one, _ in checked]), torch.cat([one for _, one in checked])
+            misfits[draw] = exact.misfit
+    return z, misfits
 
 
-def _thinning_would_help(z: Tensor) -> bool:
+def _thinning_would_help(z: Tensor, energy_rhat: float) -> bool:
     (ess, rhat), n = diagnose(z), z[..., 0].numel()
-    return not has_mixed(ess, rhat, n) and bool(ess.min() < n / 3)
+    # Draws that are almost independent have a large R-hat only because they are few.
+    return not has_mixed(ess, rhat, n, energy_rhat) and (bool(ess.min() < n / 3) or energy_rhat > WORST_ENERGY_RHAT)
 
 
 def _affordable(exact: ExactChains, most: int, allowance: float) -> int:

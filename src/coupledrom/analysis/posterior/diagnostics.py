@@ -29,9 +29,11 @@ def diagnose(chains: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(sizes), torch.cat(rhats)
 
 
-def has_mixed(ess: Tensor, rhat: Tensor, n: int) -> bool:
+def has_mixed(ess: Tensor, rhat: Tensor, n: int, energy_rhat: float) -> bool:
     """Whether n draws with these diagnostics can be trusted."""
-    return bool(rhat.max() <= WORST_RHAT and ess.min() >= min(FEWEST_EFFECTIVE, n / 4))
+    return energy_rhat <= WORST_ENERGY_RHAT and bool(
+        rhat.max() <= WORST_RHAT and ess.min() >= min(FEWEST_EFFECTIVE, n / 4)
+    )
 
 
 def unsettled_draws(energies: Tensor) -> int:

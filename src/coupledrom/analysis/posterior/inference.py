@@ -18,7 +18,7 @@ from coupledrom.analysis.arguments import NoiseLike, SensorsLike
 from coupledrom.analysis.posterior.adaptation import Proposal
 from coupledrom.analysis.posterior.chains import LEAST_BUDGET, Draws, on_model, on_surrogate
 from coupledrom.analysis.posterior.checks import Predictive, check_fit
-from coupledrom.analysis.posterior.diagnostics import WORST_ENERGY_RHAT, diagnose, has_mixed
+from coupledrom.analysis.posterior.diagnostics import diagnose, has_mixed
 from coupledrom.analysis.posterior.exact import ExactModel
 from coupledrom.analysis.posterior.likelihood import Misfit, Readout, Uncertainty
 from coupledrom.analysis.posterior.observations import read_observations
@@ -142,7 +142,7 @@ def infer(
     if model is None:
         _warn_if_outside(readout, draws.checked)
     ess, rhat = diagnose(x)
-    if not has_mixed(ess, rhat, min(n, x[..., 0].numel())) or draws.energy_rhat > WORST_ENERGY_RHAT:
+    if not has_mixed(ess, rhat, min(n, x[..., 0].numel()), draws.energy_rhat):
         worst = max(float(rhat.max()), draws.energy_rhat)
         warn(
             f"The chains have not mixed: R-hat reaches {worst:.3f}, and the effective sample size falls "
