@@ -1,9 +1,13 @@
 """Small models and independent formulas that the tests share. Worker processes import them from here."""
 
+import contextlib
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
+import threading
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -92,6 +96,25 @@ def python(*arguments, check=True, **options):
 
 def process_pool(workers=2):
     return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+
+
+@contextlib.contextmanager
+def ctrl_c_in_a_worker():
+    """Gives a function that takes Ctrl-C in its own thread, and then hangs. The block must end without it."""
+    released, gave_up = threading.Event(), []
+
+    def hang(*_):
+        time.sleep(0.3)  # By now the main thread is waiting.
+        signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+        gave_up.append(not released.wait(20))
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield hang
+        assert not any(gave_up)
+    finally:
+        released.set()
+        signal.signal(signal.SIGINT, before)
 
 
 def fixture_problem():

@@ -2,14 +2,16 @@
 
 import os
 import signal
+import threading
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
 
 import pytest
 import torch
-from support import curved, gaussian, process_pool, quick
+from support import ctrl_c_in_a_worker, curved, gaussian, process_pool, quick
 
 import coupledrom as cr
 from coupledrom.cli import main
@@ -76,6 +78,20 @@ def test_a_signal_gives_its_status_and_says_how_to_resume(number, trained, monke
     )
     assert "resumes" in capsys.readouterr().err + str(getattr(stop.value, "__notes__", ""))
     assert list(map(signal.getsignal, (signal.SIGINT, signal.SIGTERM))) == handlers
+
+
+@pytest.mark.parametrize("call", [cr.sample, cr.learn])
+def test_ctrl_c_that_reaches_an_executors_thread_is_acted_on_at_once(call):
+    hung = []
+
+    def model(x):
+        if threading.current_thread() is not threading.main_thread() and not hung:
+            hung.append(x)
+            hang()
+        return x.sin()
+
+    with ThreadPoolExecutor(1) as pool, ctrl_c_in_a_worker() as hang, pytest.raises(KeyboardInterrupt):
+        call(cr.Problem(model, gaussian(2)), executor=pool, **{"n" if call is cr.sample else "budget": 100})
 
 
 def test_a_log_file_gets_a_few_plain_lines(trained, capsys):

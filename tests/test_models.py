@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
-from support import ROOT, gaussian, randn, zeros
+from support import ROOT, ctrl_c_in_a_worker, gaussian, randn, zeros
 from torch import nn
 from torch.testing import assert_close
 from torchdiffeq import odeint, odeint_adjoint
@@ -358,6 +358,13 @@ def test_a_failed_run_on_a_umbridge_server(server, fault):
         samples = cr.sample(cr.Problem(cr.UMBridgeModel(server, "both", {"fault": fault}), PRIOR), 30)
     assert list(samples.failed) == (PRIOR.sample(30)[:, 0] > 0.5).nonzero().flatten().tolist()
     assert_close(samples.y, reference(samples.x))
+
+
+def test_ctrl_c_ends_the_wait_for_a_umbridge_server(server, monkeypatch):
+    model = cr.UMBridgeModel(server, "both")
+    with ctrl_c_in_a_worker() as hang, pytest.raises(KeyboardInterrupt):
+        monkeypatch.setattr("umbridge.HTTPModel.__call__", hang)
+        model(zeros(1, 4))
 
 
 def test_umbridge_errors(server):

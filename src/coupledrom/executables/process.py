@@ -11,12 +11,12 @@ from pathlib import Path
 
 import psutil
 
+from coupledrom._waiting import WAKE_SECONDS
 from coupledrom.models.failures import FailedRun, Unavailable
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 # Every process of a run inherits this variable, so one that has left its parent can still be found.
 MARK = "COUPLEDROM_RUN"
-POLL_SECONDS = 0.1
 
 
 def execute(
@@ -47,7 +47,7 @@ def execute(
         while waiter.is_alive():
             if stop.is_set() or (timeout is not None and time.monotonic() - start > timeout):
                 raise FailedRun("it was stopped" if stop.is_set() else f"it hit the time-out of {timeout:g} s")
-            waiter.join(POLL_SECONDS)
+            waiter.join(WAKE_SECONDS)
         if status := process.returncode:
             ending = f"was killed by signal {-status}" if status < 0 else f"exited with the status {status}"
             raise FailedRun(f"it {ending}{_last_words(folder)}")
