@@ -158,17 +158,19 @@ def million():
     large((10_000, 1_000_000))
 
 
-def study_worker(budget):
-    study, seconds = timed(lambda: cr.learn(cr.problems.diffusion(10), budget=int(budget), progress=False))
+def study_worker(budget, product_cost):
+    options = {"budget": int(budget), "product_cost": float(product_cost), "progress": False}
+    study, seconds = timed(lambda: cr.learn(cr.problems.diffusion(10), **options))
     return {"seconds": seconds, "peak": peak_memory(), "error": study.surrogate.report.error}
 
 
 def study():
     """`learn` on diffusion at beta 10, where every kind of model is trained. The simulator's own time is included."""
-    for budget in (2000, 20_000):
-        result = in_new_process("study", budget, threads=2)
+    for budget, product_cost in ((2000, 2), (20_000, 2), (2000, 0.05)):
+        result = in_new_process("study", budget, product_cost, threads=2)
         print(
-            f"Budget {budget:,}: {result['seconds']:.0f} s, peak {result['peak']:.2f} GB, error {result['error']:.3f}.",
+            f"Budget {budget:,}, a VJP at {product_cost}: {result['seconds']:.0f} s, peak {result['peak']:.2f} GB, "
+            f"error {result['error']:.3f}.",
             flush=True,
         )
 

@@ -12,10 +12,12 @@ from support import curved, gaussian, quick, randn, zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
+from coupledrom.learning.options import Options
 from coupledrom.reduction.estimation import Measurements, TrainingTerms, estimate_bounds
 from coupledrom.reduction.paired import paired_directions, paired_residuals
 from coupledrom.reduction.residuals import variance_by_direction
 from coupledrom.reduction.split import Split
+from coupledrom.training.session import Session
 from coupledrom.training.warm_start import carry_over
 
 KERNEL = {"network": "kernel", "progress": False}
@@ -53,6 +55,25 @@ def test_the_cost_is_what_the_simulator_counts_and_never_passes_the_budget(produ
     assert 0.95 * budget < study.cost <= budget
     assert (study.stopped, study.met, study.rounds[-1].cost) == ("budget", False, study.cost)
     assert truth(study, solver.problem) < 1.5 * study.surrogate.report.error_upper
+
+
+@pytest.mark.filterwarnings("ignore:The surrogate is no better")
+@pytest.mark.parametrize(
+    ("d", "m", "product_cost", "steps", "coarse"),
+    [(20, 200, 0.05, 1400, False), (70, 200, 2.0, 160 * 8, True), (70, 100, 0.05, 160 * 8, True)],
+)
+def test_how_long_and_how_finely_a_network_is_trained(d, m, product_cost, steps, coarse, monkeypatch):
+    run, asked = Session.run, []
+
+    def one_step(session, recipe, steps, **options):
+        asked.append((steps, recipe.coarse))
+        return run(session, recipe, 1, **options)
+
+    monkeypatch.setattr(Session, "run", one_step)
+    monkeypatch.setattr(Options, "steps_for", lambda *_: 1400)
+    problem = cr.Problem(lambda x: torch.sin(x @ randn(d, m) / d), cr.Gaussian(zeros(d), 1.0))
+    cr.learn(problem, budget=90, product_cost=product_cost, network="polynomial", progress=False)
+    assert (asked[-2][0] + asked[-1][0], asked[0][1]) == (steps, coarse)
 
 
 def test_the_cost_of_autograd_is_counted_too():

@@ -174,14 +174,17 @@ def test_muon_orthogonalises_matrices_and_is_adam_for_the_rest():
     assert torch.linalg.matrix_norm(-matrix / (0.2 * 6**0.5) - left @ right, 2) < 0.35
 
 
-def test_muon_brings_the_leading_directions_of_a_large_matrix_to_one_size():
+@pytest.mark.parametrize(("coarse", "weakest"), [(True, 0.04), (False, 0.003)])
+def test_muon_brings_the_leading_directions_of_a_large_matrix_to_one_size(coarse, weakest):
     left, right = (torch.linalg.qr(randn(size, 70, seed=size)).Q for size in (90, 70))
     sizes, matrix = 0.8 ** torch.arange(70.0).double(), nn.Parameter(zeros(90, 70))
     matrix.grad = left * sizes @ right.T
-    Muon([matrix], 1.0, 0.1, 0.0).step()
+    Muon([matrix], 1.0, 0.1, 0.0, coarse=coarse).step()
     update = left.T @ matrix.detach() @ right / (-0.2 * 90**0.5)
     assert_close(update, update.diagonal().diag())
-    assert (update.diagonal()[sizes > 0.04 * sizes.norm()] - 1).abs().max() < 0.3
+    misses, shares = (update.diagonal() - 1).abs(), sizes / sizes.norm()
+    assert misses[shares > weakest].max() < (0.3 if coarse else 0.35)
+    assert misses[shares < weakest / 5].min() > 0.5
     assert 0 < update.diagonal().min() < 1e-3
 
 

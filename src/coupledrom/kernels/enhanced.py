@@ -81,11 +81,10 @@ class EnhancedRegression:
         """B w, (k, s)."""
         return self.probes.directions * self._variances
 
-    @cached_property
+    @property
     def tilts(self) -> Tensor:
         """(k, q)."""
-        misfits = self._system[1].detach()
-        return torch.cholesky_solve(misfits.reshape(-1, 1), self._factor).view_as(misfits)
+        return self._solution[0]
 
     @cached_property
     def rest(self) -> Regression:
@@ -97,10 +96,9 @@ class EnhancedRegression:
 
     def negative_log_likelihood(self) -> Tensor:
         """That of all the data, a number. The values count as many times as they have independent outputs."""
-        (matrix, misfits), n = self._system, len(self.values.centres)
+        (tilts, squares, log_determinant), n = self._solution, len(self.values.centres)
         outputs = effective_outputs(self.values.targets)
-        squares, log_determinant = _GaussianTerms.apply(matrix, misfits, self._factor, self.tilts)
-        count = outputs * n + misfits.numel()
+        count = outputs * n + tilts.numel()
         of_values = n * self._variances.sum().log() / 2 + self.values.factor.diagonal().log().sum()
         return ((outputs * n + squares) / count).log() / 2 + (outputs * of_values + log_determinant / 2) / count
 
@@ -121,10 +119,9 @@ class EnhancedRegression:
         return variances.clamp(min=1e-12 * float(variances.detach().max()) + 1e-300)
 
     @cached_property
-    def _factor(self) -> Tensor:
-        return cholesky(self._system[0].detach(), 0.0)
+    def _solution(self) -> tuple[Tensor, Tensor, Tensor]:
+        return _GaussianSolve.apply(*self._system())
 
-    @cached_property
     def _system(self) -> tuple[Tensor, Tensor]:
         """The formula on top plus the noise, and the slopes less those of the values' regression."""
         values, probes, (k, q) = self.values, self.probes, self.probes.slopes.shape
@@ -161,22 +158,25 @@ class EnhancedRegression:
         return gaussians(distances, kernel.weights[: len(RATES)] * (2 * inputs.new_tensor(RATES)) ** order)
 
 
-class _GaussianTerms(torch.autograd.Function):
-    """r^T K^-1 r and log det K, given K's Cholesky `factor` and `solved` = K^-1 r.
+class _GaussianSolve(torch.autograd.Function):
+    """K^-1 r, r^T K^-1 r and log det K.
 
-    Their gradients have closed forms, at a fifth of the cost of going back through the factorisation.
+    The last two have gradients in closed form, at a fifth of the cost of going back through the factorisation.
     """
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, misfits: Tensor, factor: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, matrix: Tensor, misfits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        factor = cholesky(matrix, 0.0)
+        solved = torch.cholesky_solve(misfits.reshape(-1, 1), factor).view_as(misfits)
         ctx.save_for_backward(factor, solved)
-        return (misfits * solved).sum(), 2 * factor.diagonal().log().sum()
+        ctx.mark_non_differentiable(solved)
+        return solved, (misfits * solved).sum(), 2 * factor.diagonal().log().sum()
 
     @staticmethod
-    def backward(ctx: Any, by_squares: Tensor, by_determinant: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, _: Tensor, by_squares: Tensor, by_determinant: Tensor) -> tuple[Tensor, Tensor]:
         factor, solved = ctx.saved_tensors
         by_matrix = torch.cholesky_inverse(factor).T.mul_(by_determinant)
-        return by_matrix.addr_(solved.flatten(), -by_squares * solved.flatten()), 2 * by_squares * solved, None, None
+        return by_matrix.addr_(solved.flatten(), -by_squares * solved.flatten()), 2 * by_squares * solved
 
 
 def fitted_kernel(inputs: Tensor, targets: Tensor, probes: Probes) -> tuple[Kernel, Tensor]:

@@ -45,6 +45,8 @@ WIDTHS, BATCH_SIZES = (64, 128), (32, 128)
 MOST_PASSES = 160
 # Where the rows and probes are few, a pass over them is cut into this many batches.
 FEWEST_BATCHES = 8
+# So many a run, on average.
+MANY_PROBES = 3
 WARM_START_ROWS = 2000
 DTYPE = torch.float32
 BY_ERROR = attrgetter("error")
@@ -191,9 +193,24 @@ class Contest:
     def _width(self) -> int:
         return min(max(WIDTHS[0], min(self.data.samples.input_dim, self.data.samples.output_dim)), WIDTHS[1])
 
+    @cached_property
+    def _probes(self) -> int:
+        return int(self.data.training.products.explicit_directions.any(2).sum())
+
     @property
     def _rows_and_probes(self) -> int:
-        return len(self.data.training.features) + self.data.training.jacobians.shape[:2].numel()
+        return len(self.data.training.features) + self._probes
+
+    @property
+    def _coarse(self) -> bool:
+        """Whether Muon may leave weak directions weak.
+
+        That is quicker, and no worse unless many probes tell those directions apart. Even then the time saved is worth
+        more on a small problem, where training is most of a study.
+        """
+        samples = self.data.samples
+        many_probes = self._probes >= MANY_PROBES * len(self.data.training.features)
+        return not many_probes or max(samples.input_dim, samples.output_dim) <= WIDTHS[1]
 
     @cached_property
     def _enhancement(self) -> Enhancement:
@@ -201,14 +218,15 @@ class Contest:
 
     def _solved(self, name: str, data: SurrogateData) -> Surrogate:
         if name == ENHANCED:
-            return self._stating_errors(self._enhancement.surrogate(data, DTYPE, self.seed))
+            enhancement = self._enhancement if data is self.data else self._enhancement.for_more_rows(data)
+            return self._stating_errors(enhancement.surrogate(data, DTYPE, self.seed))
         return self._stating_errors(kernel_surrogate(data, self.bases.model, DTYPE, self.seed))
 
     def _trials(self, network: str, steps: int) -> list[Entry]:
         """The networks after a short training, with the leader first."""
         size = min(max(BATCH_SIZES[0], self._rows_and_probes // FEWEST_BATCHES), BATCH_SIZES[1])
         recipes = [
-            replace(one, batch_size=min(one.batch_size, size), slack=SLACK)
+            replace(one, batch_size=min(one.batch_size, size), slack=SLACK, coarse=self._coarse)
             for one in recipes_for(self.data, network, None)
         ]
         dropped, entries = bool(self.earlier) and OPERATOR not in self.earlier, list[Entry]()

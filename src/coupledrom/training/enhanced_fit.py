@@ -1,6 +1,6 @@
 """A surrogate whose network is a kernel model of the values and the probes. It suits a few outputs of many inputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -41,12 +41,16 @@ class Enhancement:
         """The better of two: along the gradients' own axes, and along the `natural_axes`, (d, p), if they are few."""
         fits = []
         for axes in _axes(data, data.reduction.U.T @ natural_axes):
-            kernel, noise = fitted_kernel(*_data(data, axes, LIKELIHOOD_SLOPES, QUICK_ROWS))
-            inputs, targets, probes = _data(data, axes, COMPARED_SLOPES)
-            model = EnhancedRegression(Regression(kernel, inputs, targets), probes, noise).with_enough_noise()
+            model = _compared(data, axes, *fitted_kernel(*_data(data, axes, LIKELIHOOD_SLOPES, QUICK_ROWS)))
             errors = model(data.validation.features @ axes) - _targets(data, data.validation)
             fits.append(Enhancement(axes, model.values.kernel, model.noise, _norm(errors)))
         return min(fits, key=lambda fit: fit.error)
+
+    @ordinary_mode()
+    def for_more_rows(self, data: SurrogateData) -> "Enhancement":
+        """The same with more noise, if the rows that `data` adds call for it."""
+        model = _compared(data, self.axes, self.kernel, self.noise)
+        return replace(self, kernel=model.values.kernel, noise=model.noise)
 
     @ordinary_mode()
     def surrogate(self, data: SurrogateData, dtype: torch.dtype, seed: int) -> Surrogate:
@@ -79,6 +83,11 @@ def adds_enough(data: SurrogateData, outputs_needed: int) -> bool:
     """Whether the probes that a kernel can take in say half as much as the values, by their counts of numbers."""
     slopes = int(data.training.products.explicit_directions.any(2).sum()) * min(data.reduction.r, MOST_AXES)
     return min(slopes, MOST_SLOPES) >= len(data.training.features) * outputs_needed / 2
+
+
+def _compared(data: SurrogateData, axes: Tensor, kernel: Kernel, noise: Tensor) -> EnhancedRegression:
+    inputs, targets, probes = _data(data, axes, COMPARED_SLOPES)
+    return EnhancedRegression(Regression(kernel, inputs, targets), probes, noise).with_enough_noise()
 
 
 def _size(data: SurrogateData) -> float:

@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+Steps = Sequence[tuple[float, float, float]]
+
 MOMENTUM = 0.95
 ADAM_BETAS = (0.9, 0.99)
 # Each Newton-Schulz step maps a singular value t to a t + b t^3 + c t^5. These are of Jordan and others (2024).
 FINE_STEPS = ((3.4445, -4.775, 2.0315),) * 5
-# On large matrices those cost as much as the gradient does, and lift its noise too. These two are the minimax pair that
-# takes [0.04, 1] to within 0.3 of 1.
+# On large matrices those cost as much as the gradient does. These two are the minimax pair that takes [0.04, 1] to
+# within 0.3 of 1. They leave weaker directions weak.
 COARSE_STEPS = ((6.9863, -18.9663, 13.5171), (2.6924, -1.9701, 0.4383))
 SMALL = 64
 
@@ -27,7 +29,8 @@ class Muon(torch.optim.Optimizer):
     """`lr` is on Adam's scale for both kinds of parameter. Only matrices decay.
 
     With `stacked`, a parameter with three axes is a stack of matrices, as in the built-in networks. Those in
-    `foreign` are of a user's module, whose axes may mean anything, and so are left to Adam.
+    `foreign` are of a user's module, whose axes may mean anything, and so are left to Adam. With `coarse`, large
+    matrices get the `COARSE_STEPS`.
     """
 
     def __init__(
@@ -38,6 +41,7 @@ class Muon(torch.optim.Optimizer):
         weight_decay: float,
         stacked: bool = False,
         foreign: Iterable[Tensor] = (),
+        coarse: bool = False,
     ) -> None:
         trained = [parameter for parameter in parameters if parameter.requires_grad]
         left = set(map(id, foreign))
@@ -49,6 +53,7 @@ class Muon(torch.optim.Optimizer):
             {"params": rest, "orthogonal": False, "lr": vector_lr},
         ]
         super().__init__([group for group in groups if group["params"]], {"weight_decay": weight_decay})
+        self.defaults["coarse"] = coarse
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -63,7 +68,8 @@ class Muon(torch.optim.Optimizer):
     def _orthogonal_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
         momenta, gradients = self._moments(parameters, "momentum"), [parameter.grad for parameter in parameters]
         torch._foreach_lerp_(momenta, gradients, 1 - MOMENTUM)
-        updates = _all_orthogonalised(torch._foreach_lerp(gradients, momenta, MOMENTUM))
+        large_steps = COARSE_STEPS if self.defaults["coarse"] else FINE_STEPS
+        updates = _all_orthogonalised(torch._foreach_lerp(gradients, momenta, MOMENTUM), large_steps)
         torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
         for parameter, update in zip(parameters, updates, strict=True):
             parameter.add_(update, alpha=-group["lr"] * 0.2 * math.sqrt(max(parameter.shape[-2:])))
@@ -89,7 +95,7 @@ def _real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
-def _all_orthogonalised(stacks: Sequence[Tensor]) -> list[Tensor]:
+def _all_orthogonalised(stacks: Sequence[Tensor], large_steps: Steps) -> list[Tensor]:
     """Each matrix of each of the `stacks`, in as few batched products as are worth it."""
     # On small matrices the calls cost more than the arithmetic, so they are padded with zeros to share them.
     side = max((max(stack.shape[-2:]) for stack in stacks if max(stack.shape[-2:]) <= SMALL), default=0)
@@ -99,16 +105,17 @@ def _all_orthogonalised(stacks: Sequence[Tensor]) -> list[Tensor]:
     for (rows, columns), indices in batches.items():
         alike = [stacks[index].reshape(-1, *stacks[index].shape[-2:]) for index in indices]
         padded = torch.cat([pad(one, (0, columns - one.shape[2], 0, rows - one.shape[1])) for one in alike])
-        for index, one, done in zip(indices, alike, _orthogonalised(padded).split(list(map(len, alike))), strict=True):
+        orthogonal = _orthogonalised(padded, FINE_STEPS if min(rows, columns) <= SMALL else large_steps)
+        for index, one, done in zip(indices, alike, orthogonal.split(list(map(len, alike))), strict=True):
             results[index] = done[:, : one.shape[1], : one.shape[2]].reshape(stacks[index].shape)
     return results
 
 
-def _orthogonalised(matrices: Tensor) -> Tensor:
+def _orthogonalised(matrices: Tensor, steps: Steps) -> Tensor:
     tall = matrices.shape[1] > matrices.shape[2]
     x = matrices.mT if tall else matrices
     x = x / (torch.linalg.matrix_norm(x, keepdim=True) + 1e-20)
-    for a, b, c in FINE_STEPS if x.shape[1] <= SMALL else COARSE_STEPS:
+    for a, b, c in steps:
         gram = x @ x.mT
         x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
     return x.mT if tall else x

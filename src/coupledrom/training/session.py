@@ -34,6 +34,7 @@ class Recipe:
     learning_rate: float = 0.012
     slack: float = 1.0
     steps_per_epoch: int = 50
+    coarse: bool = False
 
     @property
     def has_operator(self) -> bool:
@@ -95,7 +96,7 @@ class Session:
         surrogate = start or build_surrogate(data, recipe.network, dtype=self.dtype, seed=self.seed)
         rates = recipe.learning_rate, recipe.vector_rate
         module = SurrogateModule(surrogate, recipe.derivative_weight, *rates, recipe.weight_decay)
-        module.slack = recipe.slack
+        module.slack, module.coarse = recipe.slack, recipe.coarse
         with passing_on_signals(trainer):
             trainer.fit(module, datamodule=data)
         if surrogate.report is None:
