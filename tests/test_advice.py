@@ -30,7 +30,7 @@ def build(problem, n, steps, **options):
     ],
     ids=["r", "s", "n", "steps", "ripple", "output goal"],
 )
-@pytest.mark.slow_for("ripple", "steps", "output goal", "r", "s")
+@pytest.mark.slow
 def test_following_the_advice_lowers_the_error(problem, arguments, words):
     fresh, goal = cr.sample(problem, 2000, 9), arguments.get("output_goal", slice(None))
     first = build(problem, **arguments)

@@ -211,7 +211,7 @@ def test_a_config_names_a_function_as_the_goal_of_sensors(config, run):
 
 
 @pytest.mark.parametrize("gradients", ["d{output}_{input}", "null"])
-@pytest.mark.slow_for("null")
+@pytest.mark.slow
 def test_stored_runs_from_a_config_alone(tmp_path, gradients):
     x = cr.Uniform([-1.0, -1.0], [1.0, 1.0]).sample(80).numpy()
     table = np.column_stack([x, 3 * x[:, 0] + 4 * x[:, 1], np.full(80, 3), np.full(80, 4)])

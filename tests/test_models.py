@@ -155,7 +155,9 @@ def server():
 
 @pytest.mark.filterwarnings("ignore:The model has no derivatives")
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow_for("ODEModel, rk4 adjoint", "ODEModel, adjoint with dropout", "ODEModel, checkpoint")
+@pytest.mark.slow_for(
+    "ODEModel, adjoint", "ODEModel, rk4 adjoint", "ODEModel, adjoint with dropout", "ODEModel, checkpoint"
+)
 def test_contract(kind, request):
     if isinstance(make := KINDS[kind], str):
         model = cr.UMBridgeModel(request.getfixturevalue("server"), make)

@@ -53,7 +53,7 @@ def two_mode_surrogate(prior):
     ids=["gaussian", "uniform"],
 )
 @pytest.mark.parametrize("correct", [False, True])
-@pytest.mark.slow_for("uniform", "False")
+@pytest.mark.slow
 def test_two_modes_match_quadrature(prior, correct):
     model, y, noise = two_modes, torch.tensor([1.5, 0.4]).double(), 0.2
     low, high = prior.plausible_range()

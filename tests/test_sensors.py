@@ -131,7 +131,7 @@ def test_the_papers_bounds():
 
 
 @pytest.mark.parametrize("goal", [None, [0]])
-@pytest.mark.slow_for("None")
+@pytest.mark.slow
 def test_gain_matches_quadrature_on_a_problem_with_two_modes(goal):
     def model(x):
         return x[:, :1] ** 2 + 0.5 * x[:, 1:]

@@ -27,6 +27,7 @@ def assert_same(study, other):
     assert study.surrogate.report.error == pytest.approx(other.surrogate.report.error, rel=0.02)
 
 
+@pytest.mark.slow
 def test_kill_9_leaves_the_best_surrogate_and_the_same_call_goes_on(unbroken, tmp_path):
     script = (
         "import coupledrom as cr, workloads as w; w.kill_after('values', 90); "

@@ -170,6 +170,7 @@ def test_onnx_runs_without_torch(case, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", ["pt2", "onnx"])
+@pytest.mark.slow
 def test_a_large_offset_is_exported_in_float64(suffix, tmp_path):
     prior = cr.Gaussian.matern_field(zeros(24) + 1e6, 0.3)
     surrogate, x = small(cr.Problem(lambda x: 1e6 + torch.sin(x - 1e6), prior), "convolutional"), prior.sample(9, 1)

@@ -34,6 +34,7 @@ def test_an_affine_model_is_reproduced():
     assert cr.fit(samples, cr.reduce(samples, 9, 9), progress=False).relative_error(cr.sample(problem, 100, 1)) < 1e-5
 
 
+@pytest.mark.slow
 def test_derivatives_help_when_samples_are_few():
     problem = cr.Problem(curved, gaussian(6))
     samples, test = cr.sample(problem, 30), cr.sample(problem, 500, 1)
@@ -42,6 +43,7 @@ def test_derivatives_help_when_samples_are_few():
     assert with_them < 0.75 * without
 
 
+@pytest.mark.slow
 def test_value_only_samples_join_those_with_derivatives():
     problem = cr.Problem(curved, gaussian(6))
     few, many = cr.sample(problem, 15), cr.sample(problem, 400, derivatives=15)
@@ -155,6 +157,7 @@ def test_large_offsets_lose_no_accuracy():
     assert (quick(linear, cr.reduce(linear, 6, 6), steps=1)(linear.x) - linear.y).abs().max() < 1e-5
 
 
+@pytest.mark.slow
 def test_standardised_outputs_are_all_learnt():
     scales = torch.logspace(-6, 6, 8, dtype=torch.float64)
     problem = cr.Problem(lambda x: curved(x) * scales, gaussian(6))
