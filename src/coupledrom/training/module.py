@@ -47,7 +47,6 @@ class SurrogateModule(LightningModule):
     Attributes:
         history: For each logged name, its value at every validation of `fit`.
         slack: Later weights are kept if their validation error is within this factor of the least. It is 1.
-        coarse: Whether Muon orthogonalises large matrices only roughly, which is quicker. It is False.
         expected_error: After `fit`, the validation error raised by what free prior draws show.
     """
 
@@ -80,7 +79,7 @@ class SurrogateModule(LightningModule):
         self._best: dict[str, Any] = {"error": math.inf}
         self._sums, self._looks = list[Tensor](), list[int]()
         self._process, self._validated_step = os.getpid(), -1
-        self.slack, self.coarse, self.expected_error = 1.0, False, math.inf
+        self.slack, self._coarse, self.expected_error = 1.0, False, math.inf
         self.register_state_dict_post_hook(_send_outcome)
         self.register_load_state_dict_pre_hook(_receive_outcome)
 
@@ -189,7 +188,7 @@ class SurrogateModule(LightningModule):
         rates = self.hparams["learning_rate"], self.hparams["vector_rate"]
         stacked = isinstance(self.surrogate.network, GatedNetwork)
         foreign = [one for part in self.modules() if isinstance(part, FieldNetwork) for one in part.parameters()]
-        optimizer = Muon(self.parameters(), *rates, self.hparams["weight_decay"], stacked, foreign, self.coarse)
+        optimizer = Muon(self.parameters(), *rates, self.hparams["weight_decay"], stacked, foreign, self._coarse)
         steps = float(self.trainer.estimated_stepping_batches)
         self._looks = [round(look * (steps if 0 < steps < math.inf else 2000)) for look in LOOKS]
 

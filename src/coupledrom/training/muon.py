@@ -53,6 +53,7 @@ class Muon(torch.optim.Optimizer):
             {"params": rest, "orthogonal": False, "lr": vector_lr},
         ]
         super().__init__([group for group in groups if group["params"]], {"weight_decay": weight_decay})
+        # It is kept out of the groups, which a checkpoint replaces with its own.
         self.defaults["coarse"] = coarse
 
     @torch.no_grad()

@@ -96,7 +96,7 @@ class Session:
         surrogate = start or build_surrogate(data, recipe.network, dtype=self.dtype, seed=self.seed)
         rates = recipe.learning_rate, recipe.vector_rate
         module = SurrogateModule(surrogate, recipe.derivative_weight, *rates, recipe.weight_decay)
-        module.slack, module.coarse = recipe.slack, recipe.coarse
+        module.slack, module._coarse = recipe.slack, recipe.coarse
         with passing_on_signals(trainer):
             trainer.fit(module, datamodule=data)
         if surrogate.report is None:
