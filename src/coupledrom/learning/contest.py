@@ -193,13 +193,9 @@ class Contest:
     def _width(self) -> int:
         return min(max(WIDTHS[0], min(self.data.samples.input_dim, self.data.samples.output_dim)), WIDTHS[1])
 
-    @cached_property
-    def _probes(self) -> int:
-        return int(self.data.training.products.explicit_directions.any(2).sum())
-
     @property
     def _rows_and_probes(self) -> int:
-        return len(self.data.training.features) + self._probes
+        return len(self.data.training.features) + self.data.training.products.count
 
     @property
     def _coarse(self) -> bool:
@@ -208,8 +204,8 @@ class Contest:
         That is quicker, and no worse unless many probes tell those directions apart. Even then the time saved is worth
         more on a small problem, where training is most of a study.
         """
-        samples = self.data.samples
-        many_probes = self._probes >= MANY_PROBES * len(self.data.training.features)
+        samples, training = self.data.samples, self.data.training
+        many_probes = training.products.count >= MANY_PROBES * len(training.features)
         return not many_probes or max(samples.input_dim, samples.output_dim) <= WIDTHS[1]
 
     @cached_property

@@ -51,6 +51,11 @@ class Products:
         )
 
     @property
+    def count(self) -> int:
+        """How many products there are, over all the samples."""
+        return int(self.explicit_directions.any(2).sum())
+
+    @property
     def explicit_directions(self) -> Tensor:
         """D, also where it is the identity."""
         n, s, _ = self.jacobians.shape

@@ -81,7 +81,7 @@ class Enhancement:
 
 def adds_enough(data: SurrogateData, outputs_needed: int) -> bool:
     """Whether the probes that a kernel can take in say half as much as the values, by their counts of numbers."""
-    slopes = int(data.training.products.explicit_directions.any(2).sum()) * min(data.reduction.r, MOST_AXES)
+    slopes = data.training.products.count * min(data.reduction.r, MOST_AXES)
     return min(slopes, MOST_SLOPES) >= len(data.training.features) * outputs_needed / 2
 
 

@@ -46,7 +46,6 @@ class SurrogateModule(LightningModule):
 
     Attributes:
         history: For each logged name, its value at every validation of `fit`.
-        slack: Later weights are kept if their validation error is within this factor of the least. It is 1.
         expected_error: After `fit`, the validation error raised by what free prior draws show.
     """
 
@@ -79,7 +78,7 @@ class SurrogateModule(LightningModule):
         self._best: dict[str, Any] = {"error": math.inf}
         self._sums, self._looks = list[Tensor](), list[int]()
         self._process, self._validated_step = os.getpid(), -1
-        self.slack, self._coarse, self.expected_error = 1.0, False, math.inf
+        self._slack, self._coarse, self.expected_error = 1.0, False, math.inf
         self.register_state_dict_post_hook(_send_outcome)
         self.register_load_state_dict_pre_hook(_receive_outcome)
 
@@ -235,7 +234,7 @@ class SurrogateModule(LightningModule):
             square = mean_field_square(surrogate, data.fields(data.validation_rows))
         surrogate.train(was_training)
         error = math.sqrt(square / surrogate.bounds.variance)
-        if error < self.slack * self._best["error"] or "weights" not in self._best:
+        if error < self._slack * self._best["error"] or "weights" not in self._best:
             weights = {name: tensor.detach().clone() for name, tensor in self._trained_part.state_dict().items()}
             self._best = {
                 "error": min(self._best["error"], error if math.isfinite(error) else math.inf),

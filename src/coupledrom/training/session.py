@@ -23,7 +23,10 @@ from coupledrom.training.trainer_options import trainer_options
 
 @dataclass(frozen=True)
 class Recipe:
-    """A network, and the settings of `SurrogateModule` and `SurrogateData` that suit it."""
+    """A network, and the settings of `SurrogateModule` and `SurrogateData` that suit it.
+
+    Later weights are kept if their validation error is within the factor `slack` of the least.
+    """
 
     network: str | nn.Module
     derivative_weight: float
@@ -96,7 +99,7 @@ class Session:
         surrogate = start or build_surrogate(data, recipe.network, dtype=self.dtype, seed=self.seed)
         rates = recipe.learning_rate, recipe.vector_rate
         module = SurrogateModule(surrogate, recipe.derivative_weight, *rates, recipe.weight_decay)
-        module.slack, module._coarse = recipe.slack, recipe.coarse
+        module._slack, module._coarse = recipe.slack, recipe.coarse
         with passing_on_signals(trainer):
             trainer.fit(module, datamodule=data)
         if surrogate.report is None:
