@@ -26,6 +26,11 @@ def split_rows(rows: Tensor, most: int) -> tuple[Tensor, ...]:
     return rows.tensor_split(-(-len(rows) // most)) if len(rows) else ()
 
 
+def take_rows(array: Tensor, rows: Tensor) -> Tensor:
+    """A copy of `array[rows]`, made several times faster than by indexing."""
+    return array.index_select(0, rows.to(array.device))
+
+
 def evenly_spaced(rows: Tensor, most: int) -> Tensor:
     """`rows`, or if they are too many, `most` of them at even steps."""
     return rows if len(rows) <= most else rows[torch.arange(most) * len(rows) // most]

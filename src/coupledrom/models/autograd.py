@@ -147,7 +147,7 @@ class TorchModel(Model):
             self._steps, traits = difference_steps(differences, scale, batch, self._given_step, checks)
             return traits
         vjp, adjoints, tape = found
-        jvp = self._find_jvp(x, vjp, tape.size, adjoints, differences, checks)
+        jvp = self._find_jvp(x, vjp, tape, adjoints, differences, checks)
         self._routes, self._steps = (vjp, jvp, tape.size), None
         self._changed = self._caller.has_changed(x, tape.y)
         return Traits(
@@ -180,11 +180,13 @@ class TorchModel(Model):
         self, routes: Sequence[Route], x: Tensor, scale: Tensor, differences: FiniteDifferenceCheck, checks: list[Check]
     ) -> tuple[Route, Tensor, Tape] | str:
         """The first right route, its test products and its tape, or why autograd has none."""
+        # Measuring a tape slows every product on it, so the first inspection takes the size that `sample` found.
+        size = None if self._routes else self._size
         wrong, reason = None, ""
         for route in routes:
             try:
                 with raising():
-                    tape = Tape(self._caller, x, route, None)
+                    tape = Tape(self._caller, x, route, None, size)
                     adjoints = tape.vjp(differences.v)
             except _ROUTE_FAILURES as error:
                 checks.append(Check(f"VJP by {route}", None, False))
@@ -212,7 +214,7 @@ class TorchModel(Model):
         self,
         x: Tensor,
         vjp: Route,
-        size: Size,
+        tape: Tape,
         adjoints: Tensor,
         differences: FiniteDifferenceCheck,
         checks: list[Check],
@@ -220,9 +222,12 @@ class TorchModel(Model):
         for route in JVP_ROUTES:
             name = f"JVP by {route} against the VJP"
             try:
-                # Two directions, so that a batched route is tried as one.
                 with raising():
-                    tangents = Tape(self._caller, x, vjp, route, size).jvp(differences.u.repeat(1, 2, 1))[:, 1:]
+                    # A route that fails may spoil its tape, so only the first goes on from that of the VJPs.
+                    if route != JVP_ROUTES[0] or not tape.adopt(vjp, route):
+                        tape = Tape(self._caller, x, vjp, route, tape.size)
+                    # Two directions, so that a batched route is tried as one.
+                    tangents = tape.jvp(differences.u.repeat(1, 2, 1))[:, 1:]
             except _ROUTE_FAILURES:
                 checks.append(Check(name, None, False))
                 continue

@@ -57,10 +57,9 @@ class FiniteDifferenceCheck:
         self._values, self._x, self._slopes = values, x, dict[float, Tensor]()
         stream = random_stream(0, "derivative check")
         self.u = standard_normal(stream, len(x), 1, len(scale), like=x) * scale
-        self._seen = list[Tensor]()
         self.slope(STEPS[0])
         # The slope by one input is about 1 / sqrt(d) of the spread, so that is what the rounding is set against.
-        self._rounding = printed_rounding(torch.cat(self._seen)) * math.sqrt(int((scale > 0).sum()))
+        self._rounding = printed_rounding(self._seen) * math.sqrt(int((scale > 0).sum()))
         # Rounding errs by 1 / step and curvature by step^2, and this step balances the two.
         balanced = min(self._rounding ** (1 / 3), LONGEST_STEP / 2)
         printed = tuple(min(balanced * factor, LONGEST_STEP) for factor in (1 / 3, 1, 3, 1 / 10))
@@ -77,8 +76,10 @@ class FiniteDifferenceCheck:
         """The central difference along `u`, (n, m)."""
         if step not in self._slopes:
             shift = step * self.u.reshape(self._x.shape)
-            above, below = (self._values(self._x + sign * shift).reshape(len(shift), -1) for sign in (1, -1))
-            self._seen, self._slopes[step] = [above, below], (above - below) / (2 * step)
+            # One call for both sides, since a call of a few rows is nearly all overhead.
+            self._seen = self._values(torch.cat([self._x + shift, self._x - shift])).reshape(2 * len(shift), -1)
+            above, below = self._seen.chunk(2)
+            self._slopes[step] = (above - below) / (2 * step)
         return self._slopes[step]
 
     def check_vjp(self, name: str, adjoints: Tensor) -> Check:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from coupledrom._blocks import block_size, split_rows
+from coupledrom._blocks import block_size, split_rows, take_rows
 from coupledrom.priors import Prior
 from coupledrom.reduction.eigen import Eigen, Eigensolver
 from coupledrom.reduction.goal import Goal
@@ -171,10 +171,10 @@ class JacobianOperator:
     # Streams.
 
     def deviations(self) -> Iterator[Tensor]:
-        """The outputs of `value_rows` less their own mean, (rows, m). Every process gets all the rows."""
+        """The outputs of `value_rows` less their own mean, as new (rows, m). Every process gets all the rows."""
         y, chunks = self.y.flatten(1), split_rows(self.value_rows, block_size(self.m))
-        shift = sum((y[chunk] - self.mean).sum(0) for chunk in chunks) / len(self.value_rows)
-        return (self.norm.euclidean(y[chunk].sub_(self.mean).sub_(shift)) for chunk in chunks)
+        shift = sum(take_rows(y, chunk).sub_(self.mean).sum(0) for chunk in chunks) / len(self.value_rows)
+        return (self.norm.euclidean(take_rows(y, chunk).sub_(self.mean).sub_(shift)) for chunk in chunks)
 
     def adjoints(self, basis: Tensor) -> Blocks:
         """basis^T J_i, (rows, k, d), for a `basis` (m, k)."""
@@ -197,7 +197,9 @@ class JacobianOperator:
     def tangents_by_row(self, directions: Directions, k: int) -> Blocks:
         """The same, where `directions` gives each chunk of rows its own, (rows or 1, k, d)."""
         push = self.prior.push
-        return self._euclidean(self._samples.stream("jvp", self.rows, lambda c: push(self.x[c], directions(c)), k))
+        return self._euclidean(
+            self._samples.stream("jvp", self.rows, lambda c: push(take_rows(self.x, c), directions(c)), k)
+        )
 
     def jacobians(self) -> Blocks:
         """J_i, (rows, m, d)."""
@@ -260,7 +262,7 @@ class JacobianOperator:
             yield (scaled if scaled.stride(0) >= scaled.stride(1) else scaled.transpose(0, 1)).flatten(0, 1)
 
     def _whitened(self, blocks: Blocks) -> Blocks:
-        return ((chunk, self.prior.pull(self.x[chunk], block)) for chunk, block in blocks)
+        return ((chunk, self.prior.pull(take_rows(self.x, chunk), block)) for chunk, block in blocks)
 
     def _euclidean(self, blocks: Blocks) -> Blocks:
         return ((chunk, self.norm.euclidean(block)) for chunk, block in blocks)

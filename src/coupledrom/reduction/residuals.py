@@ -111,7 +111,7 @@ def variance_by_direction(operator: JacobianOperator, V: Tensor) -> Variances:
     for block in operator.deviations():
         coefficients = block @ V
         along.append(coefficients.square())
-        outside.append((block - coefficients @ V.T).square().sum(1))
+        outside.append(torch.linalg.vector_norm(block.addmm_(coefficients, V.T, alpha=-1), dim=1).square())
     unbiased = len(operator.value_rows) / max(1, len(operator.value_rows) - 1)
     return Variances(torch.cat(along) * unbiased, torch.cat(outside) * unbiased)
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from coupledrom._blocks import BLOCK, block_size, split_rows
+from coupledrom._blocks import BLOCK, block_size, split_rows, take_rows
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models import Linearization, Traits
@@ -153,7 +153,8 @@ class LiveDerivatives(Derivatives):
             else:
                 self.store.add_chunk("jacobians", rows, jacobians=result)
 
-        return Job(rows, None, (self.problem.simulator, kind, self.x[rows], self.y[rows], directions), keep)
+        x, y = take_rows(self.x, rows), take_rows(self.y, rows)
+        return Job(rows, None, (self.problem.simulator, kind, x, y, directions), keep)
 
     def _run_here(self, job: Job) -> tuple[Tensor, Tensor]:
         if job.result is not None:
