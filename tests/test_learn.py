@@ -12,6 +12,7 @@ from support import curved, gaussian, quick, randn, zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
+from coupledrom.learning import contest
 from coupledrom.learning.options import Options
 from coupledrom.reduction.estimation import Measurements, TrainingTerms, estimate_bounds
 from coupledrom.reduction.paired import paired_directions, paired_residuals
@@ -74,6 +75,23 @@ def test_how_long_and_how_finely_a_network_is_trained(d, m, product_cost, steps,
     problem = cr.Problem(lambda x: torch.sin(x @ randn(d, m) / d), cr.Gaussian(zeros(d), 1.0))
     cr.learn(problem, budget=90, product_cost=product_cost, network="polynomial", progress=False)
     assert (asked[-2][0] + asked[-1][0], asked[0][1]) == (steps, coarse)
+
+
+@pytest.mark.parametrize(("tol", "trained_long"), [(0.9, False), (1e-3, True)])
+@pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
+def test_a_kernel_model_that_meets_the_tolerance_spares_the_long_training(tol, trained_long, monkeypatch):
+    run, asked = Session.run, []
+
+    def one_step(session, recipe, steps, **options):
+        asked.append(steps)
+        return run(session, recipe, 1, **options)
+
+    monkeypatch.setattr(Session, "run", one_step)
+    monkeypatch.setattr(contest, "CATCH_UP", math.inf)  # After one step, no network would earn more.
+    problem = cr.Problem(lambda x: x.abs().cumsum(1), cr.Gaussian(zeros(3), 1.0))
+    study = cr.learn(problem, tol=tol, budget=100, progress=False)
+    assert (max(asked) > contest.TRIAL_STEPS) == trained_long
+    assert study.met != trained_long
 
 
 def test_the_cost_of_autograd_is_counted_too():

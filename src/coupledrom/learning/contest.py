@@ -111,7 +111,7 @@ class Contest:
     exact_steps: bool = False
     effort: float = 1.0
 
-    def decide(self, network: str, trial_steps: int, steps: int, measure_probes: bool) -> Verdict:
+    def decide(self, network: str, trial_steps: int, steps: int, measure_probes: bool, enough: float = 0.0) -> Verdict:
         """The best of the entries that `network` allows.
 
         Args:
@@ -119,6 +119,7 @@ class Contest:
             trial_steps: The steps of each trial.
             steps: Those of the long training. With 0, the trials decide.
             measure_probes: Whether to try the leading network without its probes too.
+            enough: A kernel model with less error than this spares the networks their long training.
         """
         names = [KERNEL, *[ENHANCED] * adds_enough(self.data, self.bases.outputs_needed)]
         floor, kernels, trials = low_rank_floor(self.data, AFFORDABLE_RANK), [], []
@@ -141,7 +142,7 @@ class Contest:
         if not trials:
             return Verdict(min(kernels, key=BY_ERROR), gain)
         leader = _leader(trials)
-        if steps and (kernel is None or leader.error < CATCH_UP * kernel.error):
+        if steps and (kernel is None or kernel.error > max(enough, leader.error / CATCH_UP)):
             assert isinstance(leader.recipe, Recipe)
             leader = self.enter(leader.recipe, self._length(leader.recipe, steps, 1 - LAST_STEPS), leader.surrogate)
             networks[leader.name] = leader.surrogate

@@ -13,7 +13,7 @@ from coupledrom.learning.bases import Bases, find_bases, reduction_of
 from coupledrom.learning.contest import TRIAL_STEPS, Contest, Verdict
 from coupledrom.learning.coordinates import Coordinates, best_coordinates
 from coupledrom.learning.options import Options
-from coupledrom.learning.planning import FIRST_RUNS, Plan
+from coupledrom.learning.planning import FIRST_RUNS, HEADROOM, Plan
 from coupledrom.learning.runs import PURPOSES, Runs
 from coupledrom.learning.simulator import Order, Simulator
 from coupledrom.priors import Prior
@@ -121,7 +121,9 @@ class LiveRound:
             )
             steps = round(plan.effort * options.steps_for(len(runs.samples), plan.k))
             trial_steps = min(TRIAL_STEPS, max(1, steps // 4))
-            verdict = contest.decide(options.network, trial_steps, steps * plan.final, measure_probes)
+            # One margin is for the audit's limit, and one for luck on the validation rows.
+            enough = (options.tol or 0.0) / HEADROOM**2
+            verdict = contest.decide(options.network, trial_steps, steps * plan.final, measure_probes, enough)
             surrogate = contest.on_all_rows(verdict.winner, steps) if plan.final else verdict.winner.surrogate
             surrogate = surrogate.for_evaluation(x.device)
             gain = self._audit(surrogate, bases.coordinates)
