@@ -111,7 +111,7 @@ def variance_by_direction(operator: JacobianOperator, V: Tensor) -> Variances:
     for block in operator.deviations():
         coefficients = block @ V
         along.append(coefficients.square())
-        outside.append(torch.linalg.vector_norm(block.addmm_(coefficients, V.T, alpha=-1), dim=1).square())
+        outside.append(_row_squares(block.addmm_(coefficients, V.T, alpha=-1)))
     unbiased = len(operator.value_rows) / max(1, len(operator.value_rows) - 1)
     return Variances(torch.cat(along) * unbiased, torch.cat(outside) * unbiased)
 
@@ -290,4 +290,4 @@ def _cell_bins(operator: JacobianOperator, cells: Cells, k: int) -> Bins:
 
 
 def _row_squares(block: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(block, dim=2).square()
+    return torch.linalg.vector_norm(block, dim=-1).square()
