@@ -239,7 +239,7 @@ class Contest:
     def _trained(self, data: SurrogateData, recipe: Recipe, steps: int, start: Surrogate) -> tuple[Surrogate, float]:
         start = start.for_evaluation(data.pool.device)
         module = Session(data, Group(), DTYPE, self.seed).run(recipe, steps, start=start)
-        return module.surrogate, module.expected_error
+        return module.surrogate, module._expected_error
 
     def _stating_errors(self, surrogate: Surrogate) -> Surrogate:
         coordinates = self.bases.coordinates

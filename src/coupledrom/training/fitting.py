@@ -147,7 +147,10 @@ def _choose(session: Session, recipes: list[Recipe], planned: int | None) -> tup
         return recipes[0], False
     floor, steps = low_rank_floor(session.data), min(TRIAL_STEPS, max(1, (planned or 10**9) // 4))
     errors = run_trials(
-        session.data, recipes, lambda recipe: session.run(recipe, steps).expected_error, max(NEGLIGIBLE, MARGIN * floor)
+        session.data,
+        recipes,
+        lambda recipe: session.run(recipe, steps)._expected_error,
+        max(NEGLIGIBLE, MARGIN * floor),
     )
     leader = leader_of(errors)
     return leader, not leader.has_operator and errors[leader] < max(NEGLIGIBLE, SETTLED * floor)

@@ -46,7 +46,6 @@ class SurrogateModule(LightningModule):
 
     Attributes:
         history: For each logged name, its value at every validation of `fit`.
-        expected_error: After `fit`, the validation error raised by what free prior draws show.
     """
 
     def __init__(
@@ -78,7 +77,9 @@ class SurrogateModule(LightningModule):
         self._best: dict[str, Any] = {"error": math.inf}
         self._sums, self._looks = list[Tensor](), list[int]()
         self._process, self._validated_step = os.getpid(), -1
-        self._slack, self._coarse, self.expected_error = 1.0, False, math.inf
+        self._slack, self._coarse = 1.0, False
+        # After `fit`, the validation error raised by what free prior draws show. Trials are ranked by it.
+        self._expected_error = math.inf
         self.register_state_dict_post_hook(_send_outcome)
         self.register_load_state_dict_pre_hook(_receive_outcome)
 
@@ -179,7 +180,7 @@ class SurrogateModule(LightningModule):
         if self.history["val/error"] and self._validated_step != self.trainer.global_step:
             self.history["val/error"].append(error)
         self._trained_part.load_state_dict(self._best["weights"])
-        self.expected_error = assess(self.surrogate.eval(), self._data(), dict(self.history), self.trainer.global_step)
+        self._expected_error = assess(self.surrogate.eval(), self._data(), dict(self.history), self.trainer.global_step)
         assert self.surrogate.report is not None
         warn_if_poor(self.surrogate.report, self.surrogate.output_names, self.surrogate.norm)
 
