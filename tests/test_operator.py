@@ -12,6 +12,7 @@ from torch import nn
 import coupledrom as cr
 from coupledrom.surrogate.operator import GridOperator
 from coupledrom.training.objectives import FieldLoss
+from coupledrom.training.session import Session
 
 
 def front(x):
@@ -199,6 +200,66 @@ def test_learn_takes_the_operator_and_no_dear_probe():
     assert study.rounds[-1].network == "operator"
     assert study.counts.vjps == 0
     assert study.surrogate.relative_error(cr.sample(problem, 100, 1)) < study.surrogate.report.error_upper < 0.2
+
+
+@pytest.mark.slow
+def test_a_large_operator_takes_over_where_the_usual_one_falls_short():
+    def lorenz_96(u):
+        for _ in range(25):
+            u = u + 0.02 * ((u.roll(-1, 1) - u.roll(2, 1)) * u.roll(1, 1) - u + 8)
+        return u
+
+    problem = cr.Problem(lorenz_96, cr.Gaussian(zeros(32) + 2, 1.0))
+    samples, fresh = (cr.sample(problem, 200, seed, derivatives=0) for seed in (0, 1))
+    reduction = cr.reduce(samples, 8, 8, "pca")
+    chosen = cr.fit(samples, reduction, steps=600, derivative_weight=0, progress=False)
+    data = cr.SurrogateData(samples, reduction)
+    module = cr.SurrogateModule(cr.build_surrogate(data, "operator"), 0, vector_rate=0.005, weight_decay=0.05)
+    Trainer(max_steps=600, **QUIET).fit(module, datamodule=data)
+    assert chosen.relative_error(fresh) < module.surrogate.relative_error(fresh) / 2
+
+
+@pytest.mark.parametrize(
+    ("nodes", "large_error", "widths"),
+    [(32, 0.5, [16, 32, 32]), (32, 0.8, [16, 32, 16]), (300, 0.5, [16])],
+)
+@pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
+def test_a_large_operator_must_win_clearly_and_on_a_small_field(nodes, large_error, widths, monkeypatch):
+    run, trained = Session.run, []
+
+    def one_step(session, recipe, steps, options=None):
+        module = run(session, recipe, 1, options)
+        module._expected_error = large_error if recipe.large else 1.0
+        trained.append(module.surrogate.operator.network.arguments["width"])
+        return module
+
+    monkeypatch.setattr(Session, "run", one_step)
+    samples = cr.sample(line_problem(n=nodes), 20, derivatives=0)
+    cr.fit(samples, cr.reduce(samples, 3, 3, "pca"), network="operator", progress=False)
+    assert trained == widths
+
+
+@pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
+def test_a_resumed_study_goes_on_with_its_large_operator_alone(tmp_path, monkeypatch):
+    run, starts, ends = Session.run, [], []
+
+    def one_step(session, recipe, steps, start):
+        starts.append(start.operator.network.stencils.detach().clone())
+        module = run(session, recipe, 2, start=start)
+        module._expected_error = 0.01 if recipe.large else 0.1
+        ends.append(module.surrogate.operator.network.stencils.clone())
+        return module
+
+    monkeypatch.setattr(Session, "run", one_step)
+    options = {"network": "operator", "store": tmp_path, "progress": False}
+    cr.learn(line_problem(), budget=50, **options)
+    # The usual trial, the large one, and its long training.
+    assert [len(one) for one in starts[:3]] == [4, 8, 8]
+    first, left = len(starts), ends[2]
+    study = cr.learn(line_problem(), budget=100, **options)
+    assert torch.equal(starts[first], left)
+    assert {len(one) for one in starts[first:]} == {8}
+    assert study.rounds[-1].network == "operator"
 
 
 def test_shapes_that_share_no_grid_are_named():

@@ -58,7 +58,7 @@ class Entry:
 
     Attributes:
         recipe: That of a network, or the name of a kernel model.
-        error: Its relative error there, raised by what free prior draws show.
+        error: Its relative error there, raised by what free prior draws show, and in a trial by its handicap.
         squares: Its squared errors there, scaled to match.
     """
 
@@ -73,6 +73,11 @@ class Entry:
         return self.recipe if isinstance(self.recipe, str) else str(self.recipe.network)
 
     @property
+    def kind(self) -> str:
+        """That of its recipe."""
+        return self.recipe if isinstance(self.recipe, str) else self.recipe.kind
+
+    @property
     def uses_probes(self) -> bool:
         """Whether it was trained on derivatives."""
         return self.recipe == ENHANCED if isinstance(self.recipe, str) else self.recipe.derivative_weight > 0
@@ -85,7 +90,7 @@ class Verdict:
     Attributes:
         winner: The best entry.
         probe_gain: The factor by which training on the probes lowered the error, if that was tried.
-        networks: The networks to go on with in the next round, by name.
+        networks: The networks to go on with in the next round, by their recipe's kind.
         by_values: Whether an operator is far ahead. It learns from every node of a run's output, which is as much as
             a VJP tells, and cheaper.
     """
@@ -132,7 +137,7 @@ class Contest:
         if not trials and (kernel is None or (network != KERNEL and kernel.error > BEYOND_NETWORKS)):
             trials = self._trials(network, trial_steps)
         kept = [one for one in trials if one.name != OPERATOR or one.error <= DROPPED * trials[0].error]
-        networks = {one.name: one.surrogate for one in reversed(kept)}
+        networks = {one.kind: one.surrogate for one in reversed(kept)}
         gain = None
         if measure_probes and len(self.data.training.jacobians):
             if trials and trials[0].uses_probes and isinstance(recipe := trials[0].recipe, Recipe):
@@ -145,7 +150,7 @@ class Contest:
         if steps and (kernel is None or kernel.error > max(enough, leader.error / CATCH_UP)):
             assert isinstance(leader.recipe, Recipe)
             leader = self.enter(leader.recipe, self._length(leader.recipe, steps, 1 - LAST_STEPS), leader.surrogate)
-            networks[leader.name] = leader.surrogate
+            networks[leader.kind] = leader.surrogate
         if (
             kernel is None
             or leader.error < CLEAR_WIN * kernel.error
@@ -162,11 +167,10 @@ class Contest:
         if isinstance(recipe, str):
             surrogate = self._solved(recipe, data)
             error = assess(surrogate, data, {}, 0)
+        elif start is None:
+            surrogate, error = self._trained(data, recipe, steps, self._first_weights(recipe))
+            error *= recipe.handicap
         else:
-            if start is None:
-                start = self._stating_errors(initial_surrogate(data, recipe.network, DTYPE, self.seed, self._width))
-                if (earlier := self.earlier.get(str(recipe.network))) is not None:
-                    carry_over(earlier, start, data.pool[:WARM_START_ROWS])
             surrogate, error = self._trained(data, recipe, steps, start)
         squares = surrogate.error_scale.norm.squared(HeldOutErrors.of(surrogate, data.held_out).errors)
         squares = squares * error**2 / squares.mean().clamp(min=1e-300)
@@ -226,15 +230,23 @@ class Contest:
             replace(one, batch_size=min(one.batch_size, size), slack=SLACK, coarse=self._coarse)
             for one in recipes_for(self.data, network, None)
         ]
-        dropped, entries = bool(self.earlier) and OPERATOR not in self.earlier, list[Entry]()
+        recipes = [one for one in recipes if not (self.earlier and one.has_operator) or one.kind in self.earlier]
+        entries = list[Entry]()
 
         def error_of(recipe: Recipe) -> float:
             entries.append(self.enter(recipe, steps))
             return entries[-1].error
 
-        run_trials(self.data, [one for one in recipes if not (dropped and one.has_operator)], error_of)
+        run_trials(self.data, recipes, error_of)
         leader = _leader(entries)
         return sorted(entries, key=lambda one: (one is not leader, one.error))
+
+    def _first_weights(self, recipe: Recipe) -> Surrogate:
+        start = initial_surrogate(self.data, recipe.network, DTYPE, self.seed, self._width, recipe.large)
+        start = self._stating_errors(start)
+        if (earlier := self.earlier.get(recipe.kind)) is not None:
+            carry_over(earlier, start, self.data.pool[:WARM_START_ROWS])
+        return start
 
     def _trained(self, data: SurrogateData, recipe: Recipe, steps: int, start: Surrogate) -> tuple[Surrogate, float]:
         start = start.for_evaluation(data.pool.device)

@@ -52,21 +52,26 @@ def build_surrogate(
         dtype: That of the weights.
         seed: Picks the initial weights.
     """
-    return initial_surrogate(data, network, dtype, seed, min(max(64, data.reduction.r, data.reduction.s), 256))
+    return initial_surrogate(data, network, dtype, seed, usual_width(data))
+
+
+def usual_width(data: SurrogateData) -> int:
+    """That of the dense networks."""
+    return min(max(64, data.reduction.r, data.reduction.s), 256)
 
 
 @ordinary_mode()
 def initial_surrogate(
-    data: SurrogateData, network: str | nn.Module, dtype: torch.dtype, seed: int, width: int
+    data: SurrogateData, network: str | nn.Module, dtype: torch.dtype, seed: int, width: int, large: bool = False
 ) -> Surrogate:
-    """The same, with a `width` for the dense networks."""
+    """As `build_surrogate`, with a `width` for the dense networks, and an operator that may be `large`."""
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
     reduction, training = data.reduction, data.training
     own = isinstance(network, nn.Module)
     kind = "" if isinstance(network, nn.Module) else as_choice(network, TRAINED, "network, unless a module,")
     if kind == OPERATOR or isinstance(network, FieldNetwork):
-        return _with_operator(data, network if isinstance(network, FieldNetwork) else None, dtype, seed)
+        return _with_operator(data, network if isinstance(network, FieldNetwork) else None, dtype, seed, large)
     linear, intercept, left_out_error = linear_fit(training)
     residuals = training.coefficients - training.features @ linear - intercept
     if not own and left_out_error > NEARLY_LINEAR * training.coefficients.square().mean():
@@ -91,10 +96,12 @@ def initial_surrogate(
     return surrogate.train()
 
 
-def _with_operator(data: SurrogateData, network: FieldNetwork | None, dtype: torch.dtype, seed: int) -> Surrogate:
+def _with_operator(
+    data: SurrogateData, network: FieldNetwork | None, dtype: torch.dtype, seed: int, large: bool
+) -> Surrogate:
     r, s, zeros = data.reduction.r, data.reduction.s, data.reduction.V.new_zeros
     with seeded_torch(seed, "weights"):
-        body, operator = GatedNetwork(r, s, GLOBAL_WIDTH, DEPTH), field_path(data, network)
+        body, operator = GatedNetwork(r, s, GLOBAL_WIDTH, DEPTH), field_path(data, network, large)
     scale = feature_scale(data) * INPUT_SIZES["gated"]
     surrogate = assembled(data, body, zeros(r, s), zeros(s), scale, zeros(()), dtype, operator)
     # The network's outputs will have a root mean square of about 1.

@@ -19,6 +19,8 @@ from coupledrom.training.data import SurrogateData
 WIDTH, WIDTH_A_CHANNEL, WIDEST = 16, 4, 64
 # The blocks on a line, a plane and a volume. A line is cheap, and its fronts travel over more nodes.
 DEPTHS = (4, 3, 3)
+# A large operator is this many times as wide and as deep. The depth also lets its stencils reach further.
+LARGE_FACTOR = 2
 # The rows that show the scales and the periods.
 ROWS = 64
 # The guard sets in at this multiple of the largest output in the data.
@@ -27,8 +29,8 @@ HEADROOM = 1.5
 SIGNIFICANT = 3.0
 
 
-def field_path(data: SurrogateData, network: FieldNetwork | None) -> FieldPath:
-    """The path for a copy of the user's `network`, or for our own operator."""
+def field_path(data: SurrogateData, network: FieldNetwork | None, large: bool) -> FieldPath:
+    """The path for a copy of the user's `network`, or for our own operator, which may be `large`."""
     samples, reduction = data.samples, data.reduction
     grid = SharedGrid.of(*samples.fields) if network is None else _grid_for(network, *samples.fields, samples.x)
     inputs, outputs, rows = grid.input, grid.output, data.training_rows[:ROWS]
@@ -70,7 +72,9 @@ def field_path(data: SurrogateData, network: FieldNetwork | None) -> FieldPath:
     context = torch.cat([*known, *places])
     width = min(max(WIDTH, WIDTH_A_CHANNEL * max(inputs.channels, outputs.channels)), WIDEST)
     sizes = inputs.channels + len(context), outputs.channels, outputs.nodes, periodic
-    return FieldPath(GridOperator(*sizes, width, DEPTHS[len(periodic) - 1]), grid, tensors | {"context": context})
+    factor = LARGE_FACTOR if large else 1
+    operator = GridOperator(*sizes, factor * width, factor * DEPTHS[len(periodic) - 1])
+    return FieldPath(operator, grid, tensors | {"context": context})
 
 
 def _variation(fields: Tensor) -> Tensor:

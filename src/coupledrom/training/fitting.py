@@ -149,7 +149,7 @@ def _choose(session: Session, recipes: list[Recipe], planned: int | None) -> tup
     errors = run_trials(
         session.data,
         recipes,
-        lambda recipe: session.run(recipe, steps)._expected_error,
+        lambda recipe: recipe.handicap * session.run(recipe, steps)._expected_error,
         max(NEGLIGIBLE, MARGIN * floor),
     )
     leader = leader_of(errors)

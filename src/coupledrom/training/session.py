@@ -14,18 +14,23 @@ from coupledrom._warnings import quiet
 from coupledrom.sampling.group import Group
 from coupledrom.surrogate import FieldNetwork, Surrogate
 from coupledrom.surrogate.networks import OPERATOR
-from coupledrom.training.build import build_surrogate
+from coupledrom.training.build import initial_surrogate, usual_width
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.isolation import GroupEnvironment, passing_on_signals
 from coupledrom.training.module import SurrogateModule
 from coupledrom.training.trainer_options import trainer_options
+
+# A large operator learns more in a trial's steps, but is several times slower to predict with. It must be this much
+# better to be chosen.
+LARGE_HANDICAP = 1.5
 
 
 @dataclass(frozen=True)
 class Recipe:
     """A network, and the settings of `SurrogateModule` and `SurrogateData` that suit it.
 
-    Later weights are kept if their validation error is within the factor `slack` of the least.
+    Later weights are kept if their validation error is within the factor `slack` of the least. A `large` operator
+    is wider and deeper than the usual one.
     """
 
     network: str | nn.Module
@@ -38,11 +43,22 @@ class Recipe:
     slack: float = 1.0
     steps_per_epoch: int = 50
     coarse: bool = False
+    large: bool = False
 
     @property
     def has_operator(self) -> bool:
         """Whether the network works on whole fields."""
         return self.network == OPERATOR or isinstance(self.network, FieldNetwork)
+
+    @property
+    def kind(self) -> str:
+        """A name that recipes share if their weights are of one form."""
+        return f"large {OPERATOR}" if self.large else str(self.network)
+
+    @property
+    def handicap(self) -> float:
+        """The factor on the error of its trial."""
+        return LARGE_HANDICAP if self.large else 1.0
 
 
 # From safe to bold.
@@ -51,8 +67,10 @@ RECIPES = (
     Recipe("polynomial", 1.0, 0.05),
     Recipe("convolutional", 0.0, 0.05, vector_rate=0.02, batch_size=32, most_steps=2000),
     Recipe(OPERATOR, 0.0, 0.05, vector_rate=0.005, most_steps=9000, steps_per_epoch=250),
+    Recipe(OPERATOR, 0.0, 0.05, vector_rate=0.005, steps_per_epoch=250, large=True),
     Recipe("gated", 0.01, 0.2),
     Recipe(OPERATOR, 0.3, 0.05, vector_rate=0.005, most_steps=9000, steps_per_epoch=250),
+    Recipe(OPERATOR, 0.3, 0.05, vector_rate=0.005, steps_per_epoch=250, large=True),
 )
 
 
@@ -96,7 +114,9 @@ class Session:
         """Train a fresh surrogate with `trainer`, or go on with `start`."""
         data = copy.copy(self.data)
         data.batch_size, data.steps_per_epoch = recipe.batch_size, recipe.steps_per_epoch
-        surrogate = start or build_surrogate(data, recipe.network, dtype=self.dtype, seed=self.seed)
+        surrogate = start or initial_surrogate(
+            data, recipe.network, self.dtype, self.seed, usual_width(data), recipe.large
+        )
         rates = recipe.learning_rate, recipe.vector_rate
         module = SurrogateModule(surrogate, recipe.derivative_weight, *rates, recipe.weight_decay)
         module._slack, module._coarse = recipe.slack, recipe.coarse

@@ -17,12 +17,14 @@ MARGIN = 1.03
 AFFORDABLE_RANK = 128
 # Where no such rank can go below this error, the operator is tried before the dense networks.
 OPERATOR_FIRST = 0.01
+# Up to this many inputs and outputs, a step's time goes into calls, so a large operator's takes only twice as long.
+SMALL_FIELD = 256
 
 
 def recipes_for(data: SurrogateData, network: str | nn.Module, derivative_weight: float | None) -> list[Recipe]:
     """The recipes for `network` that suit `data`, in the order of their trials."""
     if isinstance(network, FieldNetwork):
-        recipes = [replace(one, network=network) for one in reversed(RECIPES) if one.has_operator]
+        recipes = [replace(one, network=network) for one in reversed(RECIPES) if one.has_operator and not one.large]
     elif isinstance(network, nn.Module):
         recipes = [replace(one, network=network, weight_decay=0.05) for one in RECIPES if one.network == "gated"]
     elif network != "auto":
@@ -32,7 +34,9 @@ def recipes_for(data: SurrogateData, network: str | nn.Module, derivative_weight
         on_grid = data.samples.may_share_a_grid and not (data.reduction.input_goal or data.reduction.output_goal)
         recipes = [one for one in RECIPES if one.network in ("gated", "polynomial", *[OPERATOR] * on_grid)]
         if on_grid and low_rank_floor(data, AFFORDABLE_RANK) > OPERATOR_FIRST:
-            recipes.insert(0, next(one for one in recipes if one.has_operator))
+            recipes[:0] = [one for one in recipes if one.has_operator and one.derivative_weight == 0]
+    if max(data.samples.input_dim, data.samples.output_dim) > SMALL_FIELD:
+        recipes = [one for one in recipes if not one.large]
     if len(data.training.jacobians) == 0:
         if derivative_weight:
             raise ValueError("derivative_weight is given, but the samples have no derivatives.")
@@ -59,7 +63,7 @@ def run_trials(
     for recipe in recipes:
         leader = leader_of(errors) if errors else recipe
         # A second weighting is worth a trial only for the network that leads.
-        repeats = any(tried.network == recipe.network for tried in errors) and leader.network != recipe.network
+        repeats = any(tried.kind == recipe.kind for tried in errors) and leader.kind != recipe.kind
         ruled_out = leader.has_operator and not recipe.has_operator and errors[leader] < floor
         if not repeats and not ruled_out:
             errors[recipe] = error_of(recipe)
