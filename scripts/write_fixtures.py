@@ -53,6 +53,10 @@ def main(folder):
     (probed := cr.reduce(grid, 2, 2, strategy="probes")).save(folder / "probed.safetensors")
     with patch("coupledrom.training.build.GLOBAL_WIDTH", 4), patch("coupledrom.training.field_build.WIDTH", 4):
         moved = cr.fit(grid, probed, network="operator", steps=20, derivative_weight=0.3).on(None, fine)
+        with patch("coupledrom.training.session.LARGE_HANDICAP", 0.0):
+            large = cr.fit(grid, probed, network="operator", steps=20, derivative_weight=0)
+    large.save(folder / "large.safetensors")
+    expected["large.y"] = large(grid.x)
     moved.save(folder / "operator.safetensors")
     expected |= {"operator.x": grid.x, "operator.y": moved(grid.x), "probed.gradients": probed.field_probes.gradients}
 

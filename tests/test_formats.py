@@ -49,6 +49,9 @@ def test_an_operator_on_another_mesh_and_its_probes(path):
     expected, surrogate = load_file(path.parent / "expected.safetensors"), cr.load(path)
     assert_close(surrogate(expected["operator.x"]), expected["operator.y"], atol=1e-5, rtol=0)
     assert surrogate.on(None, surrogate.input_mesh).output_shape == (7, 6)
+    large = cr.load(path.parent / "large.safetensors")
+    assert large.operator.network.arguments["free_filters"]
+    assert_close(large(expected["operator.x"]), expected["large.y"], atol=1e-5, rtol=0)
     probes = cr.Reduction.load(path.parent / "probed.safetensors").field_probes
     assert torch.equal(probes.gradients, expected["probed.gradients"])
 

@@ -103,8 +103,9 @@ def test_the_bases_take_over_a_global_part():
 
 
 @pytest.mark.parametrize("grid", [(20,), (9, 12), (6, 7, 8)])
-def test_on_a_torus_it_commutes_with_shifts_and_has_true_second_derivatives(grid):
-    network = with_random_weights(GridOperator(2, 3, grid, [True] * len(grid), 8, 2)).double()
+@pytest.mark.parametrize("free_filters", [False, True])
+def test_on_a_torus_it_commutes_with_shifts_and_has_true_second_derivatives(grid, free_filters):
+    network = with_random_weights(GridOperator(2, 3, grid, [True] * len(grid), 8, 2, free_filters)).double()
     x, axes = randn(2, 2, *grid), tuple(range(2, 2 + len(grid)))
     shifts = (5, -2, 1)[: len(grid)]
     torch.testing.assert_close(network(x.roll(shifts, axes)), network(x).roll(shifts, axes), atol=1e-5, rtol=0)

@@ -162,13 +162,13 @@ class Contest:
         return Verdict(kernel, gain, networks)
 
     def enter(self, recipe: Recipe | str, steps: int, start: Surrogate | None = None) -> Entry:
-        """Train one contestant, from `start`, or from the earlier network of its kind, or afresh."""
+        """Train one contestant from `start`, or give it a trial, from the earlier network of its kind or afresh."""
         data = self.data
         if isinstance(recipe, str):
             surrogate = self._solved(recipe, data)
             error = assess(surrogate, data, {}, 0)
         elif start is None:
-            surrogate, error = self._trained(data, recipe, steps, self._first_weights(recipe))
+            surrogate, error = self._trained(data, recipe, recipe.trial_steps(steps), self._first_weights(recipe))
             error *= recipe.handicap
         else:
             surrogate, error = self._trained(data, recipe, steps, start)

@@ -17,6 +17,8 @@ from torch.nn.functional import conv2d, conv3d, linear
 
 # The channels that are filtered, and the modes that they keep along each axis.
 FILTERED, MODES = 4, 13
+# The same for free filters, and a factor by which the gains of single wave numbers learn faster.
+FREE_FILTERED, FREE_MODES, FREE_RATE = 16, 25, 3.0
 # A filter is a sum of |k| to minus these powers, and of the mean.
 POWERS = (0.0, 1.0, 2.0, 3.0)
 # The filters start as these terms of that sum.
@@ -28,41 +30,55 @@ FIRST_SPAN = 1 / 16
 
 
 class GridOperator(nn.Module):
-    """Maps (n, `inputs`, *grid) to (n, `outputs`, *grid), and starts as zero. `periodic` has an entry for each axis."""
+    """Maps (n, `inputs`, *grid) to (n, `outputs`, *grid), and starts as zero. `periodic` has an entry for each axis.
+
+    With `free_filters`, each wave number has a gain of its own too. Powers of |k| cannot pick out a band, as waves that
+    disperse need.
+    """
 
     shapes: Tensor
 
     def __init__(
-        self, inputs: int, outputs: int, grid: Sequence[int], periodic: Sequence[bool], width: int, depth: int
+        self,
+        inputs: int,
+        outputs: int,
+        grid: Sequence[int],
+        periodic: Sequence[bool],
+        width: int,
+        depth: int,
+        free_filters: bool = False,
     ) -> None:
         super().__init__()
         self.arguments = {"inputs": inputs, "outputs": outputs, "grid": list(grid), "periodic": list(periodic)}
-        self.arguments |= {"width": width, "depth": depth}
+        self.arguments |= {"width": width, "depth": depth, "free_filters": free_filters}
         self.grid, self.periodic, axes = tuple(grid), tuple(periodic), len(grid)
         self._dilations = [
             [max(1, min(round(FIRST_SPAN * max(grid) / 2**block), side // 3)) for side in grid]
             for block in range(depth)
         ]
+        filtered, most_modes = (FREE_FILTERED, FREE_MODES) if free_filters else (FILTERED, MODES)
         squares = torch.zeros((), dtype=torch.float64)
         for axis, (side, wraps) in enumerate(zip(grid, periodic, strict=True)):
-            modes, waves = _modes(side, wraps)
+            modes, waves = _modes(side, wraps, most_modes)
             self.register_buffer(f"modes{axis}", modes.float())
             squares = squares[..., None] + (waves * max(grid) / side) ** 2
         decays = [torch.where(squares > 0, squares.clamp(min=1) ** (-power / 2), 0.0) for power in POWERS]
-        self.register_buffer("shapes", torch.stack([*decays, squares == 0]).flatten(1).float())
+        bands = [FREE_RATE * (squares == square) for square in squares.unique()] if free_filters else []
+        self.register_buffer("shapes", torch.stack([*decays, squares == 0, *bands]).flatten(1).float())
 
         # Each parameter holds all the blocks on its first axis.
         taps, gates = 3**axes * width, width // 2
         self.stem, self.stem_bias = _uniform(inputs, 1, width, inputs), _uniform(inputs, width)
-        self.pick, self.spread = _uniform(width / 3, depth, FILTERED, width), _uniform(FILTERED, depth, FILTERED, width)
-        self.filters = nn.Parameter(torch.eye(len(self.shapes))[FIRST_FILTERS, :].flatten().repeat(depth))
+        self.pick, self.spread = _uniform(width / 3, depth, filtered, width), _uniform(filtered, depth, filtered, width)
+        first_filters = torch.eye(len(self.shapes))[FIRST_FILTERS, :].flatten()
+        self.filters = nn.Parameter(first_filters.repeat(depth * filtered // len(FIRST_FILTERS)))
         self.stencils, self.gate_biases = _uniform(taps / 3, depth, 2 * gates, taps), _uniform(taps, depth * 2 * gates)
         self.mixers, self.displacements = _uniform(gates, depth, gates, width), _zeros((depth - 1) * axes * gates)
         self.head, self.skip, self.bias = _zeros(outputs * width), _zeros(outputs * inputs), _zeros(outputs)
 
     def forward(self, fields: Tensor) -> Tensor:
         (depth, gates), outputs = self.mixers.shape[:2], len(self.bias)
-        filters, biases = self.filters.view(depth, FILTERED, -1), self.gate_biases.view(depth, -1)
+        filters, biases = self.filters.view(depth, -1, len(self.shapes)), self.gate_biases.view(depth, -1)
         displacements, given = self.displacements.view(depth - 1, -1, gates), fields.movedim(1, -1).flatten(0, -2)
         hidden = linear(given, self.stem[0], self.stem_bias)
         for block in range(depth):
@@ -77,16 +93,16 @@ class GridOperator(nn.Module):
         return torch.addmm(direct, self.head.view(outputs, -1), hidden.T).view(outputs, -1, *self.grid).transpose(0, 1)
 
     def _filtered(self, channels: Tensor, gains: Tensor) -> Tensor:
-        """`channels`, (FILTERED, n * nodes), with each of their lowest modes scaled by its entry of `gains`."""
+        """`channels`, (filtered, n * nodes), with each of their lowest modes scaled by its entry of `gains`."""
         # Products with the few modes of each axis are quicker than a whole FFT, and any runtime has them.
         bases = [self.get_buffer(f"modes{axis}") for axis in range(len(self.grid))]
-        fields = channels.view(FILTERED, -1, *self.grid)
+        fields = channels.view(len(gains), -1, *self.grid)
         for basis in reversed(bases):
             fields = (fields @ basis).movedim(-1, 2).contiguous()
-        fields = fields * gains.view(FILTERED, 1, *fields.shape[2:])
+        fields = fields * gains.view(len(gains), 1, *fields.shape[2:])
         for basis in bases:
             fields = fields.movedim(2, -1).contiguous() @ basis.T
-        return fields.view(FILTERED, -1)
+        return fields.view(len(gains), -1)
 
     def _convolved(self, rows: Tensor, stencils: Tensor, bias: Tensor, dilations: list[int]) -> Tensor:
         fields = rows.view(-1, *self.grid, rows.shape[1])
@@ -128,9 +144,9 @@ def _gated(rows: Tensor) -> Tensor:
     return values * gates.contiguous().sigmoid()
 
 
-def _modes(side: int, periodic: bool) -> tuple[Tensor, Tensor]:
+def _modes(side: int, periodic: bool, most: int) -> tuple[Tensor, Tensor]:
     """The lowest orthonormal modes of an axis, (side, k), and their wave numbers: sines and cosines, or cosines."""
-    order = torch.arange(min(MODES, side - (periodic and side % 2 == 0)), dtype=torch.float64)
+    order = torch.arange(min(most, side - (periodic and side % 2 == 0)), dtype=torch.float64)
     nodes = (torch.arange(side, dtype=torch.float64)[:, None] + 0.5) / side
     waves = (order + 1) // 2 if periodic else order
     modes = torch.cos(math.pi * (2 * waves * nodes - order % 2 / 2 if periodic else waves * nodes))

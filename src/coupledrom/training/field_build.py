@@ -19,7 +19,7 @@ from coupledrom.training.data import SurrogateData
 WIDTH, WIDTH_A_CHANNEL, WIDEST = 16, 4, 64
 # The blocks on a line, a plane and a volume. A line is cheap, and its fronts travel over more nodes.
 DEPTHS = (4, 3, 3)
-# A large operator is this many times as wide and as deep. The depth also lets its stencils reach further.
+# A large operator has free filters, and is this many times as wide and as deep, so its stencils reach further.
 LARGE_FACTOR = 2
 # The rows that show the scales and the periods.
 ROWS = 64
@@ -73,7 +73,7 @@ def field_path(data: SurrogateData, network: FieldNetwork | None, large: bool) -
     width = min(max(WIDTH, WIDTH_A_CHANNEL * max(inputs.channels, outputs.channels)), WIDEST)
     sizes = inputs.channels + len(context), outputs.channels, outputs.nodes, periodic
     factor = LARGE_FACTOR if large else 1
-    operator = GridOperator(*sizes, factor * width, factor * DEPTHS[len(periodic) - 1])
+    operator = GridOperator(*sizes, factor * width, factor * DEPTHS[len(periodic) - 1], free_filters=large)
     return FieldPath(operator, grid, tensors | {"context": context})
 
 

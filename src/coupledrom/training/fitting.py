@@ -146,12 +146,11 @@ def _choose(session: Session, recipes: list[Recipe], planned: int | None) -> tup
     if len(recipes) == 1 and (planned or recipes[0].has_operator):
         return recipes[0], False
     floor, steps = low_rank_floor(session.data), min(TRIAL_STEPS, max(1, (planned or 10**9) // 4))
-    errors = run_trials(
-        session.data,
-        recipes,
-        lambda recipe: recipe.handicap * session.run(recipe, steps)._expected_error,
-        max(NEGLIGIBLE, MARGIN * floor),
-    )
+
+    def error_of(recipe: Recipe) -> float:
+        return recipe.handicap * session.run(recipe, recipe.trial_steps(steps))._expected_error
+
+    errors = run_trials(session.data, recipes, error_of, max(NEGLIGIBLE, MARGIN * floor))
     leader = leader_of(errors)
     return leader, not leader.has_operator and errors[leader] < max(NEGLIGIBLE, SETTLED * floor)
 

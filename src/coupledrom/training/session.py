@@ -20,8 +20,7 @@ from coupledrom.training.isolation import GroupEnvironment, passing_on_signals
 from coupledrom.training.module import SurrogateModule
 from coupledrom.training.trainer_options import trainer_options
 
-# A large operator learns more in a trial's steps, but is several times slower to predict with. It must be this much
-# better to be chosen.
+# A large operator is several times slower to predict with, so its trial must be this much better than the others.
 LARGE_HANDICAP = 1.5
 
 
@@ -30,7 +29,7 @@ class Recipe:
     """A network, and the settings of `SurrogateModule` and `SurrogateData` that suit it.
 
     Later weights are kept if their validation error is within the factor `slack` of the least. A `large` operator
-    is wider and deeper than the usual one.
+    is wider and deeper than the usual one, and has freer filters.
     """
 
     network: str | nn.Module
@@ -59,6 +58,10 @@ class Recipe:
     def handicap(self) -> float:
         """The factor on the error of its trial."""
         return LARGE_HANDICAP if self.large else 1.0
+
+    def trial_steps(self, steps: int) -> int:
+        """Those of its trial, which takes about as long as `steps` of the usual operator."""
+        return math.ceil(steps / 2) if self.large else steps
 
 
 # From safe to bold.
