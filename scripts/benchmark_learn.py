@@ -18,6 +18,7 @@ from statistics import geometric_mean, mean
 
 import suite
 import torch
+import unseen
 from benchmark_error import fresh_samples
 from helmholtz import helmholtz
 
@@ -36,21 +37,35 @@ PROBLEMS = {
     "frequency response": suite.frequency_response,
     "forced oscillator": suite.forced_oscillator,
     "elliptic line": suite.elliptic_line,
+    "Lorenz 96": suite.lorenz_96,
+    "Allen-Cahn": suite.allen_cahn,
+    "Korteweg-de Vries": suite.korteweg_de_vries,
     "diffusion": cr.problems.diffusion,
     "diffusion, beta 10": functools.partial(cr.problems.diffusion, 10),
     "Burgers": cr.problems.burgers,
     "Darcy": cr.problems.darcy,
     "Helmholtz": helmholtz,
 }
+UNSEEN = {
+    "wing weight": unseen.wing_weight,
+    "robot arm": unseen.robot_arm,
+    "Morris": unseen.morris,
+    "noisy circuit": unseen.noisy_circuit,
+    "Genz's jump": unseen.genz_jump,
+    "spill": unseen.spill,
+    "string": unseen.string,
+    "transport": unseen.transport,
+}
 STORED = {
     "rough, 33 inputs": functools.partial(suite.rough_and_noisy, 33, 0.2),
     "rough, 45 inputs": functools.partial(suite.rough_and_noisy, 45, 0.05),
     "noisy Friedman": suite.noisy_friedman,
 }
+EVERY_PROBLEM = PROBLEMS | UNSEEN | STORED
 STORED_RUNS = 300
 BUDGETS = (500, 2000)
 FRESH = {"Darcy": 2000, "Helmholtz": 500}
-FEW_OUTPUTS = ("borehole", "g-function", "forced oscillator")
+FEW_OUTPUTS = ("borehole", "g-function", "forced oscillator", "wing weight", "robot arm", "Morris", "Genz's jump")
 # Modes, width, steps and learning rate. The sizes are the best of a few on validation samples of diffusion at beta 1,
 # Burgers and Darcy, and the other two problems borrow them.
 FNO_SETTINGS = {
@@ -60,6 +75,9 @@ FNO_SETTINGS = {
     "Burgers": (32, 32, 3000, 1e-2),
     "Darcy": (12, 16, 2000, 2e-2),
 }
+# On these fields, each FNO is the best of the choices on its own held-out runs.
+OTHER_FIELDS = ("Lorenz 96", "Allen-Cahn", "Korteweg-de Vries", "string", "transport")
+FNO_CHOICES = ((16, 32, 3000, 1e-2), (32, 32, 3000, 1e-2), (40, 16, 3000, 1e-2))
 SPLITS, SPLIT_BUDGET = {"values": 0, "1 VJP": 1, "4 VJPs": 4}, 1500
 SPLIT_PROBLEMS = ("food chain", "frequency response", "forced oscillator", "elliptic line", "diffusion")
 SPLIT_PROBLEMS += ("diffusion, beta 10", "Darcy")
@@ -126,16 +144,20 @@ def smt(method, name, problem, budget, seed):
 def fno(name, problem, budget, seed):
     from peers.fno import Settings, train_fno
 
-    samples, (modes, width, steps, rate) = draws(problem, budget, seed), FNO_SETTINGS[name]
-    model = train_fno(samples.x, samples.y, Settings(modes, width, rate), seed, steps)[0]
+    samples, choices = draws(problem, budget, seed), [FNO_SETTINGS[name]] if name in FNO_SETTINGS else FNO_CHOICES
+    trained = (
+        train_fno(samples.x, samples.y, Settings(modes, width, rate), seed, steps)
+        for modes, width, steps, rate in choices
+    )
+    model = min(trained, key=lambda one: one[1])[0]
     return (lambda x: torch.cat([model(part) for part in x.split(100)])), {}
 
 
 PEERS = {
-    "GP": (gp, PROBLEMS),
+    "GP": (gp, EVERY_PROBLEM),
     "GEKPLS": (functools.partial(smt, "gekpls"), FEW_OUTPUTS),
     "GENN": (functools.partial(smt, "genn"), FEW_OUTPUTS),
-    "FNO": (fno, FNO_SETTINGS),
+    "FNO": (fno, (*FNO_SETTINGS, *OTHER_FIELDS)),
 }
 METHODS = {
     "learn": ours,
@@ -151,7 +173,7 @@ def run(case, folder):
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     method, name, amount, seed = case
-    problem = (PROBLEMS | STORED)[name]()
+    problem = EVERY_PROBLEM[name]()
     fresh, start = fresh_samples(name, problem, FRESH.get(name, 5000), folder), time.process_time()
     model, facts = METHODS[method](name, problem, amount, seed)
     seconds, y = time.process_time() - start, fresh.y.flatten(1)
@@ -161,8 +183,8 @@ def run(case, folder):
     return {"case": case, "error": error, "by size": by_size, "seconds": seconds, **facts}
 
 
-def peer_cases(seeds):
-    for seed, budget, name in itertools.product(seeds, BUDGETS, PROBLEMS):
+def peer_cases(problems, seeds):
+    for seed, budget, name in itertools.product(seeds, BUDGETS, problems):
         yield ["learn", name, budget, seed]
         yield from ([peer, name, budget, seed] for peer, (_, names) in PEERS.items() if name in names)
 
@@ -171,10 +193,10 @@ def errors_of(rows, *start):
     return [row["error"] for row in rows if tuple(row["case"][: len(start)]) == start]
 
 
-def print_peers(rows):
+def print_peers(problems, rows):
     print(f"| problem | cost | {' | '.join(['learn', *PEERS])} | over the best peer |\n" + "| --- " * 8 + "|")
     ratios = []
-    for name, budget in itertools.product(PROBLEMS, BUDGETS):
+    for name, budget in itertools.product(problems, BUDGETS):
         means = [mean(found) if (found := errors_of(rows, one, name, budget)) else None for one in ["learn", *PEERS]]
         ratio = means[0] / min(filter(None, means[1:])) if means[0] and any(means[1:]) else None
         ratios += [ratio] if ratio else []
@@ -235,7 +257,8 @@ def print_helmholtz(rows):
 
 
 PARTS = {
-    "peers": (peer_cases, print_peers),
+    "peers": (functools.partial(peer_cases, PROBLEMS), functools.partial(print_peers, PROBLEMS)),
+    "unseen": (functools.partial(peer_cases, UNSEEN), functools.partial(print_peers, UNSEEN)),
     "splits": (split_cases, print_splits),
     "tol": (tol_cases, print_tolerances),
     "stored": (stored_cases, print_stored),
@@ -249,7 +272,7 @@ def main():
     parser.add_argument("--folder", type=Path, default=Path("runs/learn"))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, help="Run only these.")
-    parser.add_argument("--problems", nargs="+", default=PROBLEMS | STORED, help="Run only these.")
+    parser.add_argument("--problems", nargs="+", default=EVERY_PROBLEM, help="Run only these.")
     parser.add_argument("--workers", type=int, default=2, help="0 prints what is there")
     options = parser.parse_args()
     cases_for, show = PARTS[options.part]

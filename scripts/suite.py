@@ -169,6 +169,51 @@ def elliptic_line():
     return cr.Problem(model, cr.Gaussian(zeros(64), 0.5 * cr.matern(centres, length=0.2)))
 
 
+def lorenz_96():
+    """The chaotic ring of 40 variables, half a unit of time after an uncertain start."""
+
+    def rate(u):
+        return (u.roll(-1, 1) - u.roll(2, 1)) * u.roll(1, 1) - u + 8
+
+    def model(u):
+        for _ in range(25):
+            u = u + 0.02 * rate(u + 0.01 * rate(u))
+        return u
+
+    return cr.Problem(model, cr.Gaussian(zeros(40) + 2, 1.0))
+
+
+def allen_cahn():
+    """Phases that separate on 100 nodes between insulated ends, from a Matern field."""
+    nodes = torch.linspace(0, 1, 100, dtype=torch.float64)
+
+    def model(u):
+        for _ in range(60):
+            padded = torch.cat([u[:, :1], u, u[:, -1:]], 1)
+            u = u + 0.05 * (4 * padded.diff(2) + u - u**3)
+        return u
+
+    return cr.Problem(model, cr.Gaussian(zeros(100), 0.1 * cr.matern(nodes, length=0.1)))
+
+
+def korteweg_de_vries():
+    """Waves that steepen and disperse on a ring of 64 nodes, from a smooth random start."""
+    angles, waves = torch.arange(64, dtype=torch.float64) * math.pi / 32, torch.arange(33, dtype=torch.float64)
+    half_turn, slope = (0.005 * 0.02j * waves**3).exp(), -0.5j * waves * (waves < 22)
+
+    def rate(modes):
+        return slope * torch.fft.rfft(torch.fft.irfft(modes) ** 2)
+
+    def model(u):
+        modes = torch.fft.rfft(u)
+        for _ in range(100):
+            modes = half_turn * (half_turn * modes + 0.01 * rate(half_turn * (modes + 0.005 * rate(modes))))
+        return torch.fft.irfft(modes)
+
+    ring = torch.stack([angles.cos(), angles.sin()], 1)
+    return cr.Problem(model, cr.Gaussian(zeros(64), 0.5 * cr.matern(ring, length=1.0)))
+
+
 # Each problem, with the ranks r and s for it.
 PROBLEMS = {
     "three sines": (three_sines, 3, 1),
