@@ -240,6 +240,7 @@ def test_a_large_operator_must_win_clearly_and_on_a_small_field(nodes, large_err
     assert trained == widths
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
 def test_a_resumed_study_goes_on_with_its_large_operator_alone(tmp_path, monkeypatch):
     run, starts, ends = Session.run, [], []
