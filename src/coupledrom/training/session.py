@@ -20,7 +20,7 @@ from coupledrom.training.isolation import GroupEnvironment, passing_on_signals
 from coupledrom.training.module import SurrogateModule
 from coupledrom.training.trainer_options import trainer_options
 
-# A large operator is several times slower to predict with, so its trial must be this much better than the others.
+# A large operator is slower to predict with, so its trial must be this much better than the others.
 LARGE_HANDICAP = 1.5
 
 
