@@ -177,6 +177,16 @@ def test_muon_orthogonalises_matrices_and_is_adam_for_the_rest():
     assert torch.linalg.matrix_norm(-matrix / (0.2 * 6**0.5) - left @ right, 2) < 0.35
 
 
+def test_muon_steps_matrices_of_many_shapes_together_as_it_does_each_alone():
+    shapes = (2, 30, 64), (3, 64, 40), (1, 16, 4), (4, 4, 16), (4, 16, 48), (2, 100, 63), (1, 63, 100), (2, 70, 90)
+    together, alone = ([nn.Parameter(zeros(*shape)) for shape in shapes] for _ in range(2))
+    for seed, pair in enumerate(zip(together, alone, strict=True)):
+        pair[0].grad = pair[1].grad = randn(*shapes[seed], seed=seed)
+    for parameters in (together, *([one] for one in alone)):
+        Muon(parameters, 1.0, 0.1, 0.0, stacked=True, coarse=True).step()
+    assert_close(together, alone)
+
+
 @pytest.mark.parametrize(("coarse", "weakest"), [(True, 0.04), (False, 0.003)])
 def test_muon_brings_the_leading_directions_of_a_large_matrix_to_one_size(coarse, weakest):
     left, right = (torch.linalg.qr(randn(size, 70, seed=size)).Q for size in (90, 70))

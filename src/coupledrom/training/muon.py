@@ -22,7 +22,8 @@ FINE_STEPS = ((3.4445, -4.775, 2.0315),) * 5
 # On large matrices those cost as much as the gradient does. These two are the minimax pair that takes [0.04, 1] to
 # within 0.3 of 1. They leave weaker directions weak.
 COARSE_STEPS = ((6.9863, -18.9663, 13.5171), (2.6924, -1.9701, 0.4383))
-SMALL = 64
+# Matrices with both sides up to SMALL share a batch. Those with a side up to THIN, as an operator has, get their own.
+SMALL, THIN = 64, 16
 
 
 class Muon(torch.optim.Optimizer):
@@ -98,25 +99,26 @@ def _real(tensor: Tensor) -> Tensor:
 
 def _all_orthogonalised(stacks: Sequence[Tensor], large_steps: Steps) -> list[Tensor]:
     """Each matrix of each of the `stacks`, in as few batched products as are worth it."""
-    # On small matrices the calls cost more than the arithmetic, so they are padded with zeros to share them.
-    side = max((max(stack.shape[-2:]) for stack in stacks if max(stack.shape[-2:]) <= SMALL), default=0)
-    batches, results = defaultdict(list), list(stacks)
-    for index, stack in enumerate(stacks):
-        batches[(side, side) if max(stack.shape[-2:]) <= SMALL else tuple(stack.shape[-2:])].append(index)
-    for (rows, columns), indices in batches.items():
-        alike = [stacks[index].reshape(-1, *stacks[index].shape[-2:]) for index in indices]
+    batches, results = defaultdict[Any, list[int]](list), list(stacks)
+    tall = [stack.shape[-2] > stack.shape[-1] for stack in stacks]
+    wide = [(stack.mT if flip else stack) for stack, flip in zip(stacks, tall, strict=True)]
+    for index, (rows, columns) in enumerate(one.shape[-2:] for one in wide):
+        # On small matrices the calls cost more than the arithmetic, so they are padded with zeros to share them.
+        batches[(rows, columns) if columns > SMALL else "thin" if rows <= THIN else "small"].append(index)
+    for indices in batches.values():
+        alike = [wide[index].reshape(-1, *wide[index].shape[-2:]) for index in indices]
+        rows, columns = (max(one.shape[axis] for one in alike) for axis in (1, 2))
         padded = torch.cat([pad(one, (0, columns - one.shape[2], 0, rows - one.shape[1])) for one in alike])
-        orthogonal = _orthogonalised(padded, FINE_STEPS if min(rows, columns) <= SMALL else large_steps)
+        orthogonal = _orthogonalised(padded, FINE_STEPS if rows <= SMALL else large_steps)
         for index, one, done in zip(indices, alike, orthogonal.split(list(map(len, alike))), strict=True):
-            results[index] = done[:, : one.shape[1], : one.shape[2]].reshape(stacks[index].shape)
+            done = done[:, : one.shape[1], : one.shape[2]].reshape(wide[index].shape)
+            results[index] = done.mT if tall[index] else done
     return results
 
 
-def _orthogonalised(matrices: Tensor, steps: Steps) -> Tensor:
-    tall = matrices.shape[1] > matrices.shape[2]
-    x = matrices.mT if tall else matrices
-    x = x / (torch.linalg.matrix_norm(x, keepdim=True) + 1e-20)
+def _orthogonalised(wide: Tensor, steps: Steps) -> Tensor:
+    x = wide / (torch.linalg.matrix_norm(wide, keepdim=True) + 1e-20)
     for a, b, c in steps:
         gram = x @ x.mT
         x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
-    return x.mT if tall else x
+    return x
