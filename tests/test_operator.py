@@ -11,6 +11,7 @@ from torch import nn
 
 import coupledrom as cr
 from coupledrom.surrogate.operator import GridOperator
+from coupledrom.training.build import initial_surrogate
 from coupledrom.training.objectives import FieldLoss
 from coupledrom.training.session import Session
 
@@ -135,6 +136,15 @@ def test_channels_and_edges_are_found_and_the_files_agree(tmp_path, shape, model
     else:
         found = torch.export.load(path).module()(x)
     torch.testing.assert_close(found, surrogate(x), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_large_operator_is_exported(tmp_path):
+    data = untrained(line_problem(), method="pca")[1]
+    surrogate, x = initial_surrogate(data, "operator", torch.float32, 0, 64, large=True), data.samples.x.float()
+    with_random_weights(surrogate, 0.02).eval().requires_grad_(False).export(tmp_path / "s.onnx")
+    found = onnxruntime.InferenceSession(tmp_path / "s.onnx").run(None, {"x": x.numpy()})[0]
+    torch.testing.assert_close(torch.from_numpy(found), surrogate(x), atol=1e-4, rtol=1e-4)
 
 
 def test_its_jacobian_is_that_of_finite_differences(fronts):

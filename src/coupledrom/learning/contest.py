@@ -4,7 +4,6 @@ Short trials rank the networks, and only a leader that may beat the kernel gets 
 in the validation rows too.
 """
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
@@ -32,6 +31,9 @@ TRIAL_STEPS = 250
 BEYOND_NETWORKS = 1e-3
 # Long training is not expected to lower the error of a trial by more than this factor.
 CATCH_UP = 2.2
+# An operator learns slowly. While its training error is above this share of its error, it has not shown what it can
+# do, so in a close contest it gets a second trial of this many times the steps.
+UNDERFIT, SECOND_TRIAL = 0.5, 3
 # The operator is slow, so it is not tried again once it is this many times worse than the leading network.
 DROPPED = 1.6
 # The share of the steps, and of the learning rates, for taking in the validation rows.
@@ -78,6 +80,12 @@ class Entry:
         return self.recipe if isinstance(self.recipe, str) else self.recipe.kind
 
     @property
+    def underfits(self) -> bool:
+        """Whether its error is for want of training, more than of data."""
+        assert self.surrogate.report is not None
+        return self.surrogate.report.training_error > UNDERFIT * self.surrogate.report.error
+
+    @property
     def uses_probes(self) -> bool:
         """Whether it was trained on derivatives."""
         return self.recipe == ENHANCED if isinstance(self.recipe, str) else self.recipe.derivative_weight > 0
@@ -91,14 +99,16 @@ class Verdict:
         winner: The best entry.
         probe_gain: The factor by which training on the probes lowered the error, if that was tried.
         networks: The networks to go on with in the next round, by their recipe's kind.
-        by_values: Whether an operator is far ahead. It learns from every node of a run's output, which is as much as
-            a VJP tells, and cheaper.
     """
 
     winner: Entry
     probe_gain: float | None = None
     networks: dict[str, Surrogate] = field(default_factory=dict)
-    by_values: bool = False
+
+    @property
+    def by_values(self) -> bool:
+        """Whether the winner learns from every node of a run's output, which is as much as a VJP tells, and cheaper."""
+        return self.winner.name in (OPERATOR, "convolutional")
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +146,7 @@ class Contest:
         kernel = min(kernels, key=BY_ERROR, default=None)
         if not trials and (kernel is None or (network != KERNEL and kernel.error > BEYOND_NETWORKS)):
             trials = self._trials(network, trial_steps)
+        trials = self._with_second_trial(trials, kernels, SECOND_TRIAL * trial_steps, enough)
         kept = [one for one in trials if one.name != OPERATOR or one.error <= DROPPED * trials[0].error]
         networks = {one.kind: one.surrogate for one in reversed(kept)}
         gain = None
@@ -156,25 +167,17 @@ class Contest:
             or leader.error < CLEAR_WIN * kernel.error
             or clearly_lower(leader.squares, kernel.squares, 1)
         ):
-            others = (one.error for one in (*kernels, *trials) if one.name != OPERATOR)
-            far_ahead = leader.name == OPERATOR and DROPPED * leader.error < min(others, default=math.inf)
-            return Verdict(leader, gain, networks, far_ahead or leader.name == "convolutional")
+            return Verdict(leader, gain, networks)
         return Verdict(kernel, gain, networks)
 
     def enter(self, recipe: Recipe | str, steps: int, start: Surrogate | None = None) -> Entry:
         """Train one contestant from `start`, or give it a trial, from the earlier network of its kind or afresh."""
-        data = self.data
         if isinstance(recipe, str):
-            surrogate = self._solved(recipe, data)
-            error = assess(surrogate, data, {}, 0)
-        elif start is None:
-            surrogate, error = self._trained(data, recipe, recipe.trial_steps(steps), self._first_weights(recipe))
-            error *= recipe.handicap
-        else:
-            surrogate, error = self._trained(data, recipe, steps, start)
-        squares = surrogate.error_scale.norm.squared(HeldOutErrors.of(surrogate, data.held_out).errors)
-        squares = squares * error**2 / squares.mean().clamp(min=1e-300)
-        return Entry(surrogate, recipe, error, squares.nan_to_num(nan=1e100).clamp(max=1e100))
+            surrogate = self._solved(recipe, self.data)
+            return self._entry(recipe, surrogate, assess(surrogate, self.data, {}, 0))
+        if start is None:
+            return self._trial(recipe, steps, self._first_weights(recipe))
+        return self._entry(recipe, *self._trained(self.data, recipe, steps, start))
 
     def on_all_rows(self, entry: Entry, steps: int) -> Surrogate:
         """The surrogate of `entry` once it has taken in the validation rows. It keeps the report of `entry`."""
@@ -217,6 +220,15 @@ class Contest:
     def _enhancement(self) -> Enhancement:
         return Enhancement.of(self.data, self.bases.model.axes)
 
+    def _entry(self, recipe: Recipe | str, surrogate: Surrogate, error: float) -> Entry:
+        squares = surrogate.error_scale.norm.squared(HeldOutErrors.of(surrogate, self.data.held_out).errors)
+        squares = squares * error**2 / squares.mean().clamp(min=1e-300)
+        return Entry(surrogate, recipe, error, squares.nan_to_num(nan=1e100).clamp(max=1e100))
+
+    def _trial(self, recipe: Recipe, steps: int, start: Surrogate) -> Entry:
+        surrogate, error = self._trained(self.data, recipe, recipe.trial_steps(steps), start)
+        return self._entry(recipe, surrogate, error * recipe.handicap)
+
     def _solved(self, name: str, data: SurrogateData) -> Surrogate:
         if name == ENHANCED:
             enhancement = self._enhancement if data is self.data else self._enhancement.for_more_rows(data)
@@ -238,8 +250,19 @@ class Contest:
             return entries[-1].error
 
         run_trials(self.data, recipes, error_of)
-        leader = _leader(entries)
-        return sorted(entries, key=lambda one: (one is not leader, one.error))
+        return _ranked(entries)
+
+    def _with_second_trial(self, trials: list[Entry], kernels: list[Entry], steps: int, enough: float) -> list[Entry]:
+        """`trials`, once the best operator has trained for `steps` more, if that may win it a clear lead."""
+        operator = next((one for one in trials if one.name == OPERATOR), None)
+        rival = min((one.error for one in (*trials, *kernels) if one.name != OPERATOR), default=0.0)
+        if operator is None or not operator.underfits or rival <= enough:
+            return trials
+        if not CLEAR_WIN * rival < operator.error < CATCH_UP * rival:
+            return trials
+        assert isinstance(operator.recipe, Recipe)
+        again = self._trial(operator.recipe, steps, operator.surrogate)
+        return _ranked([again if one is operator else one for one in trials])
 
     def _first_weights(self, recipe: Recipe) -> Surrogate:
         start = initial_surrogate(self.data, recipe.network, DTYPE, self.seed, self._width, recipe.large)
@@ -264,6 +287,11 @@ class Contest:
             batches = max(FEWEST_BATCHES, self._rows_and_probes / recipe.batch_size)
             suited = min(suited, self.effort * MOST_PASSES * batches)
         return max(1, round(share * (steps if self.exact_steps else suited)))
+
+
+def _ranked(entries: list[Entry]) -> list[Entry]:
+    leader = _leader(entries)
+    return sorted(entries, key=lambda one: (one is not leader, one.error))
 
 
 def _leader(entries: list[Entry]) -> Entry:

@@ -23,6 +23,9 @@ from coupledrom.surrogate.errors import ErrorScale
 SPAN = 2.0
 # The standard errors by which a transform must help.
 MARGIN = 1.0
+# An operator learns the fields best as the simulator has them. Once one leads, logarithms must help the kernel model
+# by this factor, so that the others may overtake it.
+OVERTAKING = 1.6
 MOST_ROWS = 600
 
 
@@ -60,7 +63,9 @@ class Coordinates:
         return self.own.norm.factor.apply(directions)
 
 
-def best_coordinates(given: Coordinates, samples: Samples, rows: Tensor, seed: int) -> Coordinates:
+def best_coordinates(
+    given: Coordinates, samples: Samples, rows: Tensor, seed: int, operator_leads: bool = False
+) -> Coordinates:
     """Those in which the values of `rows` are learnt best."""
     changes = [_gaussianized] * (not given.prior.normal) + [_with_logarithms] * _may_take_logarithms(given, samples)
     rows, best = rows[torch.isin(rows, samples.first_occurrences)][-MOST_ROWS:], given
@@ -68,7 +73,8 @@ def best_coordinates(given: Coordinates, samples: Samples, rows: Tensor, seed: i
     for change in changes:
         others = _left_out_errors(other := change(best, samples), samples, rows, seed)
         assert errors is not None
-        if clearly_lower(others, errors, MARGIN):
+        gain = OVERTAKING if operator_leads and change is _with_logarithms else 1.0
+        if clearly_lower(others, errors, MARGIN) and gain**2 * others.mean() < errors.mean():
             best, errors = other, others
     return best
 

@@ -172,7 +172,8 @@ class LiveRound:
         if len(rows) < FEWEST_TRAINING_RUNS:
             raise TooFewRuns
         self.options.require_variation(samples[rows])
-        coordinates = best_coordinates(self.options.coordinates(samples), samples, rows, seed)
+        operator_leads = self.best is not None and self.best.operator is not None
+        coordinates = best_coordinates(self.options.coordinates(samples), samples, rows, seed, operator_leads)
         training = coordinates.operator(samples, seed).on(rows)
         probed = any(torch.isin(some, rows).any() for some, _ in runs.probed)
         return find_bases(

@@ -1,0 +1,75 @@
+"""How `learn` chooses between an operator and the others."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from support import zeros
+
+import coupledrom as cr
+from coupledrom.learning import contest, coordinates
+from coupledrom.training import trials
+from coupledrom.training.session import Session
+
+pytestmark = pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
+PRIOR = cr.Gaussian.matern_field(zeros(32), 0.3)
+# Of 40 steps. The long training ends with a part that takes in the validation rows.
+TRIAL, SECOND_TRIAL, LONG = 10, 30, (28, 12)
+
+
+@pytest.fixture
+def staged(monkeypatch):
+    """Stages the trials: the dense networks have an error of 0.001, and the usual operator those given, in turn."""
+    run, asked = Session.run, []
+
+    def stage(errors, training_share):
+        def one_step(session, recipe, steps, start):
+            module, is_staged = run(session, recipe, 1, start=start), recipe.kind == "operator"
+            asked.extend([steps] * is_staged)
+            module._expected_error = errors[min(len(asked), len(errors)) - 1] if is_staged else 1e-3 + recipe.large
+            report = module.surrogate.report
+            module.surrogate.report = replace(report, training_error=training_share * report.error)
+            return module
+
+        monkeypatch.setattr(Session, "run", one_step)
+        # The staged errors are below what the bases allow, which would rule the dense networks out.
+        for module in (contest, trials):
+            monkeypatch.setattr(module, "low_rank_floor", lambda *_: 0.0)
+        return asked
+
+    return stage
+
+
+@pytest.mark.parametrize(
+    ("errors", "training_share", "tol", "steps", "wins"),
+    [
+        ((0.0015, 0.0005), 0.9, None, [TRIAL, SECOND_TRIAL, *LONG], True),
+        ((0.0009, 0.0005), 0.9, None, [TRIAL, SECOND_TRIAL, *LONG], True),
+        ((0.0015, 0.0012), 0.9, None, [TRIAL, SECOND_TRIAL], False),
+        ((0.0015, 0.0005), 0.2, None, [TRIAL], False),
+        ((0.0030, 0.0005), 0.9, None, [TRIAL], False),
+        ((0.0015, 0.0005), 0.9, 0.5, [TRIAL], False),
+        ((0.0005,), 0.9, None, [TRIAL, *LONG], True),
+    ],
+    ids=["behind", "barely ahead", "still behind", "short of data", "far behind", "tol is met", "clearly ahead"],
+)
+def test_an_operator_that_underfits_gets_a_second_trial_in_a_close_contest(
+    staged, errors, training_share, tol, steps, wins
+):
+    asked = staged(errors, training_share)
+    study = cr.learn(cr.Problem(lambda x: x.tanh(), PRIOR), tol=tol, budget=60, steps=40, progress=False)
+    assert len(study.rounds) == 1
+    assert asked == steps
+    assert (study.rounds[0].network == "operator") == wins
+
+
+@pytest.mark.parametrize(
+    ("network", "gain", "later"), [("operator", 1.3, ()), ("operator", 2.0, ("log",)), ("gated", 1.3, ("log",))]
+)
+def test_once_an_operator_leads_logarithms_must_gain_much(network, gain, later, monkeypatch):
+    def left_out_errors(tried, *_):
+        return torch.linspace(1, 2, 20).double() / (1 if tried.own.log_outputs is None else gain**2)
+
+    monkeypatch.setattr(coordinates, "_left_out_errors", left_out_errors)
+    study = cr.learn(cr.Problem(lambda x: x.exp(), PRIOR), budget=130, network=network, steps=4, progress=False)
+    assert [one.transforms for one in study.rounds] == [("log",), later]
