@@ -64,12 +64,19 @@ def test_an_operator_that_underfits_gets_a_second_trial_in_a_close_contest(
 
 
 @pytest.mark.parametrize(
-    ("network", "gain", "later"), [("operator", 1.3, ()), ("operator", 2.0, ("log",)), ("gated", 1.3, ("log",))]
+    ("network", "product_cost", "gain", "later"),
+    [
+        ("operator", 20, 1.3, ()),
+        ("operator", 20, 2.0, ("log",)),
+        ("operator", 0.1, 1.3, ("log",)),
+        ("gated", 20, 1.3, ("log",)),
+    ],
 )
-def test_once_an_operator_leads_logarithms_must_gain_much(network, gain, later, monkeypatch):
+def test_once_an_operator_leads_on_values_logarithms_must_gain_much(network, product_cost, gain, later, monkeypatch):
     def left_out_errors(tried, *_):
         return torch.linspace(1, 2, 20).double() / (1 if tried.own.log_outputs is None else gain**2)
 
     monkeypatch.setattr(coordinates, "_left_out_errors", left_out_errors)
-    study = cr.learn(cr.Problem(lambda x: x.exp(), PRIOR), budget=130, network=network, steps=4, progress=False)
+    options = {"network": network, "product_cost": product_cost, "steps": 4, "progress": False}
+    study = cr.learn(cr.Problem(lambda x: x.exp(), PRIOR), budget=130, **options)
     assert [one.transforms for one in study.rounds] == [("log",), later]

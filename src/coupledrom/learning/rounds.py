@@ -172,7 +172,8 @@ class LiveRound:
         if len(rows) < FEWEST_TRAINING_RUNS:
             raise TooFewRuns
         self.options.require_variation(samples[rows])
-        operator_leads = self.best is not None and self.best.operator is not None
+        # With VJPs, the dense networks may gain far more from logarithms than the kernel model on values shows.
+        operator_leads = self.best is not None and self.best.operator is not None and not runs.probed
         coordinates = best_coordinates(self.options.coordinates(samples), samples, rows, seed, operator_leads)
         training = coordinates.operator(samples, seed).on(rows)
         probed = any(torch.isin(some, rows).any() for some, _ in runs.probed)
