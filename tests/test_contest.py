@@ -63,6 +63,22 @@ def test_an_operator_that_underfits_gets_a_second_trial_in_a_close_contest(
     assert (study.rounds[0].network == "operator") == wins
 
 
+def test_what_a_second_trial_gains_is_not_put_down_to_the_probes(staged, monkeypatch):
+    decide, gains = contest.Contest.decide, []
+
+    def first_round_alone(*arguments):
+        gains.append(decide(*arguments).probe_gain)
+        raise KeyboardInterrupt
+
+    # Without probes, with them, and with them for longer.
+    asked = staged((0.00095, 0.00085, 0.0001), 0.9)
+    monkeypatch.setattr(contest.Contest, "decide", first_round_alone)
+    with pytest.raises(KeyboardInterrupt):
+        cr.learn(cr.Problem(lambda x: x.tanh(), PRIOR), budget=300, product_cost=0.1, steps=40, progress=False)
+    assert asked == [TRIAL, TRIAL, SECOND_TRIAL]
+    assert gains == [pytest.approx(0.95 / 0.85)]
+
+
 @pytest.mark.parametrize(
     ("network", "product_cost", "gain", "later"),
     [

@@ -9,10 +9,10 @@ from functools import cached_property
 from operator import attrgetter
 
 import torch
-from torch import Tensor
 
 from coupledrom.kernels.mixture import clearly_lower
 from coupledrom.learning.bases import Bases
+from coupledrom.learning.entries import ENHANCED, KERNEL, Entry, Verdict, ranked
 from coupledrom.sampling.group import Group
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.networks import OPERATOR
@@ -22,18 +22,17 @@ from coupledrom.training.data import SurrogateData
 from coupledrom.training.enhanced_fit import Enhancement, adds_enough
 from coupledrom.training.kernel_fit import kernel_surrogate
 from coupledrom.training.session import Recipe, Session
-from coupledrom.training.trials import AFFORDABLE_RANK, leader_of, low_rank_floor, recipes_for, run_trials
+from coupledrom.training.trials import AFFORDABLE_RANK, low_rank_floor, recipes_for, run_trials
 from coupledrom.training.warm_start import carry_over
 
-KERNEL, ENHANCED = "kernel", "gradient kernel"
 TRIAL_STEPS = 250
 # The networks are not tried against a kernel model with less error than this, which they hardly ever reach.
 BEYOND_NETWORKS = 1e-3
 # Long training is not expected to lower the error of a trial by more than this factor.
 CATCH_UP = 2.2
-# An operator learns slowly. While its training error is above this share of its error, it has not shown what it can
-# do, so in a close contest it gets a second trial of this many times the steps.
-UNDERFIT, SECOND_TRIAL = 0.5, 3
+# An operator learns slowly, and has not shown what it can do while it underfits. In a close contest it then gets a
+# second trial, of this many times the steps.
+SECOND_TRIAL = 3
 # The operator is slow, so it is not tried again once it is this many times worse than the leading network.
 DROPPED = 1.6
 # The share of the steps, and of the learning rates, for taking in the validation rows.
@@ -52,63 +51,6 @@ MANY_PROBES = 3
 WARM_START_ROWS = 2000
 DTYPE = torch.float32
 BY_ERROR = attrgetter("error")
-
-
-@dataclass(frozen=True, eq=False)
-class Entry:
-    """A contestant, trained without the validation rows.
-
-    Attributes:
-        recipe: That of a network, or the name of a kernel model.
-        error: Its relative error there, raised by what free prior draws show, and in a trial by its handicap.
-        squares: Its squared errors there, scaled to match.
-    """
-
-    surrogate: Surrogate
-    recipe: Recipe | str
-    error: float
-    squares: Tensor
-
-    @property
-    def name(self) -> str:
-        """That of its network."""
-        return self.recipe if isinstance(self.recipe, str) else str(self.recipe.network)
-
-    @property
-    def kind(self) -> str:
-        """That of its recipe."""
-        return self.recipe if isinstance(self.recipe, str) else self.recipe.kind
-
-    @property
-    def underfits(self) -> bool:
-        """Whether its error is for want of training, more than of data."""
-        assert self.surrogate.report is not None
-        return self.surrogate.report.training_error > UNDERFIT * self.surrogate.report.error
-
-    @property
-    def uses_probes(self) -> bool:
-        """Whether it was trained on derivatives."""
-        return self.recipe == ENHANCED if isinstance(self.recipe, str) else self.recipe.derivative_weight > 0
-
-
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """What a contest found.
-
-    Attributes:
-        winner: The best entry.
-        probe_gain: The factor by which training on the probes lowered the error, if that was tried.
-        networks: The networks to go on with in the next round, by their recipe's kind.
-    """
-
-    winner: Entry
-    probe_gain: float | None = None
-    networks: dict[str, Surrogate] = field(default_factory=dict)
-
-    @property
-    def by_values(self) -> bool:
-        """Whether the winner learns from every node of a run's output, which is as much as a VJP tells, and cheaper."""
-        return self.winner.name in (OPERATOR, "convolutional")
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,18 +88,22 @@ class Contest:
         kernel = min(kernels, key=BY_ERROR, default=None)
         if not trials and (kernel is None or (network != KERNEL and kernel.error > BEYOND_NETWORKS)):
             trials = self._trials(network, trial_steps)
+        # What a second trial gains must not be put down to the probes.
+        least = min(one.error for one in (*kernels, *trials))
         trials = self._with_second_trial(trials, kernels, SECOND_TRIAL * trial_steps, enough)
         kept = [one for one in trials if one.name != OPERATOR or one.error <= DROPPED * trials[0].error]
         networks = {one.kind: one.surrogate for one in reversed(kept)}
         gain = None
         if measure_probes and len(self.data.training.jacobians):
-            if trials and trials[0].uses_probes and isinstance(recipe := trials[0].recipe, Recipe):
-                trials.append(self.enter(replace(recipe, derivative_weight=0.0), trial_steps))
+            if trials and isinstance(recipe := trials[0].recipe, Recipe):
+                on_values = replace(recipe, derivative_weight=0.0)
+                if all(one.recipe != on_values for one in trials):
+                    trials.append(self.enter(on_values, trial_steps))
             without = min(one.error for one in (*kernels, *trials) if not one.uses_probes)
-            gain = without / max(min(one.error for one in (*kernels, *trials)), 1e-300)
+            gain = without / max(min(least, without), 1e-300)
         if not trials:
             return Verdict(min(kernels, key=BY_ERROR), gain)
-        leader = _leader(trials)
+        leader = ranked(trials)[0]
         if steps and (kernel is None or kernel.error > max(enough, leader.error / CATCH_UP)):
             assert isinstance(leader.recipe, Recipe)
             leader = self.enter(leader.recipe, self._length(leader.recipe, steps, 1 - LAST_STEPS), leader.surrogate)
@@ -250,7 +196,7 @@ class Contest:
             return entries[-1].error
 
         run_trials(self.data, recipes, error_of)
-        return _ranked(entries)
+        return ranked(entries)
 
     def _with_second_trial(self, trials: list[Entry], kernels: list[Entry], steps: int, enough: float) -> list[Entry]:
         """`trials`, once the best operator has trained for `steps` more, if that may win it a clear lead."""
@@ -262,7 +208,7 @@ class Contest:
             return trials
         assert isinstance(operator.recipe, Recipe)
         again = self._trial(operator.recipe, steps, operator.surrogate)
-        return _ranked([again if one is operator else one for one in trials])
+        return ranked([again if one is operator else one for one in trials])
 
     def _first_weights(self, recipe: Recipe) -> Surrogate:
         start = initial_surrogate(self.data, recipe.network, DTYPE, self.seed, self._width, recipe.large)
@@ -287,13 +233,3 @@ class Contest:
             batches = max(FEWEST_BATCHES, self._rows_and_probes / recipe.batch_size)
             suited = min(suited, self.effort * MOST_PASSES * batches)
         return max(1, round(share * (steps if self.exact_steps else suited)))
-
-
-def _ranked(entries: list[Entry]) -> list[Entry]:
-    leader = _leader(entries)
-    return sorted(entries, key=lambda one: (one is not leader, one.error))
-
-
-def _leader(entries: list[Entry]) -> Entry:
-    by_recipe = {one.recipe: one for one in entries if isinstance(one.recipe, Recipe)}
-    return by_recipe[leader_of({recipe: one.error for recipe, one in by_recipe.items()})]

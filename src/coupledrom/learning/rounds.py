@@ -10,8 +10,9 @@ from coupledrom._random import derived_seed, random_stream, standard_normal
 from coupledrom._results import Counts
 from coupledrom._warnings import collected
 from coupledrom.learning.bases import Bases, find_bases, reduction_of
-from coupledrom.learning.contest import TRIAL_STEPS, Contest, Verdict
+from coupledrom.learning.contest import TRIAL_STEPS, Contest
 from coupledrom.learning.coordinates import Coordinates, best_coordinates
+from coupledrom.learning.entries import Verdict
 from coupledrom.learning.options import Options
 from coupledrom.learning.planning import FIRST_RUNS, HEADROOM, Plan
 from coupledrom.learning.runs import PURPOSES, Runs

@@ -12,8 +12,9 @@ from coupledrom._results import Counts
 from coupledrom._warnings import collected
 from coupledrom.learning import messages
 from coupledrom.learning.bases import find_bases, reduction_of
-from coupledrom.learning.contest import KERNEL, TRIAL_STEPS, Contest
+from coupledrom.learning.contest import TRIAL_STEPS, Contest
 from coupledrom.learning.coordinates import Coordinates, best_coordinates
+from coupledrom.learning.entries import KERNEL
 from coupledrom.learning.options import Options
 from coupledrom.learning.planning import Goals
 from coupledrom.learning.study import FIRST_SLOPE, Round, Study
