@@ -40,6 +40,8 @@ PROBLEMS = {
     "Lorenz 96": suite.lorenz_96,
     "Allen-Cahn": suite.allen_cahn,
     "Korteweg-de Vries": suite.korteweg_de_vries,
+    "string": suite.string,
+    "transport": suite.transport,
     "diffusion": cr.problems.diffusion,
     "diffusion, beta 10": functools.partial(cr.problems.diffusion, 10),
     "Burgers": cr.problems.burgers,
@@ -53,8 +55,8 @@ UNSEEN = {
     "noisy circuit": unseen.noisy_circuit,
     "Genz's jump": unseen.genz_jump,
     "spill": unseen.spill,
-    "string": unseen.string,
-    "transport": unseen.transport,
+    "wave packet": unseen.wave_packet,
+    "invasion": unseen.invasion,
 }
 STORED = {
     "rough, 33 inputs": functools.partial(suite.rough_and_noisy, 33, 0.2),
@@ -76,7 +78,7 @@ FNO_SETTINGS = {
     "Darcy": (12, 16, 2000, 2e-2),
 }
 # On these fields, each FNO is the best of the choices on its own held-out runs.
-OTHER_FIELDS = ("Lorenz 96", "Allen-Cahn", "Korteweg-de Vries", "string", "transport")
+OTHER_FIELDS = ("Lorenz 96", "Allen-Cahn", "Korteweg-de Vries", "string", "transport", "wave packet", "invasion")
 FNO_CHOICES = ((16, 32, 3000, 1e-2), (32, 32, 3000, 1e-2), (40, 16, 3000, 1e-2))
 SPLITS, SPLIT_BUDGET = {"values": 0, "1 VJP": 1, "4 VJPs": 4}, 1500
 SPLIT_PROBLEMS = ("food chain", "frequency response", "forced oscillator", "elliptic line", "diffusion")

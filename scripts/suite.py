@@ -214,6 +214,35 @@ def korteweg_de_vries():
     return cr.Problem(model, cr.Gaussian(zeros(64), 0.5 * cr.matern(ring, length=1.0)))
 
 
+def string():
+    """A pulse on a string of 80 nodes, after it has crossed a random medium and met the ends."""
+    nodes = torch.linspace(0, 1, 80, dtype=torch.float64)
+
+    def model(log_speed):
+        u = (-(((nodes - 0.3) / 0.08) ** 2)).exp().expand_as(log_speed)
+        v, stiffness = torch.zeros_like(u), (0.3 * log_speed.exp()) ** 2
+        for _ in range(150):
+            v = v + stiffness * torch.nn.functional.pad(u, (1, 1)).diff(2)
+            u = u + v
+        return u
+
+    return cr.Problem(model, cr.Gaussian(zeros(80), 0.04 * cr.matern(nodes, length=0.15)))
+
+
+def transport():
+    """A tracer on a ring of 48 nodes, which a random steady wind has carried about half way round."""
+    angles = torch.arange(48, dtype=torch.float64) * math.pi / 24
+
+    def model(log_wind):
+        u, courant = (2 * angles.cos() - 2).exp().expand_as(log_wind), 0.2 * log_wind.exp()
+        for _ in range(120):
+            u = u - courant * u + (courant * u).roll(1, 1)
+        return u
+
+    ring = torch.stack([angles.cos(), angles.sin()], 1)
+    return cr.Problem(model, cr.Gaussian(zeros(48), 0.1 * cr.matern(ring, length=0.5)))
+
+
 # Each problem, with the ranks r and s for it.
 PROBLEMS = {
     "three sines": (three_sines, 3, 1),

@@ -85,30 +85,29 @@ def spill():
     return cr.Problem(model, cr.Uniform([7, 0.02, 0.01, 30.01], [13, 0.12, 3, 30.295]))
 
 
-def string():
-    """A pulse on a string of 80 nodes, after it has crossed a random medium and met the ends."""
-    nodes = torch.linspace(0, 1, 80, dtype=torch.float64)
+def wave_packet():
+    """The density of a quantum wave packet on a ring of 64 nodes, after it has run through a random potential."""
+    angles, waves = torch.arange(64, dtype=torch.float64) * math.pi / 32, torch.fft.fftfreq(64, 1 / 64).double()
 
-    def model(log_speed):
-        u = (-(((nodes - 0.3) / 0.08) ** 2)).exp().expand_as(log_speed)
-        v, stiffness = torch.zeros_like(u), (0.3 * log_speed.exp()) ** 2
-        for _ in range(150):
-            v = v + stiffness * torch.nn.functional.pad(u, (1, 1)).diff(2)
-            u = u + v
-        return u
-
-    return cr.Problem(model, cr.Gaussian(zeros(80), 0.04 * cr.matern(nodes, length=0.15)))
-
-
-def transport():
-    """A tracer on a ring of 48 nodes, which a random steady wind has carried about half way round."""
-    angles = torch.arange(48, dtype=torch.float64) * math.pi / 24
-
-    def model(log_wind):
-        u, courant = (2 * angles.cos() - 2).exp().expand_as(log_wind), 0.2 * log_wind.exp()
-        for _ in range(120):
-            u = u - courant * u + (courant * u).roll(1, 1)
-        return u
+    def model(potential):
+        psi, kick = (4 * angles.cos() - 4 + 4j * angles).exp(), (-0.01j * potential).exp()
+        for _ in range(60):
+            psi = torch.fft.ifft((-0.005j * waves**2).exp() * torch.fft.fft(kick * psi))
+        return psi.real**2 + psi.imag**2
 
     ring = torch.stack([angles.cos(), angles.sin()], 1)
-    return cr.Problem(model, cr.Gaussian(zeros(48), 0.1 * cr.matern(ring, length=0.5)))
+    return cr.Problem(model, cr.Gaussian(zeros(64), 9 * cr.matern(ring, length=0.5)))
+
+
+def invasion():
+    """A Fisher-KPP front on 60 nodes, which has spread from one end through a habitat with a random growth rate."""
+    nodes = torch.linspace(0, 1, 60, dtype=torch.float64)
+
+    def model(log_rate):
+        u, rate = (-((nodes / 0.05) ** 2)).exp().expand_as(log_rate), 0.1 * log_rate.exp()
+        for _ in range(120):
+            u = u + 0.25 * torch.cat([u[:, :1], u, u[:, -1:]], 1).diff(2)
+            u = u / (u + (1 - u) * (-rate).exp())
+        return u
+
+    return cr.Problem(model, cr.Gaussian(zeros(60), 0.5 * cr.matern(nodes, length=0.1)))
