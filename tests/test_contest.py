@@ -96,3 +96,15 @@ def test_once_an_operator_leads_on_values_logarithms_must_gain_much(network, pro
     options = {"network": network, "product_cost": product_cost, "steps": 4, "progress": False}
     study = cr.learn(cr.Problem(lambda x: x.exp(), PRIOR), budget=130, **options)
     assert [one.transforms for one in study.rounds] == [("log",), later]
+
+
+@pytest.mark.parametrize(("plain", "transforms"), [(80, ("log",)), (4, ())])
+def test_aimed_runs_have_no_say_in_the_transforms_while_there_are_enough_others(plain, transforms):
+    prior = cr.Gaussian(zeros(3), torch.eye(3))
+    x, aimed = prior.sample(plain + 80, seed=0), torch.arange(plain + 80) >= plain
+    x[aimed, 0] += 8
+    # The output is an exponential where the prior has its mass, and rough in the far tail.
+    y = torch.where(aimed, 50 + 49 * (40 * x[:, 1]).sin(), x.sum(1).exp())[:, None]
+    samples = cr.Samples(x, y, prior=prior, aimed=aimed)
+    given = coordinates.Coordinates.given(samples, None, None)
+    assert coordinates.best_coordinates(given, samples, torch.arange(len(x)), 0).transforms == transforms

@@ -23,10 +23,10 @@ from coupledrom.surrogate.errors import ErrorScale
 SPAN = 2.0
 # The standard errors by which a transform must help.
 MARGIN = 1.0
-# An operator learns the fields best as the simulator has them. Once one leads, logarithms must help the kernel model
-# by this factor, so that the others may overtake it.
-OVERTAKING = 1.6
-MOST_ROWS = 600
+# An operator gains less from logarithms than a kernel model does, and may lose by them. Once one leads, they must help
+# the kernel model by this factor.
+OPERATOR_MARGIN = 1.6
+FEWEST_ROWS, MOST_ROWS = 8, 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +68,15 @@ def best_coordinates(
 ) -> Coordinates:
     """Those in which the values of `rows` are learnt best."""
     changes = [_gaussianized] * (not given.prior.normal) + [_with_logarithms] * _may_take_logarithms(given, samples)
-    rows, best = rows[torch.isin(rows, samples.first_occurrences)][-MOST_ROWS:], given
+    rows = rows[torch.isin(rows, samples.first_occurrences)]
+    # Aimed runs are the hardest in any coordinates, and would hide what a transform gains under the prior.
+    plain = rows[~samples.aimed[rows]]
+    rows, best = (plain if len(plain) >= FEWEST_ROWS else rows)[-MOST_ROWS:], given
     errors = _left_out_errors(best, samples, rows, seed) if changes else None
     for change in changes:
         others = _left_out_errors(other := change(best, samples), samples, rows, seed)
         assert errors is not None
-        gain = OVERTAKING if operator_leads and change is _with_logarithms else 1.0
+        gain = OPERATOR_MARGIN if operator_leads and change is _with_logarithms else 1.0
         if clearly_lower(others, errors, MARGIN) and gain**2 * others.mean() < errors.mean():
             best, errors = other, others
     return best
