@@ -40,15 +40,13 @@ class Mixture:
     Attributes:
         centres: Distinct inputs, (n, p).
         targets: The centred outputs there, (n, s).
-        held_rows: Rows that had not shaped the kernels when they were chosen.
-        held_errors: The errors there, (rows, s), of predictions from the other rows.
+        held_errors: The left-out errors, (rows, s), at rows that had not shaped the kernels when they were chosen.
     """
 
     kernels: tuple[Kernel, ...]
     shares: Tensor
     centres: Tensor
     targets: Tensor
-    held_rows: Tensor
     held_errors: Tensor
 
     @staticmethod
@@ -67,7 +65,7 @@ class Mixture:
                 kernels, errors = [kernel for one in apart for kernel in one[0]], others
                 counts = torch.tensor([len(one[0]) for one in apart], device=targets.device)
                 shares = (identity(s, targets) / counts).repeat_interleave(counts, 0)
-        return Mixture(tuple(kernels), shares, inputs, targets, order[fitted:], errors).on(inputs, targets)
+        return Mixture(tuple(kernels), shares, inputs, targets, errors).on(inputs, targets)
 
     def on(self, centres: Tensor, targets: Tensor) -> "Mixture":
         """The same kernels on other data."""
@@ -112,7 +110,7 @@ class Mixture:
 
 
 def clearly_lower(errors: Tensor, others: Tensor, margin: float) -> bool:
-    """Whether the squared `errors` are lower than `others` on the same rows, by `margin` standard errors."""
+    """Whether the `errors` are lower than `others` on the same rows, by `margin` standard errors."""
     gain = Estimate.from_terms(others - errors)
     return gain.value > margin * gain.stderr
 

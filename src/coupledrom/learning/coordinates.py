@@ -67,23 +67,26 @@ def best_coordinates(
     given: Coordinates, samples: Samples, rows: Tensor, seed: int, operator_leads: bool = False
 ) -> Coordinates:
     """Those in which the values of `rows` are learnt best."""
-    changes = [_gaussianized] * (not given.prior.normal) + [_with_logarithms] * _may_take_logarithms(given, samples)
+    candidates = [given] if given.prior.normal else [given, replace(given, prior=given.prior.gaussianized())]
+    if _may_take_logarithms(given, samples):
+        # The two may help only together, as for a power law of lognormal inputs.
+        candidates += [_with_logarithms(one, samples) for one in candidates]
+    if len(candidates) == 1:
+        return given
     rows = rows[torch.isin(rows, samples.first_occurrences)]
     # Aimed runs are the hardest in any coordinates, and would hide what a transform gains under the prior.
     plain = rows[~samples.aimed[rows]]
-    rows, best = (plain if len(plain) >= FEWEST_ROWS else rows)[-MOST_ROWS:], given
-    errors = _left_out_errors(best, samples, rows, seed) if changes else None
-    for change in changes:
-        others = _left_out_errors(other := change(best, samples), samples, rows, seed)
-        assert errors is not None
-        gain = OPERATOR_MARGIN if operator_leads and change is _with_logarithms else 1.0
-        if clearly_lower(others, errors, MARGIN) and gain**2 * others.mean() < errors.mean():
+    rows = (plain if len(plain) >= FEWEST_ROWS else rows)[-MOST_ROWS:]
+    best, errors = given, _left_out_errors(given, samples, rows, seed)
+    for other in candidates[1:]:
+        others = _left_out_errors(other, samples, rows, seed)
+        adds_logarithms = best.own is given.own and other.own is not given.own
+        if operator_leads and adds_logarithms and OPERATOR_MARGIN**2 * others.mean() >= errors.mean():
+            continue
+        # One row may carry the squares, and then no gain in them is ever clear. So their roots are compared.
+        if clearly_lower(others.sqrt(), errors.sqrt(), MARGIN):
             best, errors = other, others
     return best
-
-
-def _gaussianized(coordinates: Coordinates, samples: Samples) -> Coordinates:
-    return replace(coordinates, prior=coordinates.prior.gaussianized())
 
 
 def _spanning(samples: Samples) -> Tensor:
@@ -103,12 +106,14 @@ def _with_logarithms(coordinates: Coordinates, samples: Samples) -> Coordinates:
 
 
 def _left_out_errors(coordinates: Coordinates, samples: Samples, rows: Tensor, seed: int) -> Tensor:
-    """The squared errors, on the stated scale, at the rows that did not shape the kernel."""
+    """The squared errors on the stated scale, with each row predicted from the others.
+
+    Most rows have shaped the kernel, which flatters all coordinates alike. The rest are too few to compare on.
+    """
     operator = coordinates.operator(samples, seed).on(rows)
     model = FittedModel.of(operator, quick=True)
-    held, errors = rows[model.mixture.held_rows], model.mixture.held_errors @ model.basis.T
-    errors = coordinates.own.norm.factor.solve_transpose(errors)
+    errors = coordinates.own.norm.factor.solve_transpose(model.mixture.left_out_errors @ model.basis.T)
     if coordinates.own is not coordinates.stated:
-        predicted = from_log_scale(operator.y[held].flatten(1) - errors, coordinates.own.log_outputs)
-        errors = samples.y[held].flatten(1) - predicted
+        predicted = from_log_scale(operator.y[rows].flatten(1) - errors, coordinates.own.log_outputs)
+        errors = samples.y[rows].flatten(1) - predicted
     return coordinates.stated.norm.squared(errors).nan_to_num(nan=1e100).clamp(max=1e100)
