@@ -8,7 +8,8 @@ from support import zeros
 
 import coupledrom as cr
 from coupledrom.learning import contest, coordinates
-from coupledrom.training import trials
+from coupledrom.learning.planning import Goals
+from coupledrom.training import fitting, trials
 from coupledrom.training.session import Session
 
 pytestmark = pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
@@ -23,8 +24,8 @@ def staged(monkeypatch):
     run, asked = Session.run, []
 
     def stage(errors, training_share):
-        def one_step(session, recipe, steps, start):
-            module, is_staged = run(session, recipe, 1, start=start), recipe.kind == "operator"
+        def one_step(session, recipe, steps, options=None, start=None):
+            module, is_staged = run(session, recipe, 1, options, start), recipe.kind == "operator"
             asked.extend([steps] * is_staged)
             module._expected_error = errors[min(len(asked), len(errors)) - 1] if is_staged else 1e-3 + recipe.large
             report = module.surrogate.report
@@ -33,7 +34,7 @@ def staged(monkeypatch):
 
         monkeypatch.setattr(Session, "run", one_step)
         # The staged errors are below what the bases allow, which would rule the dense networks out.
-        for module in (contest, trials):
+        for module in (contest, fitting, trials):
             monkeypatch.setattr(module, "low_rank_floor", lambda *_: 0.0)
         return asked
 
@@ -61,6 +62,48 @@ def test_an_operator_that_underfits_gets_a_second_trial_in_a_close_contest(
     assert len(study.rounds) == 1
     assert asked == steps
     assert (study.rounds[0].network == "operator") == wins
+
+
+@pytest.mark.parametrize(
+    ("training_share", "tol", "budget", "trained_long"),
+    [(0.9, 5e-4, 1000, True), (0.2, 5e-4, 1000, False), (0.2, 5e-4, 150, True), (0.9, 0.01, 1000, False)],
+    ids=["underfits", "short of data", "short of data at the budget's end", "well within tol"],
+)
+def test_towards_a_tolerance_an_operator_is_trained_long_only_if_that_may_matter(
+    staged, training_share, tol, budget, trained_long, monkeypatch
+):
+    plan, on_all_rows, asked = Goals.plan, contest.Contest.on_all_rows, staged((0.0005,), training_share)
+
+    def then_stop(*arguments):
+        on_all_rows(*arguments)
+        raise KeyboardInterrupt
+
+    # The first round stands in for one that is expected to come near the tolerance.
+    monkeypatch.setattr(Goals, "plan", lambda *arguments: replace(plan(*arguments), final=True))
+    monkeypatch.setattr(contest.Contest, "on_all_rows", then_stop)
+    with pytest.raises(KeyboardInterrupt):
+        cr.learn(cr.Problem(lambda x: x.tanh(), PRIOR), tol=tol, budget=budget, steps=40, progress=False)
+    assert asked == [TRIAL, *(LONG if trained_long else LONG[1:])]
+
+
+@pytest.mark.parametrize(
+    ("product_cost", "on_values", "steps", "wins"),
+    [(0.1, 0.002, [TRIAL, TRIAL, *LONG], True), (0.1, 0.004, [TRIAL], False), (2, 0.002, [TRIAL], False)],
+    ids=["close", "far behind", "no probes"],
+)
+def test_an_operator_that_trails_on_values_is_tried_on_many_probes_too(staged, product_cost, on_values, steps, wins):
+    asked = staged((on_values, 0.0005), 0.2)
+    problem = cr.Problem(lambda x: x.tanh(), PRIOR)
+    study = cr.learn(problem, budget=100, product_cost=product_cost, steps=40, progress=False)
+    assert asked == steps
+    assert (study.rounds[-1].network == "operator") == wins
+
+
+def test_fit_too_tries_an_operator_on_the_derivatives_that_the_dense_networks_have(staged):
+    samples = cr.sample(cr.Problem(lambda x: x.tanh(), PRIOR), 40)
+    reduction = cr.reduce(samples, 8, 8, strategy="dense")
+    staged((0.002, 0.0005), 0.2)
+    assert cr.fit(samples, reduction, progress=False).operator is not None
 
 
 def test_what_a_second_trial_gains_is_not_put_down_to_the_probes(staged, monkeypatch):
@@ -105,15 +148,16 @@ def test_aimed_runs_have_no_say_in_the_transforms_while_there_are_enough_others(
     x[aimed, 0] += 8
     # The output is an exponential where the prior has its mass, and rough in the far tail.
     y = torch.where(aimed, 50 + 49 * (40 * x[:, 1]).sin(), x.sum(1).exp())[:, None]
-    samples = cr.Samples(x, y, prior=prior, aimed=aimed)
+    assert best_transforms(cr.Samples(x, y, prior=prior, aimed=aimed), 0) == transforms
+
+
+def best_transforms(samples, seed):
     given = coordinates.Coordinates.given(samples, None, None)
-    assert coordinates.best_coordinates(given, samples, torch.arange(len(x)), 0).transforms == transforms
+    return coordinates.best_coordinates(given, samples, torch.arange(len(samples)), seed).transforms
 
 
 def chosen_transforms(model, prior, n, seed):
-    samples = cr.sample(cr.Problem(model, prior), n, seed, derivatives=0)
-    given = coordinates.Coordinates.given(samples, None, None)
-    return coordinates.best_coordinates(given, samples, torch.arange(n), seed).transforms
+    return best_transforms(cr.sample(cr.Problem(model, prior), n, seed, derivatives=0), seed)
 
 
 @pytest.mark.parametrize("seed", range(6))

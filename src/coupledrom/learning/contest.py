@@ -22,7 +22,7 @@ from coupledrom.training.data import SurrogateData
 from coupledrom.training.enhanced_fit import Enhancement, adds_enough
 from coupledrom.training.kernel_fit import kernel_surrogate
 from coupledrom.training.session import Recipe, Session
-from coupledrom.training.trials import AFFORDABLE_RANK, low_rank_floor, recipes_for, run_trials
+from coupledrom.training.trials import AFFORDABLE_RANK, has_many_probes, low_rank_floor, recipes_for, run_trials
 from coupledrom.training.warm_start import carry_over
 
 TRIAL_STEPS = 250
@@ -46,8 +46,6 @@ WIDTHS, BATCH_SIZES = (64, 128), (32, 128)
 MOST_PASSES = 160
 # Where the rows and probes are few, a pass over them is cut into this many batches.
 FEWEST_BATCHES = 8
-# So many a run, on average.
-MANY_PROBES = 3
 WARM_START_ROWS = 2000
 DTYPE = torch.float32
 BY_ERROR = attrgetter("error")
@@ -58,7 +56,7 @@ class Contest:
     """One on `data`, whose bases are `bases`. `earlier` are the networks of the last `Verdict`.
 
     Unless `exact_steps`, a long training is shortened or lengthened to suit its network. `effort` is the factor
-    by which the study has already raised the steps.
+    by which the study has already raised the steps. `last` is whether no further round can bring more runs.
     """
 
     data: SurrogateData
@@ -67,6 +65,7 @@ class Contest:
     earlier: dict[str, Surrogate] = field(default_factory=dict)
     exact_steps: bool = False
     effort: float = 1.0
+    last: bool = True
 
     def decide(self, network: str, trial_steps: int, steps: int, measure_probes: bool, enough: float = 0.0) -> Verdict:
         """The best of the entries that `network` allows.
@@ -76,7 +75,7 @@ class Contest:
             trial_steps: The steps of each trial.
             steps: Those of the long training. With 0, the trials decide.
             measure_probes: Whether to try the leading network without its probes too.
-            enough: A kernel model with less error than this spares the networks their long training.
+            enough: An entry with less error than this spares the networks their long training.
         """
         names = [KERNEL, *[ENHANCED] * adds_enough(self.data, self.bases.outputs_needed)]
         floor, kernels, trials = low_rank_floor(self.data, AFFORDABLE_RANK), [], []
@@ -104,7 +103,7 @@ class Contest:
         if not trials:
             return Verdict(min(kernels, key=BY_ERROR), gain)
         leader = ranked(trials)[0]
-        if steps and (kernel is None or kernel.error > max(enough, leader.error / CATCH_UP)):
+        if steps and self._worth_long_training(leader, kernel, enough):
             assert isinstance(leader.recipe, Recipe)
             leader = self.enter(leader.recipe, self._length(leader.recipe, steps, 1 - LAST_STEPS), leader.surrogate)
             networks[leader.kind] = leader.surrogate
@@ -158,9 +157,8 @@ class Contest:
         That is quicker, and no worse unless many probes tell those directions apart. Even then the time saved is worth
         more on a small problem, where training is most of a study.
         """
-        samples, training = self.data.samples, self.data.training
-        many_probes = training.products.count >= MANY_PROBES * len(training.features)
-        return not many_probes or max(samples.input_dim, samples.output_dim) <= WIDTHS[1]
+        samples = self.data.samples
+        return not has_many_probes(self.data) or max(samples.input_dim, samples.output_dim) <= WIDTHS[1]
 
     @cached_property
     def _enhancement(self) -> Enhancement:
@@ -209,6 +207,12 @@ class Contest:
         assert isinstance(operator.recipe, Recipe)
         again = self._trial(operator.recipe, steps, operator.surrogate)
         return ranked([again if one is operator else one for one in trials])
+
+    def _worth_long_training(self, leader: Entry, kernel: Entry | None, enough: float) -> bool:
+        if leader.error <= enough or (kernel is not None and kernel.error <= max(enough, leader.error / CATCH_UP)):
+            return False
+        # The usual operator gains little by it while it is short of values, and another round can bring those.
+        return self.last or leader.kind != OPERATOR or leader.uses_probes or not leader.short_of_data
 
     def _first_weights(self, recipe: Recipe) -> Surrogate:
         start = initial_surrogate(self.data, recipe.network, DTYPE, self.seed, self._width, recipe.large)

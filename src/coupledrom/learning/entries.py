@@ -12,6 +12,8 @@ from coupledrom.training.trials import leader_of
 KERNEL, ENHANCED = "kernel", "gradient kernel"
 # A network underfits while its error on its own data is above this share of that on the validation rows.
 UNDERFIT = 0.5
+# Above this share, training limits it more than the data do.
+LIMITED_BY_TRAINING = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +43,15 @@ class Entry:
 
     @property
     def underfits(self) -> bool:
-        """Whether its error is for want of training, more than of data."""
+        """Whether it does not yet fit its own data."""
         assert self.surrogate.report is not None
         return self.surrogate.report.training_error > UNDERFIT * self.surrogate.report.error
+
+    @property
+    def short_of_data(self) -> bool:
+        """Whether more runs would lower its error more than longer training would."""
+        assert self.surrogate.report is not None
+        return self.surrogate.report.training_error < LIMITED_BY_TRAINING * self.surrogate.report.error
 
     @property
     def uses_probes(self) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 
 from coupledrom._warnings import warn
 from coupledrom.learning import messages, planning
+from coupledrom.learning.entries import LIMITED_BY_TRAINING
 from coupledrom.learning.journal import Journal
 from coupledrom.learning.noise import NOISE_RUNS, measure_noise
 from coupledrom.learning.options import Options
@@ -164,9 +165,8 @@ class Loop:
         elif not state.rounds:
             slope = max(slope, FIRST_SLOPE)
         winner = result.verdict.winner
-        underfit = (
-            not isinstance(winner.recipe, str) and state.plan.final and report.training_error > 0.7 * winner.error
-        )
+        final_network = not isinstance(winner.recipe, str) and state.plan.final
+        underfit = final_network and report.training_error > LIMITED_BY_TRAINING * winner.error
         free = reduction.r < len(reduction.U) or reduction.s < len(reduction.V)
         limit = "training" if underfit and state.plan.effort < planning.MOST_EFFORT else "values"
         limit = "ranks" if free and report.shares.truncation > 0.5 else limit

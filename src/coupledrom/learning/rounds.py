@@ -119,6 +119,7 @@ class LiveRound:
                 self.networks if fresh else {},
                 options.steps is not None,
                 plan.effort,
+                plan.last,
             )
             steps = round(plan.effort * options.steps_for(len(runs.samples), plan.k))
             trial_steps = min(TRIAL_STEPS, max(1, steps // 4))

@@ -19,6 +19,10 @@ AFFORDABLE_RANK = 128
 OPERATOR_FIRST = 0.01
 # Up to this many inputs and outputs, a step's time goes into calls, so a large operator's takes only twice as long.
 SMALL_FIELD = 256
+# So many a run, on average.
+MANY_PROBES = 3
+# Many probes may make up for this factor in the error of an operator's trial on values.
+PROBE_GAIN = 3.0
 
 
 def recipes_for(data: SurrogateData, network: str | nn.Module, derivative_weight: float | None) -> list[Recipe]:
@@ -55,6 +59,11 @@ def low_rank_floor(data: SurrogateData, rank: int | None = None) -> float:
     return math.sqrt((float(outside.mean()) + confirmed) / bounds.variance)
 
 
+def has_many_probes(data: SurrogateData) -> bool:
+    """Whether the training rows tell much more by their derivatives than by their values."""
+    return data.training.products.count >= MANY_PROBES * len(data.training.features)
+
+
 def run_trials(
     data: SurrogateData, recipes: list[Recipe], error_of: Callable[[Recipe], float], enough: float = 0.0
 ) -> dict[Recipe, float]:
@@ -62,10 +71,13 @@ def run_trials(
     errors, floor = dict[Recipe, float](), low_rank_floor(data, AFFORDABLE_RANK)
     for recipe in recipes:
         leader = leader_of(errors) if errors else recipe
-        # A second weighting is worth a trial only for the network that leads.
-        repeats = any(tried.kind == recipe.kind for tried in errors) and leader.kind != recipe.kind
+        earlier = [error for tried, error in errors.items() if tried.kind == recipe.kind]
+        # An operator's first trial is on values alone, so a dense network may owe its lead to the probes.
+        unfair = recipe.has_operator and not leader.has_operator and has_many_probes(data)
+        # Otherwise a second weighting is worth a trial only for the network that leads.
+        wanted = not earlier or leader.kind == recipe.kind or (unfair and min(earlier) < PROBE_GAIN * errors[leader])
         ruled_out = leader.has_operator and not recipe.has_operator and errors[leader] < floor
-        if not repeats and not ruled_out:
+        if wanted and not ruled_out:
             errors[recipe] = error_of(recipe)
             if not recipe.has_operator and errors[recipe] < enough:
                 break
