@@ -72,18 +72,31 @@ def test_an_operator_that_underfits_gets_a_second_trial_in_a_close_contest(
 def test_towards_a_tolerance_an_operator_is_trained_long_only_if_that_may_matter(
     staged, training_share, tol, budget, trained_long, monkeypatch
 ):
-    plan, on_all_rows, asked = Goals.plan, contest.Contest.on_all_rows, staged((0.0005,), training_share)
+    asked = staged((0.0005,), training_share)
+    first_round_as_final(monkeypatch, tol=tol, budget=budget, steps=40)
+    assert asked == [TRIAL, *(LONG if trained_long else LONG[1:])]
+
+
+@pytest.mark.parametrize(("budget", "limited"), [(1000, True), (150, False)], ids=["more to come", "the budget's end"])
+def test_an_operator_makes_more_than_160_passes_only_in_the_last_round(staged, budget, limited, monkeypatch):
+    asked = staged((0.0005,), 0.9)
+    first_round_as_final(monkeypatch, tol=5e-4, budget=budget)
+    assert len(asked) == 3
+    assert sum(asked[1:]) == 160 * 8 if limited else sum(asked[1:]) > 160 * 8
+
+
+def first_round_as_final(monkeypatch, **options):
+    """Play a study's first round as one that is expected to come near the tolerance, and stop before its audit."""
+    plan, on_all_rows = Goals.plan, contest.Contest.on_all_rows
 
     def then_stop(*arguments):
         on_all_rows(*arguments)
         raise KeyboardInterrupt
 
-    # The first round stands in for one that is expected to come near the tolerance.
     monkeypatch.setattr(Goals, "plan", lambda *arguments: replace(plan(*arguments), final=True))
     monkeypatch.setattr(contest.Contest, "on_all_rows", then_stop)
     with pytest.raises(KeyboardInterrupt):
-        cr.learn(cr.Problem(lambda x: x.tanh(), PRIOR), tol=tol, budget=budget, steps=40, progress=False)
-    assert asked == [TRIAL, *(LONG if trained_long else LONG[1:])]
+        cr.learn(cr.Problem(lambda x: x.tanh(), PRIOR), progress=False, **options)
 
 
 @pytest.mark.parametrize(

@@ -43,6 +43,7 @@ SLACK = 1.15
 CLEAR_WIN = 0.8
 WIDTHS, BATCH_SIZES = (64, 128), (32, 128)
 # A dense network above the least width has learnt its rows and probes by heart after this many passes over them.
+# The usual operator gains little after them, so it gets more only in a round that no other can follow.
 MOST_PASSES = 160
 # Where the rows and probes are few, a pass over them is cut into this many batches.
 FEWEST_BATCHES = 8
@@ -233,7 +234,8 @@ class Contest:
 
     def _length(self, recipe: Recipe, steps: int, share: float) -> int:
         suited = steps * recipe.most_steps / Recipe.most_steps
-        if recipe.network in ("gated", "polynomial") and self._width > WIDTHS[0]:
+        wide = recipe.network in ("gated", "polynomial") and self._width > WIDTHS[0]
+        if wide or (recipe.kind == OPERATOR and not self.last):
             batches = max(FEWEST_BATCHES, self._rows_and_probes / recipe.batch_size)
             suited = min(suited, self.effort * MOST_PASSES * batches)
         return max(1, round(share * (steps if self.exact_steps else suited)))
