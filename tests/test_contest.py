@@ -8,9 +8,10 @@ from support import zeros
 
 import coupledrom as cr
 from coupledrom.learning import contest, coordinates
+from coupledrom.learning.entries import Entry, winner_of
 from coupledrom.learning.planning import Goals
 from coupledrom.training import fitting, trials
-from coupledrom.training.session import Session
+from coupledrom.training.session import Recipe, Session
 
 pytestmark = pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
 PRIOR = cr.Gaussian.matern_field(zeros(32), 0.3)
@@ -117,6 +118,33 @@ def test_fit_too_tries_an_operator_on_the_derivatives_that_the_dense_networks_ha
     reduction = cr.reduce(samples, 8, 8, strategy="dense")
     staged((0.002, 0.0005), 0.2)
     assert cr.fit(samples, reduction, progress=False).operator is not None
+
+
+def heavy_tailed(recipe, error, row):
+    """An entry whose error is all in one validation row, so that no difference reaches a standard error."""
+    return Entry(None, recipe, error, 20 * error**2 * torch.eye(20, dtype=torch.float64)[row])
+
+
+@pytest.mark.parametrize(
+    ("kernels", "winner"),
+    [
+        ({}, "gated"),
+        ({"kernel": 0.22}, "kernel"),
+        ({"kernel": 0.3}, "gated"),
+        ({"kernel": 0.3, "gradient kernel": 0.21}, "gated"),
+        ({"kernel": 0.3, "gradient kernel": 0.19}, "gradient kernel"),
+        ({"kernel": 0.22, "gradient kernel": 0.21}, "gradient kernel"),
+    ],
+)
+def test_only_the_kernel_on_values_gets_the_benefit_of_the_doubt(kernels, winner):
+    rivals = [heavy_tailed(name, error, 1) for name, error in kernels.items()]
+    assert winner_of(heavy_tailed(Recipe("gated", 0.0, 0.2), 0.2, 0), rivals).name == winner
+
+
+def test_a_small_lead_over_the_kernel_on_values_wins_if_every_row_shows_it():
+    squares = torch.linspace(0.02, 0.06, 20, dtype=torch.float64)
+    network = Entry(None, Recipe("gated", 0.0, 0.2), 0.2, squares)
+    assert winner_of(network, [Entry(None, "kernel", 0.21, 1.05**2 * squares)]) is network
 
 
 def test_what_a_second_trial_gains_is_not_put_down_to_the_probes(staged, monkeypatch):

@@ -10,9 +10,8 @@ from operator import attrgetter
 
 import torch
 
-from coupledrom.kernels.mixture import clearly_lower
 from coupledrom.learning.bases import Bases
-from coupledrom.learning.entries import ENHANCED, KERNEL, Entry, Verdict, ranked
+from coupledrom.learning.entries import CLEAR_WIN, ENHANCED, KERNEL, Entry, Verdict, ranked, winner_of
 from coupledrom.sampling.group import Group
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.networks import OPERATOR
@@ -39,8 +38,6 @@ DROPPED = 1.6
 LAST_STEPS, LAST_RATE = 0.3, 0.4
 # Few validation rows favour an early epoch by chance, so later weights are kept unless they are this much worse.
 SLACK = 1.15
-# A network has had many looks at the validation rows. It must beat the kernel by a standard error, or by this factor.
-CLEAR_WIN = 0.8
 WIDTHS, BATCH_SIZES = (64, 128), (32, 128)
 # A dense network above the least width has learnt its rows and probes by heart after this many passes over them.
 # The usual operator gains little after them, so it gets more only in a round that no other can follow.
@@ -108,13 +105,7 @@ class Contest:
             assert isinstance(leader.recipe, Recipe)
             leader = self.enter(leader.recipe, self._length(leader.recipe, steps, 1 - LAST_STEPS), leader.surrogate)
             networks[leader.kind] = leader.surrogate
-        if (
-            kernel is None
-            or leader.error < CLEAR_WIN * kernel.error
-            or clearly_lower(leader.squares, kernel.squares, 1)
-        ):
-            return Verdict(leader, gain, networks)
-        return Verdict(kernel, gain, networks)
+        return Verdict(winner_of(leader, kernels), gain, networks)
 
     def enter(self, recipe: Recipe | str, steps: int, start: Surrogate | None = None) -> Entry:
         """Train one contestant from `start`, or give it a trial, from the earlier network of its kind or afresh."""

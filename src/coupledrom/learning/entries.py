@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from coupledrom.kernels.mixture import clearly_lower
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.networks import OPERATOR
 from coupledrom.training.session import Recipe
@@ -14,6 +15,8 @@ KERNEL, ENHANCED = "kernel", "gradient kernel"
 UNDERFIT = 0.5
 # Above this share, training limits it more than the data do.
 LIMITED_BY_TRAINING = 0.7
+# An error below this share of another is lower beyond doubt.
+CLEAR_WIN = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,3 +86,17 @@ def ranked(networks: list[Entry]) -> list[Entry]:
     """`networks` with their leader first, and the others by their errors."""
     leader = leader_of({one.recipe: one.error for one in networks if isinstance(one.recipe, Recipe)})
     return sorted(networks, key=lambda one: (one.recipe != leader, one.error))
+
+
+def winner_of(network: Entry, kernels: list[Entry]) -> Entry:
+    """The entry with the least error. `network` counts only if it beats the kernel on values by more than chance.
+
+    A network has had many looks at the validation rows, and that kernel none. The gradient kernel chose its axes on
+    them, so it competes on equal terms. A margin in its favour would decide too often where a few rows carry the error.
+    """
+    in_doubt = any(
+        network.error >= CLEAR_WIN * one.error and not clearly_lower(network.squares, one.squares, 1)
+        for one in kernels
+        if one.name == KERNEL
+    )
+    return min(kernels if in_doubt else [*kernels, network], key=lambda one: one.error)
