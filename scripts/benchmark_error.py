@@ -24,6 +24,8 @@ import coupledrom as cr
 
 FRESH, FRESH_SEED = 20_000, 2**20
 GUARD_SAMPLES, RANKS = 256, {"darcy": 64, "burgers": 40, "diffusion": 20}
+# Each network is guarded in its own way.
+GUARDED = (("darcy", "polynomial"), ("darcy", "gated"), ("burgers", "operator"), ("diffusion", "polynomial"))
 
 
 def fresh_samples(name, problem, n, folder):
@@ -58,7 +60,7 @@ def honesty_case(name, n, seed, folder):
     return result | {"audit": statement(surrogate, fresh)}
 
 
-def guard_case(name, guarded, seed, folder):
+def guard_case(name, network, guarded, seed, folder):
     problem, rank = getattr(cr.problems, name)(), RANKS[name]
     samples, fresh = cr.sample(problem, GUARD_SAMPLES, seed), fresh_samples(name, problem, 2000, folder)
     reduction = cr.reduce(samples, rank, rank, seed=seed)
@@ -66,7 +68,8 @@ def guard_case(name, guarded, seed, folder):
         if not guarded:
             stack.enter_context(patch("coupledrom.surrogate.networks.HIDDEN_LIMIT", math.inf))
             stack.enter_context(patch("coupledrom.surrogate.guard.limit_norm", lambda vectors, limit: vectors))
-        return {"truth": cr.fit(samples, reduction, seed, progress=False).relative_error(fresh)}
+            stack.enter_context(patch("coupledrom.surrogate.guard.limit_entries", lambda entries, limits: entries))
+        return {"truth": cr.fit(samples, reduction, seed, network=network, progress=False).relative_error(fresh)}
 
 
 def run(function, case, folder):
@@ -111,11 +114,11 @@ def print_honesty(rows):
 
 
 def print_guard(rows):
-    print("| problem | without the guard | with it |\n| --- | --- | --- |")
-    for name in RANKS:
-        arms = [[row["truth"] for row in rows if row["case"][:2] == [name, guarded]] for guarded in (False, True)]
+    print("| problem | network | without the guard | with it |\n| --- | --- | --- | --- |")
+    for name, network in GUARDED:
+        arms = [[row["truth"] for row in rows if row["case"][:3] == [name, network, on]] for on in (False, True)]
         cells = [f"{mean(arm):.4f} ({min(arm):.4f} to {max(arm):.4f})" for arm in arms if arm]
-        print(f"| {name} | {' | '.join(cells)} |")
+        print(f"| {name} | {network} | {' | '.join(cells)} |")
 
 
 def main():
@@ -130,7 +133,7 @@ def main():
     if options.guard:
         function, cases = (
             guard_case,
-            [[name, on, seed] for seed, name, on in itertools.product(seeds, RANKS, (True, False))],
+            [[*pair, on, seed] for seed, pair, on in itertools.product(seeds, GUARDED, (True, False))],
         )
     else:
         function = honesty_case
