@@ -1,8 +1,8 @@
 """`learn` on fields beside two FNOs, at equal simulator cost and at least equal training time.
 
-The parts are `tune`, which picks the FNOs' settings on validation runs, `peers`, `strength`, `navier-stokes`,
-`resolution`, and the timings `speed` and `volume`, which want an idle machine. Each case runs on one thread. Results
-are appended to a file as they finish, so the same command resumes. It needs the `benchmarks` extra.
+The parts are `tune`, which picks the FNOs' settings on validation runs, `peers`, `seeds`, `strength`,
+`navier-stokes`, `resolution`, and the timings `speed` and `volume`, which want an idle machine. Each case runs on one
+thread. Results are appended to a file as they finish, so the same command resumes. It needs the `benchmarks` extra.
 """
 
 import argparse
@@ -96,6 +96,13 @@ def ours(name, budget, folder, done):
     return errors_of(study.surrogate, fresh_samples(name, problem, FRESH.get(name, 1000), folder)) | facts
 
 
+def seeded(name, seed, folder, done):
+    """Our study at the least budget, where few validation runs choose the weights."""
+    problem = PROBLEMS[name]()
+    study = cr.learn(problem, budget=BUDGETS[0], seed=seed, progress=False)
+    return errors_of(study.surrogate, fresh_samples(name, problem, FRESH.get(name, 1000), folder))
+
+
 def peer(with_derivatives, name, budget, folder, done):
     """It trains for as long as all of our study took, sampling and audits included."""
     problem, settings = EVERY_PROBLEM[name](), settings_for(name, done)
@@ -157,6 +164,7 @@ def volume(side, folder, done):
 METHODS = {
     "tune": tune,
     "learn": ours,
+    "seed": seeded,
     "FNO": functools.partial(peer, False),
     "derivative FNO": functools.partial(peer, True),
     "strength": strength,
@@ -168,11 +176,12 @@ TUNING = [("tune", name) for name in PROBLEMS]
 PAIRS = list(itertools.product(PROBLEMS, BUDGETS))
 STUDIES = [("learn", *pair) for pair in PAIRS]
 # The operator's size does not depend on the budget. The first case is that in which a dense network wins.
-TIMED = [("Darcy", 1000), *((name, 100) for name in PROBLEMS)]
+TIMED = [("Darcy", 2000), *((name, 100) for name in PROBLEMS)]
 # Each part is a list of stages, and a stage needs the results of those before it.
 PARTS = {
     "tune": [TUNING],
     "peers": [TUNING + STUDIES, [(method, *pair) for method in ("FNO", "derivative FNO") for pair in PAIRS]],
+    "seeds": [[("seed", "Burgers", seed) for seed in range(5)]],
     "strength": [TUNING, [("strength", "Darcy")]],
     "navier-stokes": [[("learn", "Navier-Stokes", 625)], [("FNO", "Navier-Stokes", 625)]],
     "resolution": [
