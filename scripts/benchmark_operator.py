@@ -96,6 +96,13 @@ def ours(name, budget, folder, done):
     return errors_of(study.surrogate, fresh_samples(name, problem, FRESH.get(name, 1000), folder)) | facts
 
 
+def dense(name, budget, folder, done):
+    """A study that is kept to the gated network, to time that too."""
+    study = cr.learn(PROBLEMS[name](), budget=budget, network="gated", progress=False)
+    study.surrogate.save(folder / f"{name}-{budget}-gated.safetensors")
+    return {"network": "gated"}
+
+
 def seeded(name, seed, folder, done):
     """Our study at the least budget, where few validation runs choose the weights."""
     problem = PROBLEMS[name]()
@@ -130,10 +137,10 @@ def resolution(name, folder, done):
     return errors_of(surrogate.on(fine.input_mesh, fine.output_mesh), fresh) | {"own": own, "solvers": solvers}
 
 
-def speed(name, budget, folder, done):
+def speed(method, name, budget, folder, done):
     """Microseconds a prediction, of 200 inputs, for each model at the best of a few batch sizes."""
     x = PROBLEMS[name]().prior.sample(200)
-    surrogate = cr.load(folder / f"{name}-{budget}.safetensors")
+    surrogate = cr.load(folder / f"{name}-{budget}{'-gated' * (method == 'dense')}.safetensors")
     models = {"ours": surrogate, "FNO": Normalised(x, x, settings_for(name, done))}
     times = dict.fromkeys(models, math.inf)
     with torch.no_grad():
@@ -142,7 +149,7 @@ def speed(name, budget, folder, done):
             for part in x.float().split(size):
                 models[model](part)
             times[model] = min(times[model], (time.perf_counter() - start) * 1e6 / len(x))
-    return times | {"ratio": times["FNO"] / times["ours"], "network": done["learn", name, budget]["network"]}
+    return times | {"ratio": times["FNO"] / times["ours"], "network": done[method, name, budget]["network"]}
 
 
 def volume(side, folder, done):
@@ -164,6 +171,7 @@ def volume(side, folder, done):
 METHODS = {
     "tune": tune,
     "learn": ours,
+    "dense": dense,
     "seed": seeded,
     "FNO": functools.partial(peer, False),
     "derivative FNO": functools.partial(peer, True),
@@ -175,8 +183,8 @@ METHODS = {
 TUNING = [("tune", name) for name in PROBLEMS]
 PAIRS = list(itertools.product(PROBLEMS, BUDGETS))
 STUDIES = [("learn", *pair) for pair in PAIRS]
-# The operator's size does not depend on the budget. The first case is that in which a dense network wins.
-TIMED = [("Darcy", 2000), *((name, 100) for name in PROBLEMS)]
+# The operator's size does not depend on the budget.
+TIMED = [("dense", "Darcy", 1000), *(("learn", name, 100) for name in PROBLEMS)]
 # Each part is a list of stages, and a stage needs the results of those before it.
 PARTS = {
     "tune": [TUNING],
@@ -188,7 +196,7 @@ PARTS = {
         [(method, name, *[100] * (method == "learn")) for name in ("fronts", "flow")]
         for method in ("learn", "resolution")
     ],
-    "speed": [[("learn", *pair) for pair in TIMED] + TUNING, [("speed", *pair) for pair in TIMED]],
+    "speed": [TIMED + TUNING, [("speed", *case) for case in TIMED]],
     "volume": [[("volume", side) for side in (16, 24, 32)]],
 }
 
