@@ -118,7 +118,7 @@ def test_a_moved_surrogate_is_audited_saved_and_exported(tmp_path):
     coarse, fine = problem(12), problem(31)
     samples = cr.sample(coarse, 80)
     surrogate = quick(samples, cr.reduce(samples, 3, 8, output_transform="log", output_norm="mass"))
-    moved, fresh = surrogate.on(fine.input_mesh, fine.output_mesh), cr.sample(fine, 500, 1)
+    moved, fresh = surrogate.on(fine.input_mesh, fine.output_mesh), cr.sample(fine, 20_000, 1, derivatives=0)
     assert moved.report is None
     with pytest.raises(ValueError, match="Audit it"):
         moved.error_bar(fresh.x)
