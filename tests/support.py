@@ -85,6 +85,16 @@ def quick(samples, reduction, **options):
     return cr.fit(samples, reduction, **defaults | options)
 
 
+def mean_coverage(surrogate, problem, fresh):
+    """The share of runs within the 90% error bars, over ten audits. One audit alone is off by about 0.05."""
+    x, shares = fresh.x[:2000], []
+    errors = (surrogate(x) - fresh.y[:2000]).norm(dim=1)
+    for seed in range(10):
+        cr.audit(surrogate, problem, seed=seed)
+        shares.append(float((errors <= surrogate.error_bar(x)).double().mean()))
+    return np.mean(shares)
+
+
 def python(*arguments, check=True, **options):
     """Run Python in a process of its own, which can import this file."""
     environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 from sines import Sines
-from support import curved, gaussian, randn, zeros
+from support import curved, gaussian, mean_coverage, randn, zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
@@ -150,8 +150,7 @@ def test_a_kernel_surrogate_is_accurate_and_audited_like_any_other(fitted):
     assert truth < 0.03
     squares = [cr.audit(surrogate, problem, seed=seed).error ** 2 for seed in range(5)]
     assert np.mean(squares) ** 0.5 == pytest.approx(truth, rel=0.4)
-    covered = (surrogate(fresh.x) - fresh.y).norm(dim=1) <= surrogate.error_bar(fresh.x)
-    assert float(covered.double().mean()) == pytest.approx(0.9, abs=0.08)
+    assert mean_coverage(surrogate, problem, fresh) == pytest.approx(0.9, abs=0.05)
     assert_close(surrogate.jacobian(fresh.x[:1]).dense()[0], torch.func.jacrev(surrogate)(fresh.x[0]).float())
 
 

@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from skfem.models.poisson import mass
-from support import ROOT, quick, randn, zeros
+from support import ROOT, mean_coverage, quick, randn, zeros
 
 import coupledrom as cr
 from coupledrom.cli import main
@@ -125,8 +125,7 @@ def test_a_moved_surrogate_is_audited_saved_and_exported(tmp_path):
     truth = ((moved(fresh.x) - fresh.y).square().mean() / fresh.y.var(0).mean()).sqrt().item()
     assert truth < 0.05
     assert cr.audit(moved, fine).error == pytest.approx(truth, rel=0.3)
-    covered = (moved(fresh.x) - fresh.y).norm(dim=1) < moved.error_bar(fresh.x)
-    assert 0.8 < covered.double().mean() < 0.98
+    assert mean_coverage(moved, fine, fresh) == pytest.approx(0.9, abs=0.05)
     assert moved.outside_prior(torch.stack([fresh.x[0], fresh.x[0] + 50])).tolist() == [False, True]
 
     moved.save(tmp_path / "s")

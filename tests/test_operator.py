@@ -6,7 +6,7 @@ import pytest
 import torch
 from lightning import Trainer
 from neuralop.models import FNO
-from support import QUIET, randn, zeros
+from support import QUIET, mean_coverage, randn, zeros
 from torch import nn
 
 import coupledrom as cr
@@ -67,7 +67,7 @@ def test_it_is_audited_and_guarded(fronts):
     samples, surrogate = fronts[0], copy.deepcopy(fronts[2])
     fresh = cr.sample(samples.problem, 2000, 1, derivatives=0)
     assert cr.audit(surrogate, samples.problem).error == pytest.approx(surrogate.relative_error(fresh), rel=0.2)
-    assert 0.8 < ((surrogate(fresh.x) - fresh.y).norm(dim=1) < surrogate.error_bar(fresh.x)).double().mean() < 0.98
+    assert mean_coverage(surrogate, samples.problem, fresh) == pytest.approx(0.9, abs=0.05)
     assert surrogate(1e4 * fresh.x).abs().max() < 3
     mixed = surrogate(torch.stack([fresh.x[0], fresh.x[0] * math.nan]))
     assert mixed[1].isnan().all()
