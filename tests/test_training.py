@@ -177,6 +177,22 @@ def test_muon_orthogonalises_matrices_and_is_adam_for_the_rest():
     assert torch.linalg.matrix_norm(-matrix / (0.2 * 6**0.5) - left @ right, 2) < 0.35
 
 
+@pytest.mark.parametrize("shape", [(3,), (3, 3)])
+@pytest.mark.parametrize("size", [1e-3, 1e3])
+def test_muon_takes_no_first_step_along_rounding(shape, size):
+    steep, gentle, settled = parameters = [nn.Parameter(zeros(*shape)) for _ in range(3)]
+    optimiser = Muon(parameters, 0.1, 0.1, 0.0)
+    for parameter, share in zip(parameters, (1, 1e-3, 1e-7), strict=True):
+        parameter.grad = size * share * randn(*shape)
+    optimiser.step()
+    assert_close(gentle, steep, rtol=0.1, atol=0)
+    assert steep.norm() > 0.01 and not settled.any()
+    # Later, a small gradient is that of a parameter that has nearly converged.
+    settled.grad = size * 1e-7 * randn(*shape)
+    optimiser.step()
+    assert settled.any()
+
+
 def test_muon_steps_matrices_of_many_shapes_together_as_it_does_each_alone():
     shapes = (2, 30, 64), (3, 64, 40), (1, 16, 4), (4, 4, 16), (4, 16, 48), (2, 100, 63), (1, 63, 100), (2, 70, 90)
     together, alone = ([nn.Parameter(zeros(*shape)) for shape in shapes] for _ in range(2))

@@ -24,6 +24,8 @@ FINE_STEPS = ((3.4445, -4.775, 2.0315),) * 5
 COARSE_STEPS = ((6.9863, -18.9663, 13.5171), (2.6924, -1.9701, 0.4383))
 # Matrices with both sides up to SMALL share a batch. Those with a side up to THIN, as an operator has, get their own.
 SMALL, THIN = 64, 16
+# A first gradient under this share of the largest parameter's is taken to be rounding.
+ROUNDING = 1e-5
 
 
 class Muon(torch.optim.Optimizer):
@@ -61,11 +63,21 @@ class Muon(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
+        if not self.state:
+            self._drop_rounding()
         for group in self.param_groups:
             active = [parameter for parameter in group["params"] if parameter.grad is not None]
             if active:
                 (self._orthogonal_step if group["orthogonal"] else self._adam_step)(active, group)
         return loss
+
+    def _drop_rounding(self) -> None:
+        """At the mean or the linear fit, where training starts, some gradients are rounding. They get no step."""
+        gradients = [one.grad for group in self.param_groups for one in group["params"] if one.grad is not None]
+        sizes = [float(gradient.norm()) for gradient in gradients]
+        for gradient, size in zip(gradients, sizes, strict=True):
+            if size < ROUNDING * max(sizes):
+                gradient.zero_()
 
     def _orthogonal_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
         momenta, gradients = self._moments(parameters, "momentum"), [parameter.grad for parameter in parameters]
