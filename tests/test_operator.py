@@ -171,6 +171,8 @@ class Exact(nn.Module):
         return self.problem.model(x).log() - self.mean
 
 
+# Only the study's probes are used. After four steps, its surrogate's error is about 1.
+@pytest.mark.filterwarnings("ignore:The surrogate is no better")
 @pytest.mark.parametrize("source", ["probes", "dense", "stored", "learn", "gaussianized"])
 def test_the_true_map_has_no_loss_on_any_kind_of_probe(source):
     prior = cr.Uniform(zeros(24) + 1, 2.0, True) if source == "gaussianized" else line_problem(n=24).prior
