@@ -8,12 +8,10 @@ from scipy.spatial import Delaunay, QhullError
 
 from coupledrom.meshes.cells import Simplices
 from coupledrom.meshes.layout import Layout
-from coupledrom.meshes.mesh import Mesh
 
 
-def mass_matrix(mesh: Mesh, on: str) -> sp.csc_array:
+def mass_matrix(simplices: Simplices, size: int, on: str) -> sp.csc_array:
     """The integrals of the products of the nodes' hat functions, or of the cells' indicator functions."""
-    simplices, size = mesh.simplices, mesh.count(on)
     if on == "cells":
         return sp.csc_array(sp.diags_array(np.bincount(simplices.cells, simplices.volumes, size)))
     nodes = simplices.dimension + 1
@@ -21,10 +19,10 @@ def mass_matrix(mesh: Mesh, on: str) -> sp.csc_array:
     return assembled(simplices, simplices.volumes[:, None, None] * (1 + np.eye(nodes)) / (nodes * (nodes + 1)), size)
 
 
-def field_mass_matrix(mesh: Mesh, layout: Layout) -> sp.csc_array:
+def field_mass_matrix(simplices: Simplices, layout: Layout) -> sp.csc_array:
     """The same over all the entries of a field, whose channels count alike."""
     before, after = (sp.eye_array(math.prod(sides)) for sides in (layout.before, layout.after))
-    return sp.csc_array(sp.kron(sp.kron(before, mass_matrix(mesh, layout.on), "csc"), after, "csc"))
+    return sp.csc_array(sp.kron(sp.kron(before, mass_matrix(simplices, layout.count, layout.on), "csc"), after, "csc"))
 
 
 def stiffness_matrix(simplices: Simplices, size: int) -> sp.csc_array:
@@ -76,9 +74,9 @@ def delaunay(points: np.ndarray) -> Simplices:
     return found[~found.is_flat]
 
 
-def between_cells(mesh: Mesh) -> Simplices:
-    """Simplices whose nodes are the middles of the cells. They bridge no hole or bay of the mesh."""
-    found, own = delaunay(mesh.positions("cells")), mesh.simplices
+def between_cells(middles: np.ndarray, own: Simplices) -> Simplices:
+    """Simplices whose nodes are the `middles` of the cells. They bridge no hole or bay of the mesh's `own`."""
+    found = delaunay(middles)
     owners = own.cells.repeat(own.dimension + 1)
     incidence = sp.csr_array((np.ones(len(owners)), (owners, own.nodes.ravel())))
     pairs = np.broadcast_arrays(found.nodes[:, :, None], found.nodes[:, None])

@@ -15,7 +15,8 @@ from torch import Tensor
 
 from coupledrom._files import PathLike, atomic_path
 from coupledrom.meshes.cells import DIVISIONS
-from coupledrom.meshes.mesh import Mesh
+from coupledrom.meshes.grid import Grid
+from coupledrom.meshes.layout import Layout
 
 # The kinds that fill a simplex's place in a file, by dimension.
 _SIMPLEX_KINDS = {1: "line", 2: "triangle", 3: "tetra"}
@@ -63,14 +64,14 @@ def _without_mark(path: Path) -> Iterator[Path]:
         yield copy
 
 
-def write_mesh(path: PathLike, mesh: Mesh, fields: Mapping[str, Tensor]) -> None:
-    """Write `fields` on `mesh`. Several channels become the components of one array."""
+def write_mesh(
+    path: PathLike, points: np.ndarray, blocks: dict[str, np.ndarray], fields: Mapping[str, tuple[Layout, Tensor]]
+) -> None:
+    """Write `fields` on the cells in `blocks`. Several channels become the components of one array."""
     if Path(path).suffix.lower() != ".vtu":
         raise ValueError(f"A mesh is written as .vtu, but the path is {path}.")
-    blocks = mesh.blocks or _implied_cells(mesh)
     on_points, on_cells = dict[str, Any](), dict[str, Any]()
-    for name, field in fields.items():
-        layout = mesh.layout(tuple(field.shape), repr(name))
+    for name, (layout, field) in fields.items():
         values = layout.split(field.cpu()[None])[0].flatten(1).T.squeeze(1).numpy()
         # meshio writes names into its XML as they are.
         escaped = re.sub(r"[^ -~]|[&<>\"']", lambda found: f"&#{max(ord(found[0]), 32)};", str(name))
@@ -78,18 +79,16 @@ def write_mesh(path: PathLike, mesh: Mesh, fields: Mapping[str, Tensor]) -> None
             on_points[escaped] = values
         else:
             on_cells[escaped] = np.split(values, np.cumsum([len(block) for block in blocks.values()])[:-1])
-    meshio, points = _meshio(), np.pad(mesh.coordinates, ((0, 0), (0, 3 - mesh.dimension)))
+    meshio, points = _meshio(), np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     with atomic_path(path) as scratch:
         meshio.write(scratch, meshio.Mesh(points, list(blocks.items()), on_points, on_cells), "vtu")
 
 
-def _implied_cells(mesh: Mesh) -> dict[str, np.ndarray]:
-    """Cells to draw a grid with. Scattered points stay points, since cells between them might bridge a hole."""
-    if mesh.as_grid is None:
-        return {"vertex": np.arange(len(mesh.points))[:, None]}
-    return {
-        _SIMPLEX_KINDS[mesh.dimension]: mesh.as_grid.simplices((None,) * mesh.dimension, every_division=False).nodes
-    }
+def implied_cells(points: np.ndarray, grid: Grid | None) -> dict[str, np.ndarray]:
+    """Cells to draw a `grid` with. Scattered points stay points, since cells between them might bridge a hole."""
+    if grid is None:
+        return {"vertex": np.arange(len(points))[:, None]}
+    return {_SIMPLEX_KINDS[points.shape[1]]: grid.simplices((None,) * points.shape[1], every_division=False).nodes}
 
 
 def _meshio() -> ModuleType:

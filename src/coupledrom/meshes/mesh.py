@@ -13,6 +13,7 @@ from torch import Tensor
 from coupledrom._arrays import ArrayLike, as_choice, as_positive, as_tensor, ordinary_mode
 from coupledrom._files import PathLike, under_prefix, with_prefix
 from coupledrom.meshes.cells import Simplices, as_cells, require_proper
+from coupledrom.meshes.files import implied_cells, read_mesh, write_mesh
 from coupledrom.meshes.grid import SAME, Grid, periodic_axes
 from coupledrom.meshes.layout import Layout
 from coupledrom.priors import Gaussian
@@ -89,21 +90,19 @@ class Mesh:
     @staticmethod
     def read(path: PathLike, on: str | None = None) -> "Mesh":
         """The mesh in a file that meshio reads, such as .vtu, .msh or .xdmf. Cells of its boundary are left out."""
-        from coupledrom.meshes.files import read_mesh
-
         return Mesh(*read_mesh(path), on=on)
 
     def write(self, path: PathLike, fields: Mapping[str, ArrayLike] | None = None) -> None:
         """Write the mesh, and `fields` on it by name, as .vtu for ParaView. It needs meshio."""
-        from coupledrom.meshes.files import write_mesh
-
-        write_mesh(path, self, {name: as_tensor(field, name, finite=False) for name, field in (fields or {}).items()})
+        arrays = {name: as_tensor(field, name, finite=False) for name, field in (fields or {}).items()}
+        placed = {name: (self.layout(tuple(array.shape), repr(name)), array) for name, array in arrays.items()}
+        write_mesh(path, self.coordinates, self.blocks or implied_cells(self.coordinates, self.as_grid), placed)
 
     def mass_matrix(self) -> "sp.csc_array":
         """The sparse M for which u^T M u is the integral of u^2, with u linear between points or constant on cells."""
         from coupledrom.meshes.elements import mass_matrix
 
-        return mass_matrix(self, self.on or "points")
+        return mass_matrix(self.simplices, self.count(on := self.on or "points"), on)
 
     @ordinary_mode()
     def matern_prior(self, mean: ArrayLike, length: float, nu: float = 2.5, variance: float = 1.0) -> Gaussian:
@@ -115,6 +114,7 @@ class Mesh:
             nu: The smoothness.
             variance: That at each node. It is within about a fifth of this at an edge, and further off in a corner.
         """
+        from coupledrom.meshes.elements import between_cells
         from coupledrom.meshes.spde import matern_prior
 
         centre = as_tensor(mean, "mean")
@@ -122,7 +122,8 @@ class Mesh:
             centre = centre.expand(self.shape_of(self.on or "points"))
         if (layout := self.layout(tuple(centre.shape), "mean")).channels > 1:
             raise ValueError(f"A Matern prior has one value at each node, but mean has {layout.channels}.")
-        return matern_prior(self, layout.on, centre.clone(), length, nu, variance)
+        simplices = self.simplices if layout.on == "points" else between_cells(self.positions("cells"), self.simplices)
+        return matern_prior(simplices, centre.clone(), length, nu, variance)
 
     def __repr__(self) -> str:
         return f"Mesh({self._sizes}, in {self.dimension}-D)"

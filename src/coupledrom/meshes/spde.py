@@ -21,8 +21,8 @@ from torch import Tensor
 
 from coupledrom._arrays import as_positive
 from coupledrom._warnings import warn
-from coupledrom.meshes.elements import between_cells, boundary_areas, require_used, stiffness_matrix
-from coupledrom.meshes.mesh import Mesh
+from coupledrom.meshes.cells import Simplices
+from coupledrom.meshes.elements import boundary_areas, require_used, stiffness_matrix
 from coupledrom.priors import Gaussian
 from coupledrom.priors.factors import Factor
 from coupledrom.priors.gaussian import with_root
@@ -33,13 +33,12 @@ from coupledrom.priors.sparse import estimated_diagonal, largest_eigenvalue, on_
 FIRST_POLE, POLE_RATIO = 0.01, 20.0
 
 
-def matern_prior(mesh: Mesh, on: str, mean: Tensor, length: float, nu: float, variance: float) -> Gaussian:
-    """The field with a value `on` each of the points or cells."""
+def matern_prior(simplices: Simplices, mean: Tensor, length: float, nu: float, variance: float) -> Gaussian:
+    """The field with a value at each node of `simplices`."""
     length, nu = as_positive(length, "length"), as_positive(nu, "nu")
     if nu > SMOOTHEST:
         raise ValueError(f"nu must be at most {SMOOTHEST:g}, where the kernel is already nearly Gaussian.")
-    simplices, size = mesh.simplices if on == "points" else between_cells(mesh), mesh.count(on)
-    require_used(simplices, size)
+    require_used(simplices, size := mean.numel())
     t, kappa = simplices.dimension, math.sqrt(2 * nu) / length
     mass = np.bincount(simplices.nodes.ravel(), simplices.volumes.repeat(t + 1) / (t + 1), size)
     if length < (spacing := float(np.median(mass)) ** (1 / t)):

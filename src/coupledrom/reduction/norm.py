@@ -76,7 +76,7 @@ class OutputNorm:
             raise ValueError("output_norm='mass' needs the output_mesh of the problem or of the samples.")
         from coupledrom.meshes.elements import field_mass_matrix
 
-        return OutputNorm(_sparse_state(field_mass_matrix(mesh, mesh.layout(shape, "The output"))))
+        return OutputNorm(_sparse_state(field_mass_matrix(mesh.simplices, mesh.layout(shape, "The output"))))
 
     @property
     def is_plain(self) -> bool:
