@@ -66,7 +66,7 @@ def guard_case(name, network, guarded, seed, folder):
     reduction = cr.reduce(samples, rank, rank, seed=seed)
     with ExitStack() as stack:
         if not guarded:
-            stack.enter_context(patch("coupledrom.surrogate.networks.HIDDEN_LIMIT", math.inf))
+            stack.enter_context(patch("coupledrom.surrogate.families.dense.HIDDEN_LIMIT", math.inf))
             stack.enter_context(patch("coupledrom.surrogate.guard.limit_norm", lambda vectors, limit: vectors))
             stack.enter_context(patch("coupledrom.surrogate.guard.limit_entries", lambda entries, limits: entries))
         return {"truth": cr.fit(samples, reduction, seed, network=network, progress=False).relative_error(fresh)}

@@ -23,11 +23,6 @@ from benchmark_error import fresh_samples
 from helmholtz import helmholtz
 
 import coupledrom as cr
-from coupledrom.learning.options import Options
-from coupledrom.learning.planning import FIRST_RUNS, Plan
-from coupledrom.learning.rounds import LiveRound, make_first_runs
-from coupledrom.learning.simulator import Simulator
-from coupledrom.sampling.group import Group
 
 PROBLEMS = {
     "borehole": suite.borehole,
@@ -117,13 +112,16 @@ def to_tolerance(name, problem, tol, seed):
 
 
 def fixed_split(k, name, problem, budget, seed):
-    """One round of `learn`, with all its models, on plain draws with k VJPs each. It pays for no check and no audit."""
-    simulator, n = Simulator(problem, math.inf, 2.0, None, Group(), None), budget // (1 + 2 * k)
-    make_first_runs(simulator, seed)
-    assert k == 0 or simulator.has_adjoint(simulator.batches[0].x[:2])
-    plan = Plan(FIRST_RUNS, n - n // 8, 0, n // 8, 0, 0, k, budget, True, True, 1.0, 1.0)
-    options = Options(None, seed, None, None, "auto", None)
-    return LiveRound(0, plan, simulator, options, None, {}).play(measure_probes=False).surrogate, {}
+    """`learn` on plain draws with k VJPs each. It pays for no check, no bound and no audit."""
+    from coupledrom.sampling.probes import Probes, dealt
+
+    samples = draws(problem, budget // (1 + 2 * k), seed)
+    signs = torch.randn(samples.y.flatten(1).shape, generator=torch.Generator().manual_seed(seed)).sign().double()
+    stored, rows = cr.Samples(samples.x, samples.y, prior=problem.prior), torch.arange(len(samples))
+    if k:
+        directions = dealt(signs, min(k, samples.output_dim))
+        stored.keep_probes([Probes(rows, directions, problem.linearize(samples.x).vjp(directions))], rows)
+    return cr.learn(stored, seed=seed, progress=False).surrogate, {}
 
 
 def gp(name, problem, budget, seed):

@@ -14,7 +14,9 @@ from safetensors.torch import save_file
 import coupledrom as cr
 from coupledrom.io.folder import Folder
 from coupledrom.io.results import evidence_of, save_evidence
-from coupledrom.surrogate.networks import GatedNetwork, PolynomialNetwork
+from coupledrom.surrogate.families import operator
+from coupledrom.surrogate.families.dense import GatedNetwork, PolynomialNetwork
+from coupledrom.training.trainings import Trainings
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import fixture_problem, smoothing, zeros
@@ -51,10 +53,13 @@ def main(folder):
     coarse, fine = (cr.Mesh.grid(torch.linspace(0, 1, n), torch.linspace(0, 1, 6)) for n in (7, 9))
     grid = cr.sample(cr.Problem(smoothing, cr.Gaussian(zeros(7, 6), 1.0), input_mesh=coarse, output_mesh=coarse), 10)
     (probed := cr.reduce(grid, 2, 2, strategy="probes")).save(folder / "probed.safetensors")
-    with patch("coupledrom.training.build.GLOBAL_WIDTH", 4), patch("coupledrom.training.field_build.WIDTH", 4):
-        moved = cr.fit(grid, probed, network="operator", steps=20, derivative_weight=0.3).on(None, fine)
-        with patch("coupledrom.training.session.LARGE_HANDICAP", 0.0):
-            large = cr.fit(grid, probed, network="operator", steps=20, derivative_weight=0)
+    with patch.multiple(operator, WIDTHS=(4, 4), OPERATOR_WIDTHS=(4, 4)):
+        families = operator.Operator(0.3, large=False), operator.Operator(large=True)
+        usual, large = (
+            Trainings(torch.float32, 0).fit(one, cr.SurrogateData(grid, probed), 20).surrogate.requires_grad_(False)
+            for one in families
+        )
+    moved = usual.on(None, fine)
     large.save(folder / "large.safetensors")
     expected["large.y"] = large(grid.x)
     moved.save(folder / "operator.safetensors")

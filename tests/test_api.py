@@ -1,6 +1,7 @@
 """What editors and type checkers see is what Python gives, and released names stay."""
 
 import ast
+import graphlib
 import importlib
 import re
 import runpy
@@ -63,6 +64,16 @@ def test_mypy_sees_the_api(tmp_path):
 
 def test_importing_the_package_loads_nothing():
     assert "torch" not in python("-c", "import sys, coupledrom; print(*sys.modules)").stdout.split()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    source, imports = ROOT / "src", {}
+    for path in source.rglob("[!_]*.py"):
+        nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
+        named = {f"{node.module}{end}" for node in nodes for end in ("", *(f".{one.name}" for one in node.names))}
+        imports[".".join(path.relative_to(source).with_suffix("").parts)] = named
+    assert "coupledrom.learning.rounds" in imports["coupledrom.learning.learner"]
+    graphlib.TopologicalSorter(imports).prepare()
 
 
 def test_every_planted_slip_still_has_its_place():

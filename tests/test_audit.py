@@ -193,7 +193,6 @@ def test_few_rows_are_said_to_be_few_and_fit_runs_no_model():
     assert (report.method, report.n, samples.counts) == ("validation", 6, reduction.counts)
 
 
-@pytest.mark.slow
 def test_few_stored_runs_are_cross_validated_and_repeats_do_not_leak():
     problem = cr.Problem(lambda x: torch.sin(0.4 * x @ randn(8, 4)), cr.Gaussian(zeros(8), 1.0))
     x = problem.prior.sample(60)

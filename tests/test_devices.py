@@ -8,7 +8,7 @@ from pretend_gpu import CUDA, pretending
 from support import randn
 
 import coupledrom as cr
-from coupledrom.training import session
+from coupledrom.training import trainings
 
 pytestmark = pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
 BRIEFLY = {"steps": 2, "progress": False}
@@ -24,7 +24,7 @@ def trainer_on_the_gpu(monkeypatch):
         strategy = lightning.pytorch.strategies.SingleDeviceStrategy(CUDA)
         return lightning.Trainer(**options | {"accelerator": Accelerator(), "devices": 1, "strategy": strategy})
 
-    monkeypatch.setattr(session, "Trainer", trainer)
+    monkeypatch.setattr(trainings, "Trainer", trainer)
 
 
 def ridges(prior=None):

@@ -8,18 +8,12 @@ import pytest
 import torch
 from scipy import stats
 from sines import Sines
-from support import curved, gaussian, quick, randn, zeros
+from support import curved, gaussian, randn, zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
-from coupledrom.learning import contest
-from coupledrom.learning.options import Options
-from coupledrom.reduction.estimation import Measurements, TrainingTerms, estimate_bounds
-from coupledrom.reduction.paired import paired_directions, paired_residuals
-from coupledrom.reduction.residuals import variance_by_direction
-from coupledrom.reduction.split import Split
-from coupledrom.training.session import Session
-from coupledrom.training.warm_start import carry_over
+from coupledrom.reduction.paired import paired_directions, with_paired_bounds
+from coupledrom.sampling.probes import Probes
 
 KERNEL = {"network": "kernel", "progress": False}
 SHORT = {"steps": 100, "progress": False}
@@ -58,40 +52,10 @@ def test_the_cost_is_what_the_simulator_counts_and_never_passes_the_budget(produ
     assert truth(study, solver.problem) < 1.5 * study.surrogate.report.error_upper
 
 
-@pytest.mark.filterwarnings("ignore:The surrogate is no better")
-@pytest.mark.parametrize(
-    ("d", "m", "product_cost", "steps", "coarse"),
-    [(20, 200, 0.05, 1400, False), (70, 200, 2.0, 160 * 8, True), (70, 100, 0.05, 160 * 8, True)],
-)
-def test_how_long_and_how_finely_a_network_is_trained(d, m, product_cost, steps, coarse, monkeypatch):
-    run, asked = Session.run, []
-
-    def one_step(session, recipe, steps, **options):
-        asked.append((steps, recipe.coarse))
-        return run(session, recipe, 1, **options)
-
-    monkeypatch.setattr(Session, "run", one_step)
-    monkeypatch.setattr(Options, "steps_for", lambda *_: 1400)
-    problem = cr.Problem(lambda x: torch.sin(x @ randn(d, m) / d), cr.Gaussian(zeros(d), 1.0))
-    cr.learn(problem, budget=90, product_cost=product_cost, network="polynomial", progress=False)
-    assert (asked[-2][0] + asked[-1][0], asked[0][1]) == (steps, coarse)
-
-
-@pytest.mark.parametrize(("tol", "trained_long"), [(0.9, False), (1e-3, True)])
-@pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
-def test_a_kernel_model_that_meets_the_tolerance_spares_the_long_training(tol, trained_long, monkeypatch):
-    run, asked = Session.run, []
-
-    def one_step(session, recipe, steps, **options):
-        asked.append(steps)
-        return run(session, recipe, 1, **options)
-
-    monkeypatch.setattr(Session, "run", one_step)
-    monkeypatch.setattr(contest, "CATCH_UP", math.inf)  # After one step, no network would earn more.
-    problem = cr.Problem(lambda x: x.abs().cumsum(1), cr.Gaussian(zeros(3), 1.0))
-    study = cr.learn(problem, tol=tol, budget=100, progress=False)
-    assert (max(asked) > contest.TRIAL_STEPS) == trained_long
-    assert study.met != trained_long
+def test_the_limit_holds_at_the_least_budget_though_a_few_draws_carry_the_error():
+    problem = Counted().problem
+    studies = [cr.learn(problem, budget=40, seed=seed, product_cost=0.2, **KERNEL) for seed in range(20, 32)]
+    assert sum(truth(study, problem, 1000) < study.surrogate.report.error_upper for study in studies) >= 10
 
 
 def test_the_cost_of_autograd_is_counted_too():
@@ -147,17 +111,17 @@ def test_without_an_adjoint_it_takes_values_and_finds_the_ridges():
 
 def test_the_bounds_of_a_study_cover_their_closed_forms():
     sines = Sines()
-    bases = cr.reduce(cr.sample(sines.problem, 200), 4, 4)
-    exact, U, V, covered = sines.bounds(bases.U, bases.V), bases.U, bases.V, []
+    bases = cr.reduce(chosen := cr.sample(sines.problem, 200), 4, 4)
+    exact, covered, rows = sines.bounds(bases.U, bases.V), [], torch.arange(200, 264)
     for seed in range(1, 101):
-        samples, directions = cr.sample(sines.problem, 200, seed, derivatives=0), paired_directions(V, 32, seed)
-        split = Split.of(bases.operator(samples), torch.arange(200) < 64)
-        held = split.validation.with_derivatives_on(torch.arange(64))
-        residuals = paired_residuals(held, U, V, directions, sines.problem.linearize(samples.x[:64]).vjp(directions))
-        seen = variance_by_direction(split.training, V).outside
-        training = TrainingTerms(seen, seen[:0], seen[:0])
-        measured = Measurements(held, split.variance, variance_by_direction(held, V), *residuals, training)
-        found, names = vars(estimate_bounds(measured)), ("lower", "sharp", "upper")
+        x = torch.cat([chosen.x, sines.problem.prior.sample(64, seed)])
+        samples, directions = (
+            cr.Samples(x, sines.model(x), prior=sines.problem.prior),
+            paired_directions(bases.V, 32, seed),
+        )
+        gradients = sines.problem.linearize(x[rows]).vjp(directions)
+        samples.keep_probes([Probes(rows, directions, gradients)], torch.arange(264))
+        found, names = vars(with_paired_bounds(bases, samples, rows).bounds), ("lower", "sharp", "upper")
         covered.append([abs(found[name] - exact[name]) < 1.96 * found[f"{name}_stderr"] for name in names])
     assert np.mean(covered, 0).min() >= 0.9
 
@@ -251,17 +215,3 @@ def test_the_same_seed_gives_the_same_study_and_global_state_is_left_alone():
     assert first.rounds == second.rounds
     assert torch.equal(first.surrogate(first.samples.x), second.surrogate(first.samples.x))
     assert torch.equal(torch.get_rng_state(), state)
-
-
-@pytest.mark.parametrize("network", ["gated", "polynomial"])
-def test_weights_carry_over_to_wider_bases(trained, network):
-    problem, samples, reduction, _ = trained
-    old = quick(samples, reduction, network=network, steps=100)
-    more = cr.sample(problem, 300, 1)
-    data = cr.SurrogateData(more, cr.reduce(more, 6, 8, "pca"))
-    new = cr.build_surrogate(data, network).requires_grad_(False)
-    untrained = new.relative_error(more)
-    carry_over(old, new, data.pool[:2000])
-    assert new.relative_error(more) < 1.2 * old.relative_error(more) < untrained / 3
-    x = problem.prior.sample(500, 2)
-    assert (new(x) - old(x)).norm() < 0.02 * (old(x) - old(x).mean(0)).norm()

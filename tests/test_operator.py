@@ -10,10 +10,10 @@ from support import QUIET, mean_coverage, randn, zeros
 from torch import nn
 
 import coupledrom as cr
-from coupledrom.surrogate.operator import GridOperator
-from coupledrom.training.build import initial_surrogate
-from coupledrom.training.objectives import FieldLoss
-from coupledrom.training.session import Session
+from coupledrom.surrogate.families.operator import Operator
+from coupledrom.surrogate.grid_operator import GridOperator
+from coupledrom.training.field_batches import Fields
+from coupledrom.training.objectives import Objective
 
 
 def front(x):
@@ -141,7 +141,7 @@ def test_channels_and_edges_are_found_and_the_files_agree(tmp_path, shape, model
 @pytest.mark.slow
 def test_a_large_operator_is_exported(tmp_path):
     data = untrained(line_problem(), method="pca")[1]
-    surrogate, x = initial_surrogate(data, "operator", torch.float32, 0, 64, large=True), data.samples.x.float()
+    surrogate, x = Operator(large=True).build(data, torch.float32, 0), data.samples.x.float()
     with_random_weights(surrogate, 0.02).eval().requires_grad_(False).export(tmp_path / "s.onnx")
     found = onnxruntime.InferenceSession(tmp_path / "s.onnx").run(None, {"x": x.numpy()})[0]
     torch.testing.assert_close(torch.from_numpy(found), surrogate(x), atol=1e-4, rtol=1e-4)
@@ -192,12 +192,13 @@ def test_the_true_map_has_no_loss_on_any_kind_of_probe(source):
     probes = data.field_probes
     assert samples.counts == before
     assert (probes.within is None) == (source != "dense")
-    batch = data.fields(probes.rows).at(probes.rows) | {"directions": probes.directions, "gradients": probes.gradients}
-    loss = FieldLoss(surrogate, data)
-    at_first = loss(surrogate, batch, 1.0) - loss(surrogate, batch, 0.0)
+    batch = Fields(samples, reduction, probes.rows).at(probes.rows)
+    batch |= {"directions": probes.directions, "gradients": probes.gradients}
+    loss = Objective.of(surrogate, data).loss
+    at_first = loss(batch, 1.0) - loss(batch, 0.0)
     assert at_first.item() == pytest.approx(probes.gradients.square().sum(1).mean().item())
     surrogate.operator, surrogate.input_limits = Exact(surrogate, problem), None
-    assert loss(surrogate, batch, 1.0) < 1e-8 * at_first
+    assert loss(batch, 1.0) < 1e-8 * at_first
 
 
 def test_a_reduction_keeps_its_whole_probes_in_its_file(tmp_path):
@@ -230,50 +231,6 @@ def test_a_large_operator_takes_over_where_the_usual_one_falls_short():
     module = cr.SurrogateModule(cr.build_surrogate(data, "operator"), 0, vector_rate=0.005, weight_decay=0.05)
     Trainer(max_steps=600, **QUIET).fit(module, datamodule=data)
     assert chosen.relative_error(fresh) < module.surrogate.relative_error(fresh) / 2
-
-
-@pytest.mark.parametrize(
-    ("nodes", "large_error", "widths"),
-    [(32, 0.5, [16, 32, 32]), (32, 0.8, [16, 32, 16]), (300, 0.5, [16])],
-)
-@pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
-def test_a_large_operator_must_win_clearly_and_on_a_small_field(nodes, large_error, widths, monkeypatch):
-    run, trained = Session.run, []
-
-    def one_step(session, recipe, steps, options=None):
-        module = run(session, recipe, 1, options)
-        module._expected_error = large_error if recipe.large else 1.0
-        trained.append(module.surrogate.operator.network.arguments["width"])
-        return module
-
-    monkeypatch.setattr(Session, "run", one_step)
-    samples = cr.sample(line_problem(n=nodes), 20, derivatives=0)
-    cr.fit(samples, cr.reduce(samples, 3, 3, "pca"), network="operator", progress=False)
-    assert trained == widths
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
-def test_a_resumed_study_goes_on_with_its_large_operator_alone(tmp_path, monkeypatch):
-    run, starts, ends = Session.run, [], []
-
-    def one_step(session, recipe, steps, start):
-        starts.append(start.operator.network.stencils.detach().clone())
-        module = run(session, recipe, 2, start=start)
-        module._expected_error = 0.01 if recipe.large else 0.1
-        ends.append(module.surrogate.operator.network.stencils.clone())
-        return module
-
-    monkeypatch.setattr(Session, "run", one_step)
-    options = {"network": "operator", "store": tmp_path, "progress": False}
-    cr.learn(line_problem(), budget=50, **options)
-    # The usual trial, the large one, and its long training.
-    assert [len(one) for one in starts[:3]] == [4, 8, 8]
-    first, left = len(starts), ends[2]
-    study = cr.learn(line_problem(), budget=100, **options)
-    assert torch.equal(starts[first], left)
-    assert {len(one) for one in starts[first:]} == {8}
-    assert study.rounds[-1].network == "operator"
 
 
 def test_shapes_that_share_no_grid_are_named():

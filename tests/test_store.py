@@ -134,7 +134,6 @@ def test_resume_after_a_dead_worker(tmp_path):
     assert_close(resumed.y, resumed.x.sin())
 
 
-@pytest.mark.slow
 def test_torchrun_gives_the_same_numbers_and_trains_with_ddp(tmp_path):
     script = ROOT / "tests/workloads.py"
     launch = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0")

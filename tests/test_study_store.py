@@ -27,7 +27,6 @@ def assert_same(study, other):
     assert study.surrogate.report.error == pytest.approx(other.surrogate.report.error, rel=0.02)
 
 
-@pytest.mark.slow
 def test_kill_9_leaves_the_best_surrogate_and_the_same_call_goes_on(unbroken, tmp_path):
     script = (
         "import coupledrom as cr, workloads as w; w.kill_after('values', 90); "
@@ -103,7 +102,6 @@ def test_executors_give_the_serial_study(unbroken, make):
     assert_same(study, unbroken)
 
 
-@pytest.mark.slow
 def test_torchrun_gives_every_rank_the_serial_study(unbroken, tmp_path):
     (tmp_path / "study.py").write_text(
         "import os, torch, coupledrom as cr, workloads as w\n"

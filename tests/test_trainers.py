@@ -1,5 +1,6 @@
 """Whatever a user's Trainer does, the surrogate comes out complete, or the Trainer is refused before it starts."""
 
+import copy
 import sys
 
 import lightning
@@ -14,7 +15,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import coupledrom as cr
-from coupledrom.surrogate.networks_v1 import PolynomialNetworkV1
+from coupledrom.surrogate.families.dense_v1 import PolynomialNetworkV1
 
 
 def train(trained, checkpoint=None, callbacks=(), **options):
@@ -170,3 +171,10 @@ def test_float64_inputs_are_computed_in_float64(trained, network):
     assert {parameter.dtype for parameter in surrogate.parameters()} == {torch.float32}
     surrogate.requires_grad_(True)(x).sum().backward()
     assert all(parameter.grad is not None for parameter in surrogate.parameters())
+
+
+def test_training_on_the_data_of_other_bases_is_refused(trained):
+    samples, module = cr.sample(trained[0], 50, 1), cr.SurrogateModule(copy.deepcopy(trained[3]))
+    data = cr.SurrogateData(samples, cr.reduce(samples, 3, 4, "pca"))
+    with pytest.raises(ValueError, match="other bases"):
+        lightning.Trainer(max_steps=1, **QUIET).fit(module, datamodule=data)

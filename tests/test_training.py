@@ -13,9 +13,10 @@ from torch import nn
 from torch.testing import assert_close
 
 import coupledrom as cr
-from coupledrom.training.batches import Reduced, TrainingBatches
+from coupledrom.surrogate.families.data import Reduced
+from coupledrom.training.batches import TrainingBatches
 from coupledrom.training.muon import Muon
-from coupledrom.training.objectives import ReducedLoss
+from coupledrom.training.objectives import Objective
 
 
 def test_the_report_is_the_error_in_the_full_output_space(trained):
@@ -27,7 +28,6 @@ def test_the_report_is_the_error_in_the_full_output_space(trained):
     assert surrogate.relative_error(cr.sample(problem, 500, 1)) < surrogate.report.linear_error / 4
 
 
-@pytest.mark.slow
 def test_an_affine_model_is_reproduced():
     problem = affine()[0]
     samples = cr.sample(problem, 40)
@@ -199,21 +199,20 @@ def test_muon_steps_matrices_of_many_shapes_together_as_it_does_each_alone():
     for seed, pair in enumerate(zip(together, alone, strict=True)):
         pair[0].grad = pair[1].grad = randn(*shapes[seed], seed=seed)
     for parameters in (together, *([one] for one in alone)):
-        Muon(parameters, 1.0, 0.1, 0.0, stacked=True, coarse=True).step()
+        Muon(parameters, 1.0, 0.1, 0.0, stacked=True).step()
     assert_close(together, alone)
 
 
-@pytest.mark.parametrize(("coarse", "weakest"), [(True, 0.04), (False, 0.003)])
-def test_muon_brings_the_leading_directions_of_a_large_matrix_to_one_size(coarse, weakest):
+def test_muon_brings_the_leading_directions_of_a_large_matrix_to_one_size():
     left, right = (torch.linalg.qr(randn(size, 70, seed=size)).Q for size in (90, 70))
     sizes, matrix = 0.8 ** torch.arange(70.0).double(), nn.Parameter(zeros(90, 70))
     matrix.grad = left * sizes @ right.T
-    Muon([matrix], 1.0, 0.1, 0.0, coarse=coarse).step()
+    Muon([matrix], 1.0, 0.1, 0.0).step()
     update = left.T @ matrix.detach() @ right / (-0.2 * 90**0.5)
     assert_close(update, update.diagonal().diag())
     misses, shares = (update.diagonal() - 1).abs(), sizes / sizes.norm()
-    assert misses[shares > weakest].max() < (0.3 if coarse else 0.35)
-    assert misses[shares < weakest / 5].min() > 0.5
+    assert misses[shares > 0.01].max() < 0.3
+    assert misses[shares < 0.002].min() > 0.5
     assert 0 < update.diagonal().min() < 1e-3
 
 
@@ -237,7 +236,7 @@ def test_the_loss_on_a_batch_of_all_rows_is_their_mean_squared_error(weight):
     surrogate, training = cr.build_surrogate(data, dtype=torch.float64), data.training
     (batch,) = TrainingBatches(training, 128, 1, 0, None)
     errors = (surrogate.coefficients(training.features) - training.coefficients) / surrogate.network_scale
-    assert_close(ReducedLoss(surrogate, data)(surrogate, batch, weight), errors.square().mean())
+    assert_close(Objective.of(surrogate, data).loss(batch, weight), errors.square().mean())
 
 
 @pytest.mark.parametrize(

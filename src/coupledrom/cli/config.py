@@ -6,6 +6,7 @@ from typing import Any, Literal
 # Text comes before int, or jsonargparse would read the range 5:10 as 310, in base 60.
 Selectors = list[str | int] | str | int
 Numbers = float | list[float] | list[list[float]] | str
+Method = Literal["auto", "coupled", "sharp", "joint", "pca", "cca"]
 
 
 @dataclass
@@ -108,11 +109,25 @@ class LearnConfig:
         tol: The relative error to reach.
         budget: The most that it may cost, in runs of the simulator.
         product_cost: The runs that one VJP costs. By default 2, or 0.05 where a factorisation is reused.
+        r: The input rank. With it or s, only models between the bases compete.
+        s: The output rank.
+        method: How the bases are chosen.
+        output_goal: In place of s: output names, indices, or ranges such as "20:30".
+        start: The file of a surrogate to go on from.
+        max_time: The seconds that may go into anything but the simulator.
+        trainer_options: Arguments for Lightning's Trainer, or "file.py:name" of a dict of them.
     """
 
     tol: float | None = None
     budget: float | None = None
     product_cost: float | None = None
+    r: int | None = None
+    s: int | None = None
+    method: Method = "auto"
+    output_goal: Selectors | None = None
+    start: str | None = None
+    max_time: float | None = None
+    trainer_options: dict[str, Any] | str | None = None
 
 
 @dataclass
@@ -158,7 +173,7 @@ class ReduceConfig:
     r: int | None = None
     s: int | None = None
     tol: float | None = None
-    method: Literal["auto", "coupled", "sharp", "joint", "pca", "cca"] = "auto"
+    method: Method = "auto"
     holdout: float = 0.2
     input_goal: Selectors | None = None
     output_goal: Selectors | None = None

@@ -103,10 +103,10 @@ class Job:
         """The samples for an analysis: those of the study in the folder, if there is one."""
         if self.is_live and self.learns and "study" in self.folder.read_json(METRICS):
             from coupledrom.learning.journal import Journal
-            from coupledrom.learning.runs import Runs
+            from coupledrom.learning.runs import samples_of
 
             journal = Journal(self.folder / STORE, self.problem, self.config.seed)
-            return Runs(self.problem, journal.batches(with_samples=True)).samples
+            return samples_of(self.problem, journal.batches(with_samples=True))
         return self.samples
 
     @cached_property

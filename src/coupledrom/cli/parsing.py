@@ -20,6 +20,7 @@ _PATH_KEYS = {
     "problem": ("model", "input_mesh", "output_mesh"),
     "prior": ("mean", "cov", "std", "low", "high", "file"),
     "data": ("file", "output_file", "gradient_file", "input_mesh", "output_mesh"),
+    "learn": ("start", "trainer_options"),
     "reduce": ("output_norm",),
     "fit": ("network",),
     "sensors": ("noise_std", "goal", "costs", "positions"),

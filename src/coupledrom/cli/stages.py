@@ -3,6 +3,7 @@
 import contextlib
 import io
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from coupledrom._arrays import as_count, require_memory
 from coupledrom._results import Counts
 from coupledrom.analysis.sobol.groups import require_independent
 from coupledrom.cli import analyses, user_code
-from coupledrom.cli.config import Config
+from coupledrom.cli.config import Config, Selectors
 from coupledrom.cli.job import Job
 from coupledrom.cli.sources import read_numbers, select
 from coupledrom.io.folder import (
@@ -34,13 +35,15 @@ from coupledrom.reduction.norm import WORDS
 from coupledrom.sampling import Problem, Samples
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.auditing import FEWEST_RUNS
-from coupledrom.surrogate.networks import CHOICES
+from coupledrom.surrogate.families import CHOICES
+from coupledrom.surrogate.families.data import validation_mask
+from coupledrom.training.trainer_options import tensorboard_logger
 
 _SOURCE_SECTIONS = ("seed", "problem", "prior", "data", "sample")
 _ANALYSIS_FILES = (DRAWS, PREDICTIVE, *(name for analysis in ANALYSES for name in analysis_files(analysis)))
 _LEARN_KEYS = (
     *("sample.workers", "sample.rank_timeout", "reduce.output_norm", "reduce.output_transform", "reduce.max_memory"),
-    *("fit.network", "fit.steps", "fit.progress"),
+    *("fit.network", "fit.steps", "fit.progress", "fit.tensorboard"),
 )
 
 
@@ -68,8 +71,8 @@ def learn(job: Job) -> None:
     _check_analyses(job)
     if job.is_live and config.learn.tol is None and config.learn.budget is None:
         raise ValueError("Give learn.tol or learn.budget. For the three stages, give reduce.tol or the ranks.")
-    if config.reduce.input_goal is not None or config.reduce.output_goal is not None or ":" in config.fit.network:
-        raise ValueError("learn takes no goal and no network of your own. Give reduce.tol or the ranks, and use run.")
+    if config.reduce.input_goal is not None or config.reduce.output_goal is not None:
+        raise ValueError("The goals under reduce are for the three stages. A study takes learn.output_goal.")
     if ignored := _unused_by_learn(config):
         job.say(f"learn chooses these itself, so they are not used: {', '.join(ignored)}.")
     if folder.read_json(METRICS).get("study", {}).get("stopped") != "interrupted":
@@ -78,13 +81,18 @@ def learn(job: Job) -> None:
     source = job.problem if job.is_live else job.all_stored
     live = {"executor": job.executor()} if job.is_live else {}
     settings: dict[str, Any] = asdict(config.learn) | live | _output_settings(job, source)
-    settings |= {"network": config.fit.network, "steps": config.fit.steps, "progress": config.fit.progress}
+    settings |= {"steps": config.fit.steps, "progress": config.fit.progress}
+    settings["network"] = _network(job, config.learn.r, config.learn.s)
+    if (goal := config.learn.output_goal) is not None:
+        settings["output_goal"] = _outputs(source, goal)
+    if config.learn.start is not None and Path(config.learn.start).resolve() == (folder / SURROGATE).resolve():
+        raise ValueError("learn.start is the surrogate that this study would replace. Give another folder as --out.")
 
     def attempt() -> "cr.Study":
         if job.overwrite:
             job.on_first(folder.remove, *FIT_FILES, REDUCTION, METRICS, *_ANALYSIS_FILES)
         job.on_first(folder.record, config, *_SOURCE_SECTIONS, "learn", "reduce", "fit")
-        return cr.learn(source, seed=config.seed, out=folder.path, **settings)
+        return cr.learn(source, seed=config.seed, out=folder.path, **settings | {"trainer_options": _lightning(job)})
 
     study = job.retry_on_new_store(attempt)
     if study.stopped == "interrupted":
@@ -165,10 +173,33 @@ def _output_settings(job: Job, source: Problem | Samples) -> dict[str, Any]:
     """The norm and the transform of the config, as arguments."""
     norm, transform = job.config.reduce.output_norm, job.config.reduce.output_transform
     if isinstance(transform, dict):
-        names = None if source.output_names is None else tuple(source.output_names)
-        chosen = select(list(transform), names, len(names) if names else source.output_dim, "outputs")
-        transform = dict.fromkeys(chosen or (), "log")
+        transform = dict.fromkeys(_outputs(source, list(transform)) or (), "log")
     return {"output_norm": norm if norm in WORDS else read_numbers(norm, sparse=True), "output_transform": transform}
+
+
+def _outputs(source: Problem | Samples, selectors: Selectors) -> list[int] | None:
+    names = None if source.output_names is None else tuple(source.output_names)
+    return select(selectors, names, len(names) if names else source.output_dim, "outputs")
+
+
+def _network(job: Job, r: int | None, s: int | None) -> Any:
+    """The name in the config, or the user's module that it refers to."""
+    if ":" not in (network := job.config.fit.network):
+        return network
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(job.config.seed)
+        return user_code.make_network(network, r, s)
+
+
+def _lightning(job: Job) -> dict[str, Any]:
+    """The trainer_options of a study."""
+    given = job.config.learn.trainer_options or {}
+    options = user_code.made(user_code.find(given), None, given) if isinstance(given, str) else given
+    if not isinstance(options, dict):
+        raise ValueError(f"learn.trainer_options must be a dict, but {given} is a {type(options).__name__}.")
+    if job.config.fit.tensorboard and "logger" in options:
+        raise ValueError("Give either fit.tensorboard or a logger in learn.trainer_options.")
+    return options | ({"logger": tensorboard_logger(job.folder / LOGS)} if job.config.fit.tensorboard else {})
 
 
 def _check_before_running(job: Job) -> None:
@@ -233,14 +264,8 @@ def _reduce(job: Job, *stale: str) -> Reduction:
 
 
 def _fit(job: Job, reduction: Reduction) -> None:
-    from coupledrom.training.data import validation_mask
-
     samples, settings, seed = job.samples, job.config.fit, job.config.seed
-    network: Any = settings.network
-    if ":" in network:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            network = user_code.make_network(network, reduction.r, reduction.s)
+    network = _network(job, reduction.r, reduction.s)
     calibration, costs, before = job.calibration(), dict[str, Counts](), samples.counts
     job.on_first(job.folder.remove, *(name for name in FIT_FILES if name.startswith(LOGS)))
     surrogate = _train(

@@ -5,7 +5,7 @@ from pathlib import Path
 from coupledrom.cli import user_code
 from coupledrom.io.folder import SURROGATE
 from coupledrom.surrogate import Surrogate, load
-from coupledrom.surrogate.model import load_without_network
+from coupledrom.surrogate.file import load_without_network
 
 
 def open_surrogate(path: Path, network: str | None) -> Surrogate:

@@ -44,10 +44,13 @@ def made(found: Any, arguments: dict[str, Any] | None, label: str) -> Any:
     return found(**arguments or {})
 
 
-def make_network(reference: str, r: int, s: int) -> nn.Module:
+def make_network(reference: str, r: int | None, s: int | None) -> nn.Module:
     """The module that `reference` names, or that it makes from the ranks."""
     found = find(reference)
-    network = found if isinstance(found, nn.Module) or not callable(found) else found(r, s)
+    is_factory = callable(found) and not isinstance(found, nn.Module)
+    if is_factory and None in (r, s):
+        raise ValueError(f"{reference} makes a network from the ranks, so give learn.r and learn.s.")
+    network = found(r, s) if is_factory else found
     if not isinstance(network, nn.Module):
         raise ValueError(f"{reference} must be a torch module, or a function of (r, s) that makes one.")
     return network

@@ -19,7 +19,8 @@ from coupledrom.reduction import Reduction, Stability
 from coupledrom.sampling import Samples
 from coupledrom.sampling.transform import scale_name
 from coupledrom.surrogate import Surrogate
-from coupledrom.surrogate.model import load_without_network
+from coupledrom.surrogate.families.data import validation_mask
+from coupledrom.surrogate.file import load_without_network
 
 VERSION = 1
 MOST_ROWS, WRITTEN_MODES = 300, 8
@@ -56,8 +57,6 @@ def write_report(path: PathLike, surrogate: Surrogate, reduction: Reduction, sam
         reduction: Its bases.
         samples: Those that it was made from, whose validation rows are shown, or fresh ones.
     """
-    from coupledrom.training.data import validation_mask
-
     if not (isinstance(surrogate, Surrogate) and isinstance(reduction, Reduction) and isinstance(samples, Samples)):
         raise ValueError("write_report takes a path, a surrogate, its reduction and samples, in that order.")
     if surrogate.report is None:

@@ -2,20 +2,26 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+import os
+import time
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
+import torch
+from torch import nn
 from tqdm.auto import tqdm
 
-from coupledrom._arrays import as_choice, as_count, as_positive, ordinary_mode, require_memory
+from coupledrom._arrays import as_positive, ordinary_mode, require_memory
 from coupledrom._files import PathLike
 from coupledrom._warnings import collected, warn
-from coupledrom.io.folder import STORE, Folder
-from coupledrom.learning import dispatch
+from coupledrom.io.folder import LOGS, STORE, Folder
 from coupledrom.learning.journal import Journal
-from coupledrom.learning.loop import Loop
+from coupledrom.learning.learner import Learner
+from coupledrom.learning.ledger import Ledger
+from coupledrom.learning.log import StudyLog
 from coupledrom.learning.options import Options
 from coupledrom.learning.output import require_room, write_study
 from coupledrom.learning.planning import LEAST_BUDGET
@@ -23,13 +29,19 @@ from coupledrom.learning.simulator import Simulator, model_from
 from coupledrom.learning.stored import learn_from
 from coupledrom.learning.study import Study
 from coupledrom.models.base import as_product_cost
+from coupledrom.reduction import GoalLike
 from coupledrom.reduction.norm import NormLike, warn_if_swamped
 from coupledrom.sampling import Problem, Samples
 from coupledrom.sampling.draw import require_problem, with_values
 from coupledrom.sampling.group import Group
+from coupledrom.sampling.runner import Runner
 from coupledrom.sampling.transform import TransformLike
+from coupledrom.surrogate import Surrogate, load
 from coupledrom.surrogate.advice import warn_if_poor
-from coupledrom.surrogate.networks import CHOICES
+from coupledrom.training.trainings import Trainings
+
+# Few validation rows favour an early epoch by chance, so later weights are kept unless they are this much worse.
+SLACK = 1.15
 
 
 def learn(
@@ -44,7 +56,14 @@ def learn(
     out: PathLike | None = None,
     output_norm: NormLike | None = None,
     output_transform: TransformLike | None = None,
-    network: str = "auto",
+    r: int | None = None,
+    s: int | None = None,
+    method: str = "auto",
+    output_goal: GoalLike | None = None,
+    network: str | nn.Module = "auto",
+    start: Surrogate | PathLike | None = None,
+    max_time: float | None = None,
+    trainer_options: Mapping[str, Any] | None = None,
     steps: int | None = None,
     distributed: bool | None = None,
     progress: bool = True,
@@ -68,14 +87,18 @@ def learn(
         output_norm: As for `reduce`.
         output_transform: As for `reduce`, and then `tol` and the errors are on that scale. Without it the log scale
             is still tried, but they stay on the physical one.
-        network: "auto", or only "kernel", "gated", "polynomial", "operator" or "convolutional".
+        r: The input rank. With it or `s`, "auto" keeps to models between the bases.
+        s: The output rank.
+        method: As for `reduce`. "auto" is "sharp", unless the runs have stored Jacobians or there is a goal.
+        output_goal: As for `reduce`. Only the goal is then learnt, and `tol` and the rounds are about its error.
+        network: As for `fit`, where "auto" tries the kernel models too. A module between the bases needs `r` and `s`.
+        start: A surrogate, or its file, to go on from with new runs or under a shifted prior.
+        max_time: The seconds that may go into anything but the simulator. The training is fitted into them.
+        trainer_options: Arguments for `lightning.Trainer`, such as `logger`, `callbacks` and `accelerator`.
         steps: The optimiser's steps in a round's main training. By default, from the size of the data.
         distributed: As for `sample`. All the processes run the simulator, and the first trains.
         progress: Whether to show each round and the outcome.
     """
-    tol, steps = tol if tol is None else as_positive(tol, "tol"), steps if steps is None else as_count(steps, "steps")
-    network, seed = as_choice(network, CHOICES, "network"), as_count(seed, "seed", least=0)
-    options = Options(tol, seed, output_norm, output_transform, network, steps)
     folder = None if out is None else Folder(Path(out))
     if isinstance(problem, Samples):
         if any(one is not None for one in (budget, product_cost, store, executor)):
@@ -86,67 +109,105 @@ def learn(
         raise ValueError(f"learn takes a Problem(model, prior) or Samples, not a {type(problem).__name__}.")
     else:
         require_problem(problem, executor, "learn")
-        budget = _checked_budget(budget, tol)
+        budget = _checked_budget(budget, tol if tol is None else as_positive(tol, "tol"))
         require_memory(budget * problem.prior.dim if tol is None else 0, f"With a budget of {budget:,.0f}, the draws")
         product_cost = problem.simulator.product_cost if product_cost is None else as_product_cost(product_cost)
 
+    clock = _Clock(math.inf if max_time is None else as_positive(max_time, "max_time"))
+    start = (
+        load(start, network if isinstance(network, nn.Module) else None)
+        if isinstance(start, str | os.PathLike)
+        else start
+    )
+    options = Options(tol, seed, output_norm, output_transform, network, steps, r, s, method, output_goal, start)
+    options, log = options.checked(problem), StudyLog(trainer_options, str(folder / LOGS if folder else Path.cwd()))
+    trainings = Trainings(torch.float32, options.seed, Group(), log.hardware, log.main_options, SLACK, clock.left)
+
     group = Group.join(distributed)
     group.require_own_device(problem.prior.mean.device)
+    # After a kill, the jobs that were handed out stay counted, so few are out at once.
+    runner = Runner(executor, group, jobs_at_once=256)
     if group.rank > 0:
-        return _joined(problem, dispatch.serve(group, lambda findings: model_from(problem, findings)))  # type: ignore[arg-type]
-    with _telling_the_others(group), ordinary_mode(), collected(passing_on=True) as notes:
+        return _joined(problem, runner.serve(lambda findings: model_from(problem, findings)))  # type: ignore[arg-type]
+    with _ending(group, log), ordinary_mode(), collected(passing_on=True) as notes:
         if isinstance(problem, Samples):
             if folder:
                 require_room(folder, resumed=False)
-            study, cause = learn_from(problem, options), ""
+            study, cause = learn_from(problem, options, trainings, log), ""
         else:
             assert budget is not None and product_cost is not None
             path = store if store is not None else folder / STORE if folder else None
             if folder:
                 require_room(folder, resumed=Journal.has_study(path))
-            journal = None if path is None else Journal(path, problem, seed)
-            simulator = Simulator(problem, budget, product_cost, executor, group, journal)
-            study = _rounds(simulator, options, journal, folder, notes, progress)
-            cause = simulator.failures.sentence
+            ledger = Ledger(
+                problem, budget, product_cost, None if path is None else Journal(path, problem, options.seed)
+            )
+            with _cost_bar(ledger, progress) as bar:
+
+                def on_round(study: Study) -> None:
+                    if progress:
+                        bar.write(str(study.rounds[-1]))
+                    if folder is not None:
+                        write_study(folder, study, notes, log.rows, page=False)
+
+                study = _run(Learner(ledger, options, trainings, log, on_round), Simulator(ledger, runner), clock)
+            cause = ledger.failures.sentence
         _warn_of_outcome(study, options, cause)
         study = replace(study, warnings=tuple(dict.fromkeys(notes)))
         if folder:
-            write_study(folder, study, notes, page=True)
+            write_study(folder, study, notes, log.rows, page=True)
     if group.size > 1:
-        group.broadcast(("done", replace(study, samples=study.samples.without_model())))
+        assert study.held_out is not None
+        held_out = study.held_out[0].without_model(), study.held_out[1]
+        group.broadcast(("done", replace(study, samples=study.samples.without_model(), held_out=held_out)))
     if progress:
         assert study.surrogate.report is not None
-        print(study.surrogate.report.advice)
+        print(f"{study.reduction}\n{study.surrogate.report.advice}")
     return study
 
 
-def _rounds(
-    simulator: Simulator,
-    options: Options,
-    journal: Journal | None,
-    folder: Folder | None,
-    notes: list[str],
-    progress: bool,
-) -> Study:
-    total = simulator.budget if math.isfinite(simulator.budget) else None
+@dataclass
+class _Clock:
+    """Counts down `seconds` of our own time."""
+
+    seconds: float
+    began: float = field(default_factory=time.monotonic)
+
+    def left(self) -> float:
+        return self.seconds - (time.monotonic() - self.began)
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        before = time.monotonic()
+        yield
+        self.began += time.monotonic() - before
+
+
+def _run(learner: Learner, simulator: Simulator, clock: _Clock) -> Study:
+    try:
+        while order := learner.ask():
+            with clock.paused():
+                for batch in simulator.run(order):
+                    learner.tell(batch)
+    except KeyboardInterrupt:
+        if not learner.interrupt():
+            raise
+    return learner.study
+
+
+def _cost_bar(ledger: Ledger, progress: bool) -> tqdm:
+    total = ledger.budget if math.isfinite(ledger.budget) else None
     layout = "{desc}: {n:,.0f}" + (" of {total:,.0f} runs |{bar}|" if total else " runs") + " {elapsed}"
-    with tqdm(
+    bar = tqdm(
         desc="Cost",
         total=total,
-        initial=simulator.cost,
+        initial=ledger.cost,
         bar_format=layout,
         disable=None if progress else True,
         leave=False,
-    ) as bar:
-
-        def on_round(study: Study) -> None:
-            if progress:
-                bar.write(str(study.rounds[-1]))
-            if folder is not None:
-                write_study(folder, study, notes, page=False)
-
-        simulator.on_cost = lambda cost: bar.update(cost - bar.n)
-        return Loop(simulator, options, journal, on_round).run()
+    )
+    ledger.on_cost = lambda cost: bar.update(cost - bar.n)
+    return bar
 
 
 def _checked_budget(budget: float | None, tol: float | None) -> float:
@@ -165,13 +226,15 @@ def _checked_budget(budget: float | None, tol: float | None) -> float:
 def _warn_of_outcome(study: Study, options: Options, cause: str) -> None:
     samples, surrogate = study.samples, study.surrogate
     assert surrogate.report is not None
+    for note in study.warnings:
+        warn(note)
     if failed := len(samples.failed) * bool(study.cost):
         most = " That is most of them, so narrow the prior." * (failed > len(samples))
         warn(
             f"The model failed on {failed:,} of {failed + len(samples):,} draws, which count towards the cost.{most} "
             f"The surrogate and its error describe only the inputs at which it runs.{cause}"
         )
-    if options.output_norm is None:
+    if options.output_norm is None and options.output_goal is None:
         warn_if_swamped(samples.from_prior.on_log_scale(surrogate.error_scale.log_outputs))
     if study.stopped == "interrupted" or (options.tol is not None and not study.met):
         warn(study.message)
@@ -184,15 +247,21 @@ def _joined(problem: Problem | Samples, study: Study) -> Study:
         return replace(study, samples=problem)
     samples = with_values(problem, study.samples.x, study.samples.y, study.samples.aimed)
     samples.failed, samples.derivatives.counts = study.samples.failed, study.counts
+    samples.keep_probes(study.samples.probes(rows := torch.arange(len(samples))), rows)
     return replace(study, samples=samples)
 
 
 @contextlib.contextmanager
-def _telling_the_others(group: Group) -> Iterator[None]:
+def _ending(group: Group, log: StudyLog) -> Iterator[None]:
+    """However the study ends, the loggers and the other processes hear of it."""
+    status = "failed"
     try:
         yield
+        status = "success"
     except Exception as error:
         if group.size > 1:
             with contextlib.suppress(RuntimeError):  # The error may be that one of them has died.
                 group.broadcast(("error", str(error)))
         raise
+    finally:
+        log.close(status)

@@ -1,9 +1,9 @@
 """What a study keeps in a sample store, so that it can go on after any interruption.
 
-runs/*.safetensors   x, y, and any weights and gradients, named by their round and purpose
-study/state          the finished rounds, and the plan of the one under way
+runs/*.safetensors   x, y, and any directions and gradients, named by their round and purpose
+study/state          the finished rounds, the log, and the plan of the one under way
 study/cost.log       a line of values, JVPs and VJPs for each call of the simulator, written before the call
-study/*-N            the surrogates and the reduction of round N
+study/*-N            the surrogate and the reduction of round N
 """
 
 import shutil
@@ -12,14 +12,17 @@ from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from coupledrom._files import PathLike, digest, read_container, write_container
 from coupledrom._results import Counts
-from coupledrom.learning.runs import Batch, merged
+from coupledrom.learning.runs import Batch
 from coupledrom.sampling import Problem
+from coupledrom.sampling.probes import Probes
 from coupledrom.sampling.resume import open_store
 from coupledrom.sampling.store import Store
 
-VERSION = 1
+VERSION = 2
 
 
 class Journal:
@@ -42,20 +45,27 @@ class Journal:
 
     def batches(self, with_samples: bool) -> list[Batch]:
         """The study's runs, and if asked those that `sample` left in the store, as a round before the first."""
-        found = [Batch(-1, "plain", chunk["x"], chunk["y"]) for chunk in self.store.chunks("values") if with_samples]
+        chunks = [(-1, "plain", 0, chunk) for chunk in self.store.chunks("values") if with_samples]
         for path in sorted((self.store.path / "runs").glob("[!.]*.safetensors")):
             if (chunk := self.store.read(f"runs/{path.name}")) is not None:
-                round, purpose, *_ = path.name.split("-")
-                found.append(Batch(int(round), purpose, **{name: chunk[name] for name in chunk if name != "aimed"}))
-        moved = ({name: tensor.to(self._like) for name, tensor in batch.tensors.items()} for batch in found)
-        return merged(
-            [Batch(batch.round, batch.purpose, **tensors) for batch, tensors in zip(found, moved, strict=True)]
-        )
+                round, purpose, first, _ = path.name.split("-")
+                chunks.append((int(round), purpose, int(first), chunk))
+        batches = []
+        for *place, chunk in chunks:
+            tensors = {name: tensor.to(self._like) for name, tensor in chunk.items()}
+            probes = Probes.of(torch.arange(len(chunk["x"])), tensors)
+            batches.append(Batch(*place, tensors["x"], tensors["y"], probes))  # type: ignore[arg-type,call-arg]
+        return sorted(batches, key=lambda batch: (batch.place, batch.first))
 
-    def add(self, batch: Batch, first: int) -> None:
-        """Keep runs that have just finished. `first` is their place among those for the same purpose."""
-        name = f"runs/{batch.round:04d}-{batch.purpose}-{first:09d}-{digest({'x': batch.x})[:12]}.safetensors"
-        self.store.write(name, aimed=batch.x.new_tensor(batch.purpose in ("aimed", "audit")), **batch.tensors)
+    def add(self, batch: Batch) -> None:
+        """Keep runs that have just finished."""
+        name = f"runs/{batch.round:04d}-{batch.purpose}-{batch.first:09d}-{digest({'x': batch.x})[:12]}.safetensors"
+        probes = (
+            {} if batch.probes is None else {"directions": batch.probes.directions, "gradients": batch.probes.gradients}
+        )
+        self.store.write(
+            name, aimed=batch.x.new_tensor(batch.purpose in ("aimed", "audit")), x=batch.x, y=batch.y, **probes
+        )
 
     def drop_runs(self) -> None:
         """Forget the study's runs. Their cost still counts."""

@@ -4,10 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from coupledrom._results import Counts, percent
+from coupledrom.learning.ledger import Ledger
 from coupledrom.learning.planning import HEADROOM, Goals
 from coupledrom.learning.study import SLOPES, Round, cost_for
+from coupledrom.sampling.faults import why_none_ran
+from coupledrom.sampling.problem import join_outputs
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.advice import NEGLIGIBLE, with_advice
+
+NOISY = "The model gave two answers for one input, so it is taken to be noisy. Only its values are used."
 
 
 def outcome(stopped: str, rounds: Sequence[Round], goals: Goals, cost: float, noise: float | None) -> str:
@@ -23,12 +28,22 @@ def outcome(stopped: str, rounds: Sequence[Round], goals: Goals, cost: float, no
         )
     if last.error < NEGLIGIBLE:
         return f"The error is near the rounding of float32, so more runs would not lower it{missed}."
+    spent = f" at a cost of {cost:,.0f} runs" * bool(cost)
     reasons = {
         "budget": f"The budget of {goals.budget:,.0f} runs is spent{missed}.",
         "stalled": f"Progress has stalled at a cost of {cost:,.0f} runs{missed}.",
-        "interrupted": f"Interrupted at a cost of {cost:,.0f} runs{missed}. The same call resumes from a store.",
+        "interrupted": f"Interrupted{spent}{missed}.{' The same call resumes from a store.' * bool(cost)}",
+        "time": f"max_time is used up{spent}{missed}.",
         "stored": f"That is the best that these {last.n:,} runs allow{missed}.",
     }
+    limits = {
+        "training": "Training, not data, was the limit: the network does hardly better on its own runs. Raise "
+        + ("max_time." if stopped == "time" else "steps."),
+        "ranks": "Over half of the squared error is lost by the bases, so raise r and s.",
+    }
+    if last.limit in limits:
+        reason = f"These {last.n:,} runs allow better{missed}." if stopped == "stored" else reasons[stopped]
+        return f"{reason} {limits[last.limit]}"
     return f"{reasons[stopped]} {_forecast(rounds, tol)}"
 
 
@@ -37,6 +52,28 @@ def advise(surrogate: Surrogate, message: str, counts: Counts) -> None:
     assert surrogate.report is not None
     report = replace(surrogate.report, diagnosis=message, remedy={}, suggestions=(), tol=None, counts=counts)
     surrogate.report = with_advice(report, surrogate.output_names, surrogate.error_scale.norm)
+
+
+def is_broken(ledger: Ledger) -> bool:
+    """Whether no run has succeeded, and an error or an output that is always NaN shows that none will."""
+    partly = any(batch.y.isfinite().any() for batch in ledger.batches)
+    return not ledger.succeeded and (partly or ledger.failures.first is not None)
+
+
+def too_few_runs(ledger: Ledger) -> ValueError:
+    """The error for a model that fails nearly everywhere. It has the finished runs as its `samples`."""
+    batches, failures, ran = ledger.batches, ledger.failures, ledger.succeeded
+    if (made := sum(len(batch.x) for batch in batches)) and not ran:
+        cause = why_none_ran(join_outputs([batch.y for batch in batches]), ledger.problem.output_names, failures)
+        error = ValueError(f"The model failed at all {made:,} draws. {cause}")
+    else:
+        kept = f"are in the store at {ledger.journal.store.path}" if ledger.journal else "are this error's `samples`"
+        error = ValueError(
+            f"The model failed on {made - ran:,} of {made:,} draws, which leaves too few runs to learn from. "
+            f"Narrow the prior to where it runs. The {ran} finished runs {kept}.{failures.sentence}"
+        )
+    error.samples = ledger.samples if ran else None  # type: ignore[attr-defined]
+    return error
 
 
 def _forecast(rounds: Sequence[Round], tol: float | None) -> str:

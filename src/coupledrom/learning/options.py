@@ -1,15 +1,30 @@
 """The arguments of `learn` that shape its surrogates."""
 
+import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+import torch
+from torch import nn
+
+from coupledrom._arrays import as_choice, as_count, as_positive
+from coupledrom._files import digest
+from coupledrom._random import derived_seed
 from coupledrom.learning.coordinates import Coordinates
 from coupledrom.models.contents import fingerprint
+from coupledrom.reduction import GoalLike
+from coupledrom.reduction.driver import METHODS, checked_ranks
 from coupledrom.reduction.norm import NormLike
-from coupledrom.sampling import Samples
+from coupledrom.sampling import Problem, Samples
 from coupledrom.sampling.transform import TransformLike
-
-STEPS = (1000, 3000)
+from coupledrom.surrogate import FieldNetwork, Surrogate
+from coupledrom.surrogate.families import named
+from coupledrom.surrogate.families.contract import Family
+from coupledrom.surrogate.families.data import TrainingData
+from coupledrom.surrogate.families.own import require_shape
+from coupledrom.surrogate.model import MovedSurrogate
+from coupledrom.surrogate.statements import require_same_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,26 +35,90 @@ class Options:
     seed: int
     output_norm: NormLike | None
     output_transform: TransformLike | None
-    network: str
+    network: str | nn.Module
     steps: int | None
+    r: int | None
+    s: int | None
+    method: str
+    output_goal: GoalLike | None
+    start: Surrogate | None
+
+    def checked(self, source: Problem | Samples) -> "Options":
+        """The same as plain values, once all is known to be right that can be without a run."""
+        r, s, start, prior = self.r, self.s, self.start, source.prior
+        as_choice(self.method, METHODS, "method")
+        if start is not None:
+            if not isinstance(start, Surrogate) or isinstance(start, MovedSurrogate):
+                raise ValueError("start must be a surrogate or its file, and not one from on(...).")
+            if math.prod(start.input_shape) != prior.dim:
+                raise ValueError(f"start takes inputs of shape {start.input_shape}, but there are {prior.dim} inputs.")
+            require_same_order(start, getattr(source, "input_names", prior.names), source.output_names, "the new runs")
+            start = start.for_evaluation(prior.mean.device)
+            if not any(family.continues(start) for family in self._allowed):
+                raise ValueError("start is of another kind than network asks for. Leave network out.")
+            if start.is_low_rank and not any(family.continues(start) for family in named("auto")):
+                r, s = r or len(start.linear), s or len(start.intercept)
+        is_reduced = isinstance(self.network, nn.Module) and not isinstance(self.network, FieldNetwork)
+        if is_reduced and (r is None or (s is None and self.output_goal is None)):
+            raise ValueError("Your own network maps (n, r) to (n, s), so give r and s too.")
+        if is_reduced and r and s:
+            require_shape(copy.deepcopy(self.network).float(), torch.zeros(r, s))  # type: ignore[union-attr]
+        _ = self._allowed
+        return replace(
+            self,
+            tol=None if self.tol is None else as_positive(self.tol, "tol"),
+            seed=as_count(self.seed, "seed", least=0),
+            steps=None if self.steps is None else as_count(self.steps, "steps"),
+            r=None if r is None else as_count(r, f"With {prior.dim} inputs, r", most=prior.dim),
+            s=None if s is None else as_count(s, "s"),
+            start=start,
+        )
 
     @property
     def key(self) -> str:
         """A checksum of those under which errors and surrogates can be compared."""
-        return fingerprint((self.output_norm, repr(self.output_transform), self.network))
+        # These are left out at their defaults, so that a study of release 0.2.0 keeps its rounds.
+        later = self.r, self.s, None if self.method == "auto" else self.method, self.output_goal, self._start_digest
+        later_part = [later] * any(one is not None for one in later)
+        network = self.network if isinstance(self.network, str) else repr(self.network)
+        return fingerprint((self.output_norm, repr(self.output_transform), network, *later_part))
 
-    def coordinates(self, samples: Samples) -> Coordinates:
-        """Those that were asked for."""
-        return Coordinates.given(samples, self.output_norm, self.output_transform)
+    @property
+    def draw_seed(self) -> int:
+        """That of the runs. They must not be those that `start` has seen."""
+        return self.seed if self.start is None else derived_seed(self.seed, f"after {self._start_digest}")
 
-    def steps_for(self, n: int, k: int) -> int:
-        """The steps of the long training on n runs with k probes each."""
-        usual = 70 * math.sqrt(n * (1 + min(k, 4)))
-        # Past a few thousand runs the simulator has taken so long that longer training is worth its time.
-        return self.steps or round(min(max(STEPS[0], usual), max(STEPS[1], n)))
+    @property
+    def own_network(self) -> nn.Module | None:
+        """The user's own module, whose class a stored surrogate may need."""
+        return getattr(self._allowed[-1], "module", None)
 
-    @staticmethod
-    def require_variation(samples: Samples) -> None:
-        """Refuse outputs that never change."""
-        if not (samples.y != samples.y[0]).any():
-            raise ValueError(f"The outputs are the same in all {len(samples):,} runs, so there is nothing to learn.")
+    def require_outputs_fit(self, samples: Samples) -> None:
+        """Refuse what does not suit the outputs, as soon as some are known."""
+        if self.start is not None and len(self.start.basis) != samples.output_dim:
+            raise ValueError(f"start has {len(self.start.basis)} outputs, but the runs have {samples.output_dim}.")
+        given = Coordinates.given(samples, None, self.output_transform, self.output_goal)
+        checked_ranks(self.r, self.s, given.operator(samples, self.seed))
+
+    def families(self, data: TrainingData) -> list[Family]:
+        """Those that compete on `data`."""
+        if self.network != "auto":
+            return self._allowed
+        ranks = self.r is not None or self.s is not None
+        return [
+            family
+            for family in self._allowed
+            if (family.suits(data) and (family.is_low_rank or not ranks))
+            or (self.start and family.continues(self.start))
+        ]
+
+    @cached_property
+    def _allowed(self) -> list[Family]:
+        families, start = named(self.network), self.start
+        if start is None or self.network != "auto" or any(family.continues(start) for family in families):
+            return families
+        return [*families, *named(copy.deepcopy(start.regressor).requires_grad_(True))]
+
+    @cached_property
+    def _start_digest(self) -> str | None:
+        return None if self.start is None else digest(self.start.state_dict())

@@ -1,5 +1,6 @@
 """The result of `learn`."""
 
+import json
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
@@ -8,9 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
-from coupledrom._files import PathLike
+from coupledrom._files import PathLike, to_json
 from coupledrom._names import dataframe
 from coupledrom._results import Counts, percent
+from coupledrom.io.results import Stored, evidence_of, write_page
 from coupledrom.reduction import Reduction
 from coupledrom.sampling import Samples
 from coupledrom.surrogate import Surrogate
@@ -27,7 +29,7 @@ class Round:
 
     Attributes:
         cost: That of the study up to its end, in runs.
-        error: The relative error of its surrogate.
+        error: The relative error of its surrogate, or with an output goal that of the goal.
         error_upper: The one-sided 95% limit on that.
         n: The runs that the surrogate was built from.
         probes: The VJPs that it took at each new run.
@@ -62,16 +64,17 @@ class Round:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """The best surrogate that `learn` found, and how it got there. Printing it gives the rounds and the `message`.
+    """The best surrogate that `learn` found, and how it got there. Printing it gives a summary.
 
     Attributes:
         surrogate: Its `report` is that of its audit, or for stored runs that of rows it was built without.
         reduction: Its bases and their bounds.
-        samples: All the runs. Those that were aimed are marked, and the analyses leave them out.
+        samples: All the runs, with the VJPs that were paid for. Those that were aimed are marked,
+            and the analyses leave them out.
         cost: The simulator's work in runs, checks and audits included. 0 for stored runs.
         counts: The same, as values and products.
         met: Whether the 95% limit on the error is within `tol`. False if there was none.
-        stopped: Why it ended: "tol", "budget", "stalled", "noise", "interrupted", or "stored" for stored runs.
+        stopped: Why it ended: "tol", "budget", "stalled", "noise", "time", "interrupted", or "stored" for stored runs.
         message: That, and what more would cost, in a few sentences.
         rounds: The error against the cost.
         tol: The one that was asked for, or None.
@@ -89,11 +92,12 @@ class Study:
     rounds: tuple[Round, ...] = field(default=())
     tol: float | None = None
     warnings: tuple[str, ...] = ()
-    # Stored runs, and what was predicted for them before the surrogate took them in.
+    # The audit's runs, or stored ones, and what was predicted for them before the surrogate took them in.
     held_out: tuple[Samples, Tensor] | None = None
 
     def __repr__(self) -> str:
-        return "\n".join([*map(str, self.rounds), self.message])
+        comparison = self.surrogate.report.comparison if self.surrogate.report else ""
+        return "\n".join(filter(None, [*map(str, self.rounds), str(self.reduction), comparison, self.message]))
 
     def forecast(self, error: float) -> float:
         """Roughly the total cost at which `error` would be reached. For stored runs, the number of runs."""
@@ -105,9 +109,23 @@ class Study:
 
     def write_report(self, path: PathLike) -> Path:
         """Write the report as one HTML file."""
-        from coupledrom.learning.output import write_study_page
+        metrics = json.loads(to_json(metrics_for(self))) | {"warnings": list(self.warnings)}
+        return write_page(Path(path), Path(path).stem, self.reduction, self.surrogate, evidence_for(self), metrics)
 
-        return write_study_page(Path(path), self)
+
+def metrics_for(study: Study) -> dict[str, Any]:
+    """What the metrics file and the page say of it."""
+    about = {name: getattr(study, name) for name in ("tol", "cost", "met", "stopped", "message")}
+    return {
+        "counts": {"The study": asdict(study.counts)} if study.cost else {},
+        "study": about | {"rounds": [asdict(one) for one in study.rounds]},
+    }
+
+
+def evidence_for(study: Study) -> Stored:
+    """The runs that its page shows."""
+    assert study.held_out is not None
+    return evidence_of(study.samples, *study.held_out, study.surrogate, study.reduction, None)
 
 
 def cost_for(rounds: Sequence[Round], error: float) -> float:

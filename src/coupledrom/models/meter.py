@@ -23,7 +23,7 @@ class Meter:
     allowance: float = math.inf
     product_cost: float = 0.0
     counts: Counts = field(default_factory=Counts)
-    listener: Callable[[Counts], None] = lambda work: None
+    listener: Callable[[Counts], None] | None = None
 
 
 _active: ContextVar[Meter | None] = ContextVar("meter", default=None)
@@ -45,5 +45,6 @@ def charge(work: Counts) -> Counts:
         if (meter.counts + work).cost(meter.product_cost) > meter.allowance + 1e-9:
             raise OverBudget
         meter.counts += work
-        meter.listener(work)
+        if meter.listener is not None:
+            meter.listener(work)
     return work

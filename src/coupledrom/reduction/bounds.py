@@ -10,7 +10,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from coupledrom._results import percent
+from coupledrom.sampling.transform import ON_SCALE, scale_name
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Bounds:
         doubts: What the samples show against the bounds' assumptions, in a few words each.
         estimated: Whether the gradients are those of a model that was fitted to the values, not the simulator's.
             Then these are estimates, and miss whatever that model does.
+        scale: That of the outputs in these bounds: "linear", "log", or "mixed" if only some are on the log scale.
     """
 
     upper: float
@@ -60,6 +64,7 @@ class Bounds:
     raw_lower: float | None = None
     doubts: tuple[str, ...] = ()
     estimated: bool = False
+    scale: str = "linear"
 
     @property
     def available(self) -> bool:
@@ -71,9 +76,9 @@ class Bounds:
         return math.sqrt(max(getattr(self, name), 0.0) / self.variance)
 
     @staticmethod
-    def from_dict(fields: Mapping[str, Any]) -> "Bounds":
-        """The bounds whose fields a file holds."""
-        return Bounds(**{**fields, "doubts": tuple(fields.get("doubts", ()))})
+    def from_dict(fields: Mapping[str, Any], log_outputs: Tensor | None) -> "Bounds":
+        """The bounds whose fields a file holds. Before release 0.3.0, only its `log_outputs` told their scale."""
+        return Bounds(**{"scale": scale_name(log_outputs), **fields, "doubts": tuple(fields.get("doubts", ()))})
 
     def __str__(self) -> str:
         if not self.available:
@@ -81,6 +86,7 @@ class Bounds:
         lower, sharp = percent(self.relative("lower")), percent(self.relative("sharp"))
         size = f"about {sharp}" if lower == sharp else f"at most {sharp}" if self.lower == 0 else f"{lower} to {sharp}"
         rows = "held-out samples" if self.held_out else "samples that also chose the bases, so it is too low"
+        size += ON_SCALE[self.scale]
         text = f"The best surrogate on these bases would have an error of {size}, going by {self.n} {rows}."
         if self.estimated:
             return f"{text} This is only an estimate: {'; '.join(self.doubts)}."

@@ -1,15 +1,17 @@
-"""`reduce`: from samples to bases and bounds."""
+"""`reduce`: from samples to bases and bounds. `learn` and cross-validation call `find_reduction` too."""
 
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_bytes, as_choice, as_count, as_positive, as_tensor, ordinary_mode
-from coupledrom._linalg import with_fixed_signs
+from coupledrom._linalg import column_space, orthonormal, outside, with_fixed_signs
 from coupledrom.kernels.mixture import FEWEST_ROWS
 from coupledrom.reduction.alternation import Pair, Stopping
 from coupledrom.reduction.bounds import Bounds
-from coupledrom.reduction.candidates import Candidate, bounds_of, find_candidate, measured_products
+from coupledrom.reduction.candidates import Candidate, bounds_of, find_candidate, measure, measured_products
 from coupledrom.reduction.eigen import Eigen
 from coupledrom.reduction.fitted import FittedModel
 from coupledrom.reduction.goal import GoalLike, read_goal, varying_values
@@ -22,9 +24,30 @@ from coupledrom.reduction.search import Held, with_spectra
 from coupledrom.reduction.split import Split, held_out_rows
 from coupledrom.sampling import Samples
 from coupledrom.sampling.samples import require_samples
-from coupledrom.sampling.transform import TransformLike, log_mask
+from coupledrom.sampling.transform import TransformLike, log_mask, scale_name
 
 METHODS = ("auto", "coupled", "sharp", "joint", "pca", "cca")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What bases are wanted. The attributes that `reduce` has as arguments mean what they do there.
+
+    Attributes:
+        strict: Whether `tol` is a promise to the user, so that it is checked, and a miss is a warning.
+        including: Columns in the operator's coordinates, for U and for V. A side whose rank is free spans them too,
+            and one whose rank is their number spans them alone.
+    """
+
+    r: int | None
+    s: int | None
+    method: str = "auto"
+    tol: float | None = None
+    log_outputs: Tensor | None = None
+    whiten: bool = True
+    settings: Settings = field(default_factory=lambda: Settings((), Stopping(50, 1e-3), 10**9, "auto"))
+    strict: bool = True
+    including: tuple[Tensor, Tensor] | None = None
 
 
 @ordinary_mode()
@@ -68,7 +91,8 @@ def reduce(
             {"pressure": "log"} from some outputs' names or indices. The bounds and errors are then on that scale.
         whiten: With False, work in x - mean, as the paper's raw form does.
         max_memory: For derivative products and tapes, as bytes or a text such as "4GB".
-        strategy: "probes", "dense", "core" or "streaming", to overrule the choice by cost and memory.
+        strategy: "probes", "dense", "core" or "streaming", to overrule the choice by cost and memory. With "auto",
+            a study's samples that mostly have VJPs cost no further product.
         max_sweeps: The most sweeps of one alternation.
         sweep_tol: Stop once a sweep lowers the bound by less than this share of it.
     """
@@ -91,14 +115,18 @@ def reduce(
     )
     if logged is not None and operator.output_goal is not None:
         operator.output_goal.require_linear_under(logged)
-    estimated = _needs_estimates(samples, as_choice(method, METHODS, "method"), tol)
     settings = Settings(
-        _methods(method, operator, estimated),
+        (),
         Stopping(as_count(max_sweeps, "max_sweeps"), as_positive(sweep_tol, "sweep_tol")),
         as_bytes(max_memory),
         as_choice(strategy, STRATEGIES, "strategy"),
     )
-    r, s = _rank(r, "r", operator.d, operator.fixed_U, tol), _rank(s, "s", operator.m, operator.fixed_V, tol)
+    estimated = _needs_estimates(samples, as_choice(method, METHODS, "method"), tol, strategy)
+    _methods(method, operator, estimated)
+    r, s = checked_ranks(r, s, operator)
+    for rank, name, side, size in ((r, "r", "input", operator.d), (s, "s", "output", operator.m)):
+        if rank is None and tol is None and size > 1:
+            raise ValueError(f"Give the {side} rank {name}, or tol to have it chosen, or an {side}_goal.")
     if tol is not None:
         tol = as_positive(tol, "tol")
         if r and s:
@@ -109,40 +137,66 @@ def reduce(
         warn_if_swamped(scaled)
 
     samples.limit_memory(settings.max_memory // 2)
-    if estimated:
-        training = operator.value_rows[~held_rows[operator.value_rows]]
-        operator = FittedModel.of(operator.on(training)).operator_like(
-            operator, training, held_rows.nonzero().flatten()
-        )
+    model = FittedModel.of(operator.on((~held_rows).nonzero().flatten())) if estimated else None
+    return find_reduction(samples, operator, held_rows, Request(r, s, method, tol, logged, whiten, settings), model)
+
+
+@ordinary_mode()
+def find_reduction(
+    samples: Samples, operator: JacobianOperator, held_rows: Tensor, request: Request, model: FittedModel | None
+) -> Reduction:
+    """The bases that the rows outside the mask `held_rows` choose, and their bounds on the rows inside it.
+
+    `operator` describes `samples` in the coordinates that are wanted. With a `model` of the former rows, its
+    Jacobians and the samples' kept probes take the place of the simulator's derivatives.
+    """
+    if model is not None:
+        sides = ~held_rows, held_rows & ~samples.aimed
+        operator = model.operator_like(operator, *(side.nonzero().flatten() for side in sides))
+    settings = replace(request.settings, methods=_methods(request.method, operator, model is not None))
     split = Split.of(operator, held_rows)
-    held = Held.empty(split.training, settings.max_memory)
-    if tol is None:
-        assert r and s
-        candidate = find_candidate(split, held, settings, r, s)
-        bounds = bounds_of(split, held, candidate)
+    held, r, s = Held.empty(split.training, settings.max_memory), request.r, request.s
+    if request.tol is None or (r and s):
+        candidate, bounds = find_candidate(split, held, settings, r or 1, s or 1), None
     else:
-        candidate, bounds = meet_tolerance(split, held, settings, tol, r, s)
-    arguments = {"holdout": held_rows.nonzero().flatten(), "whitened": whiten, "tol": tol, "log_outputs": logged}
+        candidate, bounds = meet_tolerance(split, held, settings, request.tol, r, s, request.strict)
+    if request.including is not None:
+        pair = candidate.pair
+        U, V = map(_including, (pair.U, pair.V), request.including, (r, s))
+        pair, plan = replace(pair, U=U, V=V), replace(candidate.plan, r=U.shape[1], s=V.shape[1])
+        candidate, bounds = measure(split, held, plan, pair), None
+    bounds = replace(bounds or bounds_of(split, held, candidate), scale=scale_name(request.log_outputs))
+    arguments: dict[str, Any] = {"whitened": request.whiten, "log_outputs": request.log_outputs}
+    arguments |= {"holdout": held_rows.nonzero().flatten(), "tol": request.tol if request.strict else None}
     return _result(samples, split, held, candidate, bounds, **arguments)
 
 
-def _rank(rank: int | None, name: str, size: int, goal: Tensor | None, tol: float | None) -> int | None:
-    side = "input" if name == "r" else "output"
-    if goal is not None:
-        if rank not in (None, goal.shape[1]):
+def checked_ranks(r: int | None, s: int | None, operator: JacobianOperator) -> tuple[int | None, int | None]:
+    """The ranks that are given or that a goal fixes."""
+    ranks = []
+    sides = (r, "r", "input", operator.d, operator.fixed_U), (s, "s", "output", operator.m, operator.fixed_V)
+    for rank, name, side, size, goal in sides:
+        if goal is not None and rank not in (None, goal.shape[1]):
             raise ValueError(f"{side}_goal fixes {name}={goal.shape[1]}, but {name}={rank} is given. Leave it out.")
-        return goal.shape[1]
-    if rank is None and tol is None:
-        if size == 1:
-            return 1
-        raise ValueError(f"Give the {side} rank {name}, or tol to have it chosen, or an {side}_goal.")
-    return None if rank is None else as_count(rank, f"With {size} {side}s, {name}", most=size)
+        rank = rank if goal is None else goal.shape[1]
+        ranks.append(None if rank is None else as_count(rank, f"With {size} {side}s, {name}", most=size))
+    return ranks[0], ranks[1]
 
 
-def _needs_estimates(samples: Samples, method: str, tol: float | None) -> bool:
-    """Whether a fitted model's gradients should stand in: for `tol`, or to spare finite differences for mere bounds."""
+def _including(basis: Tensor, wanted: Tensor, rank: int | None) -> Tensor:
+    if rank is not None:
+        return orthonormal(wanted) if rank == wanted.shape[1] else basis
+    missing = outside(basis, column_space(wanted))
+    return orthonormal(torch.cat([basis, column_space(missing, 1e-2, missing.new_ones(missing.shape[1]))], 1))
+
+
+def _needs_estimates(samples: Samples, method: str, tol: float | None, strategy: str) -> bool:
+    """Whether a fitted model should give the Jacobians, since the simulator has none, or they would be a waste."""
+    if 2 * len(samples.probed_rows) >= len(samples) and (strategy == "auto" or len(samples.derivative_rows) == 0):
+        return True
     if len(samples.derivative_rows) == 0:
         return tol is not None
+    # Finite differences are too dear for bounds alone.
     by_values = method in ("pca", "cca") and len(samples) >= 2 * FEWEST_ROWS
     return by_values and samples.problem is not None and not samples.problem.has_derivatives
 
@@ -187,7 +241,7 @@ def _result(
         history=_history(pair, bounds, operator.prior.poincare, exact),
         converged=pair.converged,
         method=pair.method,
-        strategy="values" if operator.estimated else plan.strategy,
+        strategy=plan.strategy if not operator.estimated else "fitted" if len(samples.probed_rows) else "values",
         field_probes=held.probes.whole() if not operator.estimated and samples.may_share_a_grid else None,
         **arguments,
     )

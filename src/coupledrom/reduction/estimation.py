@@ -105,9 +105,10 @@ def estimate_bounds(measured: Measurements) -> Bounds:
         floor = math.sqrt(sum(float(terms.var()) / n for terms, n in parts if len(terms) > 1))
         sharp, energies = replace(sharp, stderr=max(sharp.stderr, floor)), torch.cat([energies, training.energies])
 
-    if operator.estimated:
+    if estimated := not operator.is_measured:
         # A fitted model is smoother than the values, so the checks would always fail. Only `sharp` rests on both.
-        doubts = (*operator.doubts, "the gradients are estimated from the values")
+        partly = "partly " * bool(torch.isin(operator.rows, operator.probed_rows).any())
+        doubts = (*operator.doubts, f"the gradients are {partly}estimated from the values")
         shown = min(max(lower.value, 0.0), sharp.value), sharp.value, max(sharp.value, upper.value)
     else:
         breaches = _check_variances(measured, lower, sharp, upper)
@@ -127,8 +128,8 @@ def estimate_bounds(measured: Measurements) -> Bounds:
         input_part=float(input_terms.mean()),
         certified=prior.certified and not doubts,
         doubts=doubts,
-        heavy_tailed=not operator.estimated and contradictions.warn_if_heavy_tailed(energies),
-        estimated=operator.estimated,
+        heavy_tailed=not estimated and contradictions.warn_if_heavy_tailed(energies),
+        estimated=estimated,
         n=len(operator.rows),
     )
 

@@ -1,21 +1,32 @@
-"""A kernel model of the values, in the coordinates of a reduction. Its gradients stand in where there are none."""
+"""A kernel model of the values, in the coordinates of a reduction. Its Jacobians are free, so they can choose bases.
+
+Where a run has measured VJPs G = D J, they correct the model's Jacobian F there to
+
+    F + B (G - D F),    with B the orthonormal factor of S D^T,
+
+where S is the covariance of the model's errors. So the part of the gradients that the model has missed keeps its whole
+energy, and is put down to the outputs that the model gets wrong. With a probe for every output, the result is J itself.
+"""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
 
 from coupledrom._blocks import BLOCK, RESIDENT, block_size, evenly_spaced, split_rows
-from coupledrom._linalg import identity
+from coupledrom._linalg import identity, sums_after
 from coupledrom.kernels.mixture import FEW_OUTPUTS, Mixture
 from coupledrom.reduction.baselines import output_pca
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.sampling.derivatives import Blocks, Directions
+from coupledrom.sampling.probes import Probes
 
 # Past these, the model works on principal components. Those of the inputs may leave out this share of the variance.
 MOST_INPUTS, MOST_OUTPUTS, UNSEEN_SHARE = 256, 256, 1e-3
-MOST_JACOBIANS = 400
+# The Jacobians that are estimated for a set of rows. Those with probes may be more.
+MOST_JACOBIANS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,37 +43,87 @@ class FittedModel:
     mixture: Mixture
 
     @staticmethod
-    def of(operator: JacobianOperator, within: Tensor | None = None, *, quick: bool = False) -> "FittedModel":
-        """The model of the values of `operator`. It sees only the inputs in the span of the orthonormal `within`."""
-        axes, m, n = _natural_axes(operator), operator.m, len(operator.value_rows)
-        axes = axes if within is None else within @ (within.T @ axes)
-        rank = m if m <= MOST_OUTPUTS else min(MOST_OUTPUTS, n)
-        basis = identity(m, axes) if m <= FEW_OUTPUTS else output_pca(operator, rank)
-        inputs, targets = _data(operator, axes, basis)
+    def of(operator: JacobianOperator, *, quick: bool = False, goal_only: bool = False) -> "FittedModel":
+        """The model of the values of `operator`. With `goal_only`, of its output goal alone, if the probes allow."""
+        axes, m, n = natural_axes(operator), operator.m, len(operator.value_rows)
+        basis = operator.fixed_V if goal_only else None
+        if basis is None or not all(_lie_within(basis, part) for part in operator.probes(operator.value_rows)):
+            rank = m if m <= MOST_OUTPUTS else min(MOST_OUTPUTS, n)
+            basis = identity(m, axes) if m <= FEW_OUTPUTS else output_pca(operator, rank)
+        targets, rows = torch.cat([block @ basis for block in operator.deviations()]), operator.value_rows
+        inputs, targets = averaged_repeats(operator.first_occurrences[rows], _inputs(operator, rows, axes), targets)
         return FittedModel(axes, basis, Mixture.fit(inputs, targets, operator.seed, quick=quick))
+
+    @property
+    def error(self) -> float:
+        """Its relative error along `basis`, on rows that had not shaped its kernels."""
+        errors, variance = (one.square().sum(1).mean() for one in (self.mixture.held_errors, self.mixture.targets))
+        return math.sqrt(errors / variance.clamp(min=1e-300))
+
+    @property
+    def outputs_needed(self) -> int:
+        """The rank that V would need for that error."""
+        variances = torch.linalg.svdvals(self.mixture.targets).square()
+        return 1 + int((sums_after(variances) > self.error**2 * variances.sum()).sum())
 
     def operator_like(self, operator: JacobianOperator, *rows: Tensor) -> "EstimatedOperator":
         """`operator` with this model's derivatives, at as many of each set of `rows` as are worth it."""
-        most = block_size(self.axes.shape[1] * self.basis.shape[1], RESIDENT // 4, least=16, most=MOST_JACOBIANS)
-        used = torch.cat([evenly_spaced(part, most) for part in rows]).sort().values
+        room, chosen = block_size(self.axes.shape[1] * self.basis.shape[1], RESIDENT // 4, least=16), []
+        for part in rows:
+            probed = torch.isin(part, operator.probed_rows)
+            chosen.append(first := evenly_spaced(part[probed], room))
+            if 2 * probed.sum() < len(part):
+                chosen.append(evenly_spaced(part[~probed], max(0, min(room, MOST_JACOBIANS) - len(first))))
+        used = torch.cat(chosen).sort().values
         settings = {entry.name: getattr(operator, entry.name) for entry in fields(JacobianOperator)}
         settings["rows"] = used
         places = torch.full((len(operator.x),), -1).index_put_((used,), torch.arange(len(used)))
         cores = self.mixture.jacobians(_inputs(operator, used, self.axes))
-        return EstimatedOperator(**settings, model=self, cores=cores, places=places)
+        parts = list(operator.probes(used))
+        k = max((part.gradients.shape[1] for part in parts), default=0)
+        outputs, misses = (cores.new_zeros(len(used), k, size) for size in (operator.m, operator.d))
+        for probes in parts:
+            at = places[probes.rows], slice(probes.gradients.shape[1])
+            outputs[at], misses[at] = self._correction(probes, cores[at[0]])
+        return EstimatedOperator(**settings, model=self, cores=cores, places=places, outputs=outputs, misses=misses)
+
+    def _correction(self, probes: Probes, cores: Tensor) -> tuple[Tensor, Tensor]:
+        """B^T and G - D F."""
+        (_, k, m), errors = probes.directions.shape, self.mixture.held_errors
+        size = self.basis.shape[1] if _lie_within(self.basis, probes) else m
+        left, sizes, right = torch.linalg.svd(probes.directions, full_matrices=False)
+        # Orthogonal directions of this length have E[D^T D] = I, whatever scale they were drawn for.
+        length, used = math.sqrt(max(1, size / k)), sizes > 1e-10 * sizes[:, :1]
+        directions = length * right * used[..., None]
+        gradients = torch.where(used, length / sizes, 0.0)[..., None] * (left.mT @ probes.gradients)
+        along = directions @ self.basis
+        errors = errors / errors.norm().clamp(min=1e-300)
+        # The small multiple of the identity covers outputs in which no error has been seen.
+        left, _, right = torch.linalg.svd(along @ errors.T @ errors @ self.basis.T + 1e-6 * directions, False)
+        return left @ right * used[..., None], gradients - along @ cores @ self.axes.T
 
 
 @dataclass(frozen=True, eq=False)
 class EstimatedOperator(JacobianOperator):
-    """An operator whose Jacobian at row i is `model.basis` @ `cores[places[i]]` @ `model.axes`^T. No product costs."""
+    """An operator that calls no simulator.
+
+    With j = `places[i]`, the Jacobian at row i is `model.basis` `cores[j]` `model.axes`^T + `outputs[j]`^T `misses[j]`.
+    """
 
     model: FittedModel
     cores: Tensor
     places: Tensor
+    outputs: Tensor
+    misses: Tensor
 
     estimated = has_jvp = has_vjp = True
     is_stored = False
-    product_cost = 0.0
+    # Products take no run, but they do take time. At this price a pass takes eight a row.
+    product_cost = 1 / 16
+
+    @property
+    def is_measured(self) -> bool:
+        return self.outputs.shape[1] == self.m and bool(self.outputs[self.places[self.rows]].any(2).all())
 
     @property
     def work(self) -> float:
@@ -75,22 +136,25 @@ class EstimatedOperator(JacobianOperator):
         return self.adjoints_by_row(lambda rows: basis.T[None], basis.shape[1])
 
     def adjoints_by_row(self, directions: Directions, k: int) -> Blocks:
-        axes, basis = self.model.axes, self.model.basis
-        return ((rows, directions(rows) @ basis @ cores @ axes.T) for rows, cores in self._chunks(k))
+        for rows, cores, outputs, misses in self._chunks(k):
+            along = directions(rows)
+            yield rows, along @ self.model.basis @ cores @ self.model.axes.T + along @ outputs.mT @ misses
 
     def tangents(self, basis: Tensor) -> Blocks:
         return self.tangents_by_row(lambda rows: basis.T[None], basis.shape[1])
 
     def tangents_by_row(self, directions: Directions, k: int) -> Blocks:
-        axes, basis = self.model.axes, self.model.basis
-        return ((rows, directions(rows) @ axes @ cores.mT @ basis.T) for rows, cores in self._chunks(k))
+        for rows, cores, outputs, misses in self._chunks(k):
+            along = directions(rows)
+            yield rows, along @ self.model.axes @ cores.mT @ self.model.basis.T + along @ misses.mT @ outputs
 
     def jacobians(self) -> Blocks:
-        return ((rows, self.model.basis @ cores @ self.model.axes.T) for rows, cores in self._chunks(self.m))
+        return self.adjoints(identity(self.m, self.cores))
 
-    def _chunks(self, k: int) -> Blocks:
+    def _chunks(self, k: int) -> Iterator[tuple[Tensor, ...]]:
         size = block_size(max(k * max(self.d, self.m), self.cores[0].numel()), BLOCK)
-        return ((rows, self.cores[self.places[rows]]) for rows in split_rows(self.local_rows, size))
+        for rows in split_rows(self.local_rows, size):
+            yield rows, *(part[self.places[rows]] for part in (self.cores, self.outputs, self.misses))
 
 
 def averaged_repeats(first_occurrences: Tensor, *columns: Tensor) -> list[Tensor]:
@@ -99,16 +163,16 @@ def averaged_repeats(first_occurrences: Tensor, *columns: Tensor) -> list[Tensor
     return [one.new_zeros(len(counts), one.shape[1]).index_add_(0, group, one) / counts[:, None] for one in columns]
 
 
-def _data(operator: JacobianOperator, axes: Tensor, basis: Tensor) -> list[Tensor]:
-    targets, rows = torch.cat([block @ basis for block in operator.deviations()]), operator.value_rows
-    return averaged_repeats(operator.first_occurrences[rows], _inputs(operator, rows, axes), targets)
+def _lie_within(basis: Tensor, probes: Probes) -> bool:
+    return bool((probes.directions @ basis).norm() > (1 - 1e-9) * probes.directions.norm())
 
 
 def _inputs(operator: JacobianOperator, rows: Tensor, axes: Tensor) -> Tensor:
     return torch.cat([operator.prior.whiten(operator.x[part]) @ axes for part in rows.split(block_size(operator.d))])
 
 
-def _natural_axes(operator: JacobianOperator) -> Tensor:
+def natural_axes(operator: JacobianOperator) -> Tensor:
+    """The `axes` of a `FittedModel`."""
     prior, x, rows = operator.prior, operator.x, operator.value_rows
     scales = torch.where(prior.std > 0, 1 / prior.std, 0.0) if prior.affine else torch.ones_like(prior.std)
 

@@ -18,6 +18,7 @@ from coupledrom.reduction.goal import Goal
 from coupledrom.reduction.norm import OutputNorm
 from coupledrom.sampling import Samples
 from coupledrom.sampling.derivatives import Blocks, Directions
+from coupledrom.sampling.probes import Probes
 
 
 class Bins(NamedTuple):
@@ -126,6 +127,11 @@ class JacobianOperator:
         return self._samples.first_occurrences
 
     @property
+    def probed_rows(self) -> Tensor:
+        """Those of all the samples whose VJPs are kept."""
+        return self._samples.probed_rows
+
+    @property
     def doubts(self) -> tuple[str, ...]:
         """What is known to be wrong with the samples as draws from the prior."""
         return self._samples.doubts
@@ -153,6 +159,11 @@ class JacobianOperator:
     def product_cost(self) -> float:
         """Roughly the runs that one product costs."""
         return self._samples.derivatives.product_cost
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the Jacobians on `rows` are the simulator's own."""
+        return True
 
     @property
     def is_stored(self) -> bool:
@@ -205,6 +216,12 @@ class JacobianOperator:
         """J_i, (rows, m, d)."""
         whitened = self._whitened(self._samples.stream("jacobian", self.rows))
         return ((chunk, self.norm.euclidean(block.mT).mT) for chunk, block in whitened)
+
+    def probes(self, rows: Tensor) -> Iterator[Probes]:
+        """The VJPs that the samples keep for `rows`. They cost nothing, and every process gets them all."""
+        for part in self._samples.probes(rows):
+            gradients = self.prior.pull(take_rows(self.x, part.rows), part.gradients)
+            yield Probes(part.rows, self.norm.factor.solve(part.directions), gradients)
 
     # Sums over the streams of all the processes.
 

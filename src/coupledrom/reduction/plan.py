@@ -61,7 +61,8 @@ def choose_strategy(operator: JacobianOperator, r: int, s: int, settings: Settin
     if has_goal or needs_jvp or operator.is_stored or not operator.has_vjp:
         return exact
     dense = _dense_products(operator)
-    few = dense <= EXACTNESS * 3 * probe_count(operator, max(r, s)) or (dense <= FEW_PRODUCTS and _is_trivial(operator))
+    few = dense <= EXACTNESS * 3 * probe_count(operator, max(r, s))
+    few |= (dense <= FEW_PRODUCTS or operator.estimated) and _is_trivial(operator)
     return "dense" if few and exact == "dense" else "probes"
 
 

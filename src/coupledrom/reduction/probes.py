@@ -15,12 +15,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from coupledrom._blocks import evenly_spaced
 from coupledrom._random import row_probes
 from coupledrom.reduction.core import Core
 from coupledrom.reduction.eigen import Eigen
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.products import FieldProbes
 from coupledrom.sampling.derivatives import Blocks
+from coupledrom.sampling.probes import dealt
 
 # An eigenproblem gets at least this many products for each eigenvector.
 PRODUCTS_A_VECTOR = 25
@@ -41,8 +43,7 @@ def random_frames(operator: JacobianOperator, purpose: str, rows: Tensor, count:
     Coordinate j goes to direction j mod k, with a random sign. The diagonal of the sum is then exact, so in a basis
     of eigenvectors a steep sample is never missed or exaggerated. Normal draws would do both.
     """
-    k, signs = min(count, size), row_probes(operator.seed, purpose, rows, 1, size, like=operator.x).sign()
-    return signs * (torch.arange(size) % k == torch.arange(k)[:, None]).to(signs)
+    return dealt(row_probes(operator.seed, purpose, rows, 1, size, like=operator.x)[:, 0].sign(), min(count, size))
 
 
 def fresh_field_probes(operator: JacobianOperator) -> FieldProbes | None:
@@ -55,6 +56,20 @@ def fresh_field_probes(operator: JacobianOperator) -> FieldProbes | None:
         return row_probes(operator.seed, "field", rows, k, operator.m, like=operator.x).sign()
 
     return FieldProbes.of([(rows, signs(rows), block) for rows, block in some.adjoints_by_row(signs, k)])
+
+
+def kept_field_probes(operator: JacobianOperator, rows: Tensor) -> FieldProbes | None:
+    """The VJPs that the samples keep for `rows`, as far as there is room."""
+    room, parts = FieldProbes.room(operator.d, operator.m), []
+    chosen = evenly_spaced(rows[torch.isin(rows, operator.probed_rows)], room)
+    for part in operator.probes(chosen):
+        # The sum of several probes of a run is a probe too.
+        count = min(part.gradients.shape[1], room // len(chosen))
+        sums = (
+            torch.stack([t.sum(1) for t in one.tensor_split(count, 1)], 1) for one in (part.directions, part.gradients)
+        )
+        parts.append((part.rows, next(sums), next(sums)))
+    return FieldProbes.of(parts)
 
 
 @dataclass(frozen=True)

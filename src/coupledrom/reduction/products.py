@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from coupledrom._blocks import BLOCK, block_size
 from coupledrom._linalg import identity
+from coupledrom.sampling.probes import Probes
 
 MOST_FIELD_PROBES = 2048
 
@@ -33,6 +34,14 @@ class Products:
 
     def __add__(self, other: "Products") -> "Products":
         return Products.joined([self, other])
+
+    @staticmethod
+    def of(probes: Probes, U: Tensor, V: Tensor) -> "Products":
+        """Whitened `probes` between the bases. Unless there is one for every output, what lies outside V is noise."""
+        directions, reduced = probes.directions, probes.gradients @ U
+        if directions.shape[1] == len(V):
+            return Products(probes.rows, V.T @ torch.linalg.solve(directions, reduced))
+        return Products(probes.rows, reduced, directions @ V)
 
     @staticmethod
     def joined(parts: "Sequence[Products]") -> "Products":

@@ -30,6 +30,8 @@ FIRST_RANK = 8
 # A doubling that leaves this share of the loss has stalled.
 STALLED = 0.8
 LARGEST_RANK = 512
+# The first and the largest rank for a tolerance that is only an aim.
+AIMED_RANKS = (32, 256)
 # Multiples of the least s that the output part allows.
 NARROWER = (1.0, 1.15, 1.4)
 # With fewer validation rows, a region that holds a tenth of the prior is missed by all of them too often.
@@ -54,16 +56,17 @@ class _Losses:
 
 
 def meet_tolerance(
-    split: Split, held: Held, settings: Settings, tol: float, r: int | None, s: int | None
+    split: Split, held: Held, settings: Settings, tol: float, r: int | None, s: int | None, strict: bool
 ) -> tuple[Candidate, Bounds]:
-    """Choose whichever of r and s is None."""
+    """Choose whichever of r and s is None. Unless `strict`, the ranks are lower, and `tol` is only an aim."""
     operator, target = split.whole, tol**2
+    largest, start = (LARGEST_RANK, FIRST_RANK) if strict else (AIMED_RANKS[1], AIMED_RANKS[0])
+    sizes = operator.d, operator.m if strict else min(operator.m, len(split.training.value_rows))
     limits = [
-        rank
-        or block_size(4 * size, settings.max_memory / 8, least=min(size, 2 * FIRST_RANK), most=min(size, LARGEST_RANK))
-        for rank, size in ((r, operator.d), (s, operator.m))
+        rank or block_size(4 * size, settings.max_memory / 8, least=min(size, 2 * FIRST_RANK), most=min(size, largest))
+        for rank, size in zip((r, s), sizes, strict=True)
     ]
-    ranks = [rank or min(FIRST_RANK, limit) for rank, limit in zip((r, s), limits, strict=True)]
+    ranks = [rank or min(start, limit) for rank, limit in zip((r, s), limits, strict=True)]
     first, responses = find_candidate(split, held, settings, *ranks), None
     if operator.input_goal is not None and (operator.has_jvp or first.plan.strategy == "dense"):
         responses = goal_responses(split, settings.max_memory)
@@ -82,6 +85,8 @@ def meet_tolerance(
             smallest = widest if list(fewest) == ranks else attempt(*fewest, (widest.candidate.pair.method,))
             if smallest.total > target:
                 smallest = _losses(split, _truncated(split, held, widest.candidate, *fewest), responses)
+            if not strict:
+                return smallest.candidate, bounds_of(split, held, smallest.candidate)
             if smallest.total > (1 + 1e-9) * target and smallest.total > tol**2:
                 # Other probes disagree, so these ranks met the target only by chance.
                 target = 0.95 * float(widest.table[fewest[0] - 1, fewest[1] - 1])
@@ -97,6 +102,9 @@ def meet_tolerance(
         elif growing := _sides_to_grow(widest, ranks, limits, target, widest.total > STALLED * previous):
             ranks = [min(2 * rank, limits[side]) if side in growing else rank for side, rank in enumerate(ranks)]
             widest, previous = attempt(ranks[0], ranks[1]), widest.total
+        elif not strict:
+            # Ranks that gain little beside what even the widest bases lose are not worth having.
+            target += widest.total / STALLED
         else:
             needs_jvp = operator.input_goal is not None and responses is None
             remedy = "Give the model a tangent" if needs_jvp else "Add samples, leave both ranks free"

@@ -19,7 +19,7 @@ from coupledrom.reduction.products import FieldProbes, Products
 from coupledrom.sampling import Samples
 from coupledrom.sampling.transform import to_log_scale
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +36,8 @@ class Reduction:
         history: The bound that the method minimises, in sample, after each sweep.
         converged: Whether the sweeps stopped on the tolerance. Probes always take two, and count as converged.
         method: The method that gave the bases. For "auto", the one that won.
-        strategy: "probes", "dense", "core", "streaming", or "values" where there are no derivatives.
+        strategy: Where the Jacobians came from. "probes", "dense", "core" and "streaming" are the simulator's products.
+            "fitted" is a kernel model's Jacobians, corrected by the VJPs of a study. "values" had no product at all.
         counts: The simulator work spent on the samples up to the end of this reduction.
         holdout: The rows that did not choose the bases.
         mean: The mean output, (m,).
@@ -119,7 +120,14 @@ class Reduction:
     def __repr__(self) -> str:
         sizes = f"{len(self.U)} inputs to r={self.r}, {len(self.V)} outputs to s={self.s}"
         sizes += "" if self.log_outputs is None else f", with {int(self.log_outputs.sum())} on the log scale"
-        return f"Reduction by '{self.method}': {sizes}, from {self.counts}.\n{self.bounds}"
+        return f"Reduction by '{self.method}': {sizes}, from {self.counts}. {self.origin}".strip() + f"\n{self.bounds}"
+
+    @property
+    def origin(self) -> str:
+        """Which Jacobians chose the bases, and in how many sweeps, as a sentence. It is empty if there was no sweep."""
+        sources = {"values": "a fitted model's Jacobians", "fitted": "measured VJPs and a fitted model's Jacobians"}
+        source, count = sources.get(self.strategy, "the simulator's Jacobians"), len(self.history)
+        return f"The bases took {count} sweep{'s' * (count > 1)} on {source}." * (count > 0)
 
     def encode(self, x: ArrayLike) -> Tensor:
         """The reduced inputs U^T z, (n, r), of physical inputs, (n, *input shape)."""
@@ -203,16 +211,22 @@ class Reduction:
     def known_products(self, samples: Samples, rows: Tensor) -> Products:
         """What was measured of V^T J U on `rows`, which costs nothing."""
         known = Products(self.measured_rows.cpu(), self.measured_jacobians, self.measured_directions)
-        return known.on(rows if self.was_made_from(samples) else rows[:0])
+        known = known.on(rows if self.was_made_from(samples) else rows[:0])
+        rest = rows[torch.isin(rows, samples.probed_rows) & ~torch.isin(rows, known.rows)]
+        if len(rest) == 0 or not self.was_made_under(samples.prior):
+            return known
+        kept = self.operator(samples).probes(rest)
+        return Products.joined([known, *(Products.of(part, self.U, self.euclidean_V) for part in kept)])
 
     @ordinary_mode()
     def products(self, samples: Samples, rows: Tensor) -> Products:
         """What training should know of V^T J U on `rows`. It is taken as thriftily as this reduction was."""
         known, differentiated = self.known_products(samples, rows), rows[torch.isin(rows, samples.derivative_rows)]
-        if self.strategy not in ("probes", "values"):
+        is_stored = samples.problem is None and len(differentiated)
+        if self.strategy not in ("probes", "fitted", "values") or (is_stored and self.strategy != "probes"):
             return Products(differentiated, self.reduced_jacobians(samples, differentiated))
         new = differentiated[differentiated >= len(self.signature)] if self.was_made_from(samples) else differentiated
-        if len(new) == 0 or self.strategy == "values":
+        if len(new) == 0 or self.strategy != "probes":
             return known
         operator = self.operator(samples).with_derivatives_on(new)
         directions, products = HeldProbes(operator, 0).between(self.U, self.euclidean_V, probe_count(operator, self.s))
@@ -239,7 +253,10 @@ class Reduction:
         tensors, info = read_container(path, "reduction", VERSION)
         info |= {name: tensor for name, tensor in tensors.items() if "." not in name}
         info |= {name: tuple(value) for name, value in info.items() if name.endswith(("_shape", "_names")) and value}
-        info |= {"bounds": Bounds.from_dict(info["bounds"]), "counts": Counts(**info["counts"])}
+        info |= {
+            "bounds": Bounds.from_dict(info["bounds"], info.get("log_outputs")),
+            "counts": Counts(**info["counts"]),
+        }
         info |= {f"{side}_goal": Goal(side, tensors[f"{side}_goal"]) for side in SIDES if f"{side}_goal" in tensors}
         if "prior_signature" in tensors:
             info["prior_signature"] = PriorSignature(tensors["prior_signature"])
@@ -255,8 +272,8 @@ def signature_of(samples: Samples) -> Tensor:
     return torch.stack([side @ torch.linspace(1, 2, side.shape[1], dtype=side.dtype).to(side) for side in sides], 1)
 
 
-def count_shared(first: Tensor, second: Tensor) -> int:
-    """How many of the runs with the signatures `first` have the inputs of one in `second`."""
+def shared_runs(first: Tensor, second: Tensor) -> Tensor:
+    """Which of the runs with the signatures `first` have the inputs of one in `second`."""
     known = second[:, 0].sort().values
     wanted, slack = first[:, 0].to(known), 1e-13 * known.abs().max()
-    return int((torch.searchsorted(known, wanted + slack) > torch.searchsorted(known, wanted - slack)).sum())
+    return torch.searchsorted(known, wanted + slack) > torch.searchsorted(known, wanted - slack)

@@ -24,13 +24,17 @@ class Split:
 
     @staticmethod
     def of(whole: JacobianOperator, held: Tensor) -> "Split":
-        """The split by the mask `held`. If that is empty, all the rows serve for both."""
+        """The split by the mask `held`. If that is empty, all the rows serve for both.
+
+        Aimed runs never validate. They help to choose the bases where a model was fitted to them.
+        """
         variance = variance_of(variance_by_direction(whole, whole.x.new_empty(whole.m, 0)).outside)
-        if not (held := held[whole.value_rows]).any():
+        if not (inside := held[whole.value_rows]).any():
             return Split(whole, whole, whole, variance)
         # A repeat is no further evidence, and would make the standard errors too small.
-        validation = without_repeats(whole.value_rows[held], whole.first_occurrences, whole.rows).sort().values
-        return Split(whole, whole.on(whole.value_rows[~held]), whole.on(validation), variance)
+        validation = without_repeats(whole.value_rows[inside], whole.first_occurrences, whole.rows).sort().values
+        training = (~held).nonzero().flatten() if whole.estimated else whole.value_rows[~inside]
+        return Split(whole, whole.on(training), whole.on(validation), variance)
 
     @property
     def held_out(self) -> bool:

@@ -16,6 +16,7 @@ from coupledrom.reduction import Reduction
 from coupledrom.reduction.stability import Stability
 from coupledrom.reporting import bases, canvas, fits, panels, predictions
 from coupledrom.reporting.domain import Domain
+from coupledrom.sampling.transform import ON_SCALE
 from coupledrom.surrogate import Surrogate
 
 MOST_ROWS, MODES = 12, 4
@@ -117,6 +118,7 @@ def render_page(
         title=title,
         reduction=reduction,
         bounds=bounds,
+        on_scale=ON_SCALE,
         fit=surrogate.report,
         radius=surrogate.errors.usual_radius,
         evidence=evidence,

@@ -1,6 +1,6 @@
 """Drawing inputs from the prior and running the model on them."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from concurrent.futures import Executor
 from contextlib import closing
 
@@ -15,14 +15,13 @@ from coupledrom.models.failures import Failures, tolerating
 from coupledrom.sampling.chunks import section_edges
 from coupledrom.sampling.faults import why_none_ran
 from coupledrom.sampling.group import Group
-from coupledrom.sampling.jobs import Job, in_order, run_job
 from coupledrom.sampling.live import SAFE_BATCH, LiveDerivatives
 from coupledrom.sampling.problem import Problem, join_outputs
 from coupledrom.sampling.resume import resume
+from coupledrom.sampling.runner import Job, Runner
 from coupledrom.sampling.samples import Samples, live_samples, warn_of_failures
 from coupledrom.sampling.store import Store
 
-JOBS_UNDER_WAY = 4096
 # If this many runs fail before one succeeds, the rest are not tried.
 PATIENCE = 200
 
@@ -73,14 +72,13 @@ def sample(
         missing = missing[~done]
     samples = _complete(source, outputs, missing, with_derivatives)
     if len(missing):
-        first = Job(torch.arange(1), None, (problem.simulator, "values", samples.x[:1].clone(), None, None))
-        problem.check_repeats(samples.y, lambda: group.agree(_repeated(first, executor, samples.y[:1])))
+        problem.check_repeats(samples.y, lambda: group.agree(_first_again(problem, samples, source.runner)))
     return samples
 
 
-def _repeated(job: Job, executor: Executor | None, like: Tensor) -> Tensor:
-    again = run_job(*job.arguments)[0] if executor is None else next(in_order(executor, [job], 1))[1]
-    return again if again.shape == like.shape else torch.full_like(like, torch.nan)
+def _first_again(problem: Problem, samples: Samples, runner: Runner) -> Tensor:
+    ((_, outcome),) = runner.run(problem.simulator, [Job(torch.arange(1), samples.x[:1].clone())])
+    return outcome.y if outcome.y.shape == samples.y[:1].shape else torch.full_like(samples.y[:1], torch.nan)
 
 
 def require_problem(problem: object, executor: object, caller: str) -> None:
@@ -172,7 +170,7 @@ def _require_some(y: Tensor, problem: Problem, group: Group, failures: Failures)
 def _evaluate(
     source: LiveDerivatives, rows: Tensor, with_derivatives: int
 ) -> Generator[tuple[Tensor, Tensor], None, None]:
-    x, store, executor = source.x, source.store, source.executor
+    x, store, executor = source.x, source.store, source.runner.executor
     model, size = source.problem.simulator, source.problem.batch
     differentiated, rest = rows[rows < with_derivatives], rows[rows >= with_derivatives]
     recording = source.problem.recording_batch if len(differentiated) and executor is None else 0
@@ -184,28 +182,21 @@ def _evaluate(
     turns = [int(chunk[0]) if size == 1 else turn for turn, chunk in enumerate(chunks)]
     mine = [chunk for chunk, turn in zip(chunks, turns, strict=True) if turn % source.group.size == source.group.rank]
 
-    def job(chunk: Tensor) -> Job:
-        def keep(values: Tensor, counts: Counts) -> None:
-            source.counts += counts
-            if store is not None:
-                store.add_chunk("values", chunk, x=x[chunk], y=values)
-
-        return Job(chunk, None, (model, "values", x[chunk], None, None), keep)
-
-    if executor is not None:
-        yield from in_order(executor, map(job, mine), JOBS_UNDER_WAY)
-        return
     # The ranks share out derivatives row by row, so a tape of several rows would be with the wrong one.
     has_room = recording == 1 or (recording > 1 and source.group.size == 1)
-    for work in map(job, mine):
-        if has_room and work.rows[0] < with_derivatives:
-            point = model.record(x[work.rows])
-            has_room = source.remember(work.rows, point)
-            values, counts = point.y, point.counts
-        else:
-            values, counts = run_job(*work.arguments)
-        work.keep(values, counts)
-        yield work.rows, values
+
+    def jobs() -> Iterator[Job]:
+        for chunk in mine:
+            yield Job(chunk, x[chunk], keeps_state=has_room and bool(chunk[0] < with_derivatives))
+
+    with closing(source.runner.run(model, jobs())) as finished:
+        for job, outcome in finished:
+            if outcome.y is not None:
+                has_room = has_room and (outcome.point is None or source.remember(job.rows, outcome.point))
+                source.counts += outcome.counts
+                if store is not None:
+                    store.add_chunk("values", job.rows, x=x[job.rows], y=outcome.y)
+                yield job.rows, outcome.y
 
 
 class _Outputs:

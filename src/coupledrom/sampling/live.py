@@ -1,13 +1,13 @@
 """Derivative products of samples, from a live model: reused from memory, read from the store, or run."""
 
 from concurrent.futures import Executor
+from contextlib import closing
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from coupledrom._blocks import BLOCK, block_size, split_rows, take_rows
-from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models import Linearization, Traits
 from coupledrom.models.differences import relative_gap
@@ -15,8 +15,8 @@ from coupledrom.models.failures import tolerating
 from coupledrom.sampling.chunks import chunks_within
 from coupledrom.sampling.derivatives import Blocks, Derivatives, Directions
 from coupledrom.sampling.group import Group
-from coupledrom.sampling.jobs import Job, Outcome, apply, in_order
 from coupledrom.sampling.problem import Problem
+from coupledrom.sampling.runner import Job, Outcome, Runner, product
 from coupledrom.sampling.store import Store, StoreMismatch, product_name
 
 # A crash loses at most this many rows a worker.
@@ -36,7 +36,7 @@ class LiveDerivatives(Derivatives):
         self, problem: Problem, x: Tensor, group: Group, store: Store | None, executor: Executor | None
     ) -> None:
         super().__init__(len(x), torch.arange(0), x.new_empty(0, 0, 0))
-        self.problem, self.x, self.store, self.executor = problem, x, store, executor
+        self.problem, self.x, self.store, self.runner = problem, x, store, Runner(executor)
         self.edges = [0]
         self._points: dict[int, tuple[Tensor, Linearization]] = {}
         self._held_bytes, self._checked_store = 0, False
@@ -56,7 +56,7 @@ class LiveDerivatives(Derivatives):
 
     def chunks(self, rows: Tensor, size: int) -> list[Tensor]:
         """`rows` in the groups that share a call of the model, of at most `size`."""
-        return chunks_within(rows, self.edges, min(size, SAFE_BATCH) if self.store or self.executor else size)
+        return chunks_within(rows, self.edges, min(size, SAFE_BATCH) if self.store or self.runner.executor else size)
 
     def remember(self, rows: Tensor, point: Linearization) -> bool:
         """Keep a linearization for later products, and say whether there was room."""
@@ -118,57 +118,59 @@ class LiveDerivatives(Derivatives):
         entries = k * max(self.x[0].numel(), self.y[0].numel())
         size = block_size(entries, 4 * BLOCK)
         chunks = [part for chunk in self.chunks(rows, self.traits.batch) for part in split_rows(chunk, size)]
-        jobs = (self._job(kind, chunk, directions(chunk) if directions else None) for chunk in chunks)
-        if self.executor is None:
-            results: Blocks = (self._run_here(job) for job in jobs)
-        else:
-            results = in_order(
-                self.executor, jobs, window=max(2, self.budget // (16 * entries * max(map(len, chunks))))
-            )
-        while True:
+        # An executor gets as many chunks at once as there is room for the results of. They come back in order, so
+        # that sums over them do not depend on which finished first.
+        wave = max(2, self.budget // (16 * entries * max(map(len, chunks)))) if self.runner.executor else 1
+        for first in range(0, len(chunks), wave):
             with tolerating() as failures:
-                if (result := next(results, None)) is None:
-                    return
-            chunk, block = result
-            if not block.sum().isfinite():
-                broken = chunk[~block.flatten(1).isfinite().all(1)].tolist()
-                raise ValueError(
-                    f"The model's derivatives are not finite at the draws {broken[:10]}, though its values are. "
-                    "Look for a root, log or division at zero, or leave the rows out with samples[rows]."
-                    + failures.sentence
-                ) from failures.error
-            yield chunk, block
+                blocks = self._products([self._job(kind, chunk, directions) for chunk in chunks[first : first + wave]])
+            for job, block in blocks.items():
+                if not block.sum().isfinite():
+                    broken = job.rows[~block.flatten(1).isfinite().all(1)].tolist()
+                    raise ValueError(
+                        f"The model's derivatives are not finite at the draws {broken[:10]}, though its values are. "
+                        "Look for a root, log or division at zero, or leave the rows out with samples[rows]."
+                        + failures.sentence
+                    ) from failures.error
+                yield job.rows, block
 
-    def _job(self, kind: str, rows: Tensor, directions: Tensor | None) -> Job:
-        name = product_name(kind, rows, directions) if self.store and directions is not None else None
-        if self.store and name and (stored := self.store.read(name)):
-            return Job(rows, result=stored["products"].to(self.x))
+    def _job(self, kind: str, rows: Tensor, directions: Directions | None) -> Job:
+        x, y, keeps_state = (
+            take_rows(self.x, rows),
+            take_rows(self.y, rows),
+            bool(directions) and not self.runner.executor,
+        )
+        return Job(rows, x, kind, directions(rows) if directions else None, y, keeps_state=keeps_state)
 
-        def keep(result: Tensor, counts: Counts) -> None:
-            self.counts += counts
-            if self.store is None or not result.sum().isfinite():
+    def _products(self, jobs: list[Job]) -> dict[Job, Tensor]:
+        """Those of `jobs`, in their order: from the store, from a linearization that is alive, or from the model."""
+        blocks = dict[Job, Tensor]()
+
+        def name_of(job: Job) -> str | None:
+            return None if job.directions is None else product_name(job.kind, job.rows, job.directions)
+
+        def keep(job: Job, outcome: Outcome) -> None:
+            self.counts, blocks[job] = self.counts + outcome.counts, outcome.products
+            if self.store is None or not outcome.products.sum().isfinite():
                 return
-            if name:
-                self.store.write(name, products=result)
+            if name := name_of(job):
+                self.store.write(name, products=outcome.products)
             else:
-                self.store.add_chunk("jacobians", rows, jacobians=result)
+                self.store.add_chunk("jacobians", job.rows, jacobians=outcome.products)
 
-        x, y = take_rows(self.x, rows), take_rows(self.y, rows)
-        return Job(rows, None, (self.problem.simulator, kind, x, y, directions), keep)
-
-    def _run_here(self, job: Job) -> tuple[Tensor, Tensor]:
-        if job.result is not None:
-            return job.rows, job.result
-        model, kind, x, y, directions = job.arguments
-        if (outcome := self._from_kept(job.rows, kind, directions)) is None:
-            point = model.linearize(x, y)
-            self.counts += point.counts
-            self._require_same_values(point.y, y)
-            outcome = apply(point, kind, directions)
-            if directions is not None:
-                self.remember(job.rows, point)
-        job.keep(*outcome)
-        return job.rows, outcome[0]
+        for job in jobs:
+            if self.store and (name := name_of(job)) and (stored := self.store.read(name)):
+                blocks[job] = stored["products"].to(self.x)
+            elif reused := self._from_kept(job.rows, job.kind, job.directions):
+                keep(job, reused)
+        with closing(self.runner.run(self.problem.simulator, [job for job in jobs if job not in blocks])) as finished:
+            for job, outcome in finished:
+                if outcome.y is not None:
+                    self._require_same_values(outcome.y, take_rows(self.y, job.rows))
+                    keep(job, outcome)
+                if outcome.point is not None:
+                    self.remember(job.rows, outcome.point)
+        return {job: blocks[job] for job in jobs}
 
     def _from_kept(self, rows: Tensor, kind: str, directions: Tensor | None) -> Outcome | None:
         """The products from a linearization that is still alive, if there is one that serves."""
@@ -185,11 +187,12 @@ class LiveDerivatives(Derivatives):
         places = order[torch.searchsorted(ascending, rows)]
         if not whole and directions is not None and len(directions) > 1:
             directions = directions.new_zeros(len(kept), *directions.shape[1:]).index_put_((places,), directions)
+        before = point.counts
         try:
-            result, counts = apply(point, kind, directions)
+            result = product(point, kind, directions)
         except RuntimeError:
             return None  # The user has changed a tensor on the tape since. A fresh run will show whether that matters.
-        return result if whole else result[places], counts
+        return Outcome(point.counts - before, products=result if whole else result[places])
 
     def _require_same_values(self, now: Tensor, then: Tensor) -> None:
         gap = (now - then).flatten(1).norm(dim=1).median() if now.shape == then.shape else torch.inf

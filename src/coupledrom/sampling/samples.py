@@ -1,7 +1,7 @@
 """Inputs, outputs, and access to the derivatives between them."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_names, as_rows, ordinary_mode
+from coupledrom._blocks import block_size, split_rows
 from coupledrom._files import PathLike
 from coupledrom._names import dataframe, labels_of, numbered
 from coupledrom._results import Counts
@@ -21,6 +22,7 @@ from coupledrom.sampling import stored
 from coupledrom.sampling.consistency import gradients_fit_values, inputs_fit_prior
 from coupledrom.sampling.derivatives import Blocks, Derivatives
 from coupledrom.sampling.group import Group
+from coupledrom.sampling.probes import Probes, joined
 from coupledrom.sampling.problem import Problem, join_outputs
 from coupledrom.sampling.repeats import first_occurrences
 from coupledrom.sampling.store import Store
@@ -59,6 +61,7 @@ class Samples:
     failed: tuple[int, ...] = ()
     _contradictions: tuple[str, ...] = ()
     _log_outputs: Tensor | None = None
+    _probes: tuple[Probes, ...] = ()
 
     @ordinary_mode()
     def __init__(
@@ -110,7 +113,7 @@ class Samples:
 
     @staticmethod
     def load(store: PathLike, prior: Prior | None = None) -> "Samples":
-        """The values in a sample store, and its dense Jacobians if it has any, without the model."""
+        """The values in a sample store, with its dense Jacobians and a study's VJPs, but without the model."""
         folder = Store(store)
         settings = folder.manifest()[1]
         if prior is not None:
@@ -121,7 +124,7 @@ class Samples:
         for chunk in folder.chunks("runs"):
             rows, first = torch.arange(first, first + len(chunk["x"])), first + len(chunk["x"])
             aimed.update(rows.tolist() if chunk["aimed"] else ())
-            chunks.append({"rows": rows, "x": chunk["x"], "y": chunk["y"]})
+            chunks.append(chunk | {"rows": rows})
         if not chunks:
             raise ValueError(f"The store at {store} holds no finished run yet. Resume the sampling.")
         draws, x = (torch.cat([chunk[name] for chunk in chunks]) for name in ("rows", "x"))
@@ -145,6 +148,7 @@ class Samples:
             output_names=settings["output_names"],
             aimed=[draw in aimed for draw in position],
         )
+        samples.keep_probes((Probes.of(chunk["rows"], chunk) for chunk in chunks), torch.tensor(list(position)))
         samples.failed = tuple(sorted(set(draws.tolist()) - set(position)))
         if samples.failed:
             warn_of_failures(samples)
@@ -163,7 +167,7 @@ class Samples:
         chosen = as_indices(range(len(self))[rows] if isinstance(rows, slice) else rows, len(self), "rows")
         part = copy.copy(self)
         part.x, part.y, part._draws = self.x[chosen], self.y[chosen], self._draws[chosen]
-        part.aimed = self.aimed[chosen]
+        part.aimed, part._probe_labels = self.aimed[chosen], self._probe_labels[chosen]
         part.__dict__.pop("first_occurrences", None)
         part.derivative_rows = torch.isin(chosen, self.derivative_rows).nonzero().flatten()
         return part
@@ -240,12 +244,34 @@ class Samples:
         return view
 
     def without_model(self) -> "Samples":
-        """The values alone, which can be sent to another process even if the model cannot."""
+        """The values and the kept probes, which can be sent to another process even if the model cannot."""
         bare, none = copy.copy(self), self.derivative_rows[:0]
         bare.problem, bare.first_occurrences = None, self.first_occurrences
         bare._assign(self.x, self.y, self.prior, Derivatives(len(self), none, self.x.new_empty(0, 0, 0)), none)
-        bare.aimed = self.aimed
+        bare.aimed, bare._probe_labels = self.aimed, self._probe_labels
         return bare
+
+    def keep_probes(self, parts: Iterable[Probes | None], labels: Tensor) -> None:
+        """Keep physical VJPs that are paid for. `labels` has the number by which they refer to each row."""
+        self._probes, self._probe_labels = joined(parts), labels
+
+    @property
+    def probed_rows(self) -> Tensor:
+        """The rows whose probes are kept."""
+        labels = torch.cat([self._probe_labels[:0], *(part.rows for part in self._probes)])
+        return torch.isin(self._probe_labels, labels).nonzero().flatten()
+
+    def probes(self, rows: Tensor) -> Iterator[Probes]:
+        """Those that are kept for `rows`, chunk by chunk, with directions for the outputs on their own scale."""
+        labels, order = self._probe_labels[rows].sort()
+        for part in self._probes:
+            size = block_size(part.gradients.shape[1] * max(self.input_dim, self.output_dim))
+            for places in split_rows(torch.isin(part.rows, labels).nonzero().flatten(), size):
+                found = part.at(places)
+                chunk, directions = rows[order[torch.searchsorted(labels, found.rows)]], found.directions
+                if self._log_outputs is not None:
+                    directions = directions / self._chain_rule(chunk)
+                yield Probes(chunk, directions, found.gradients)
 
     def limit_memory(self, budget: int) -> None:
         """Hold at most `budget` bytes of tapes or factorisations from now on."""
@@ -278,12 +304,7 @@ class Samples:
         """
         row_of = torch.zeros(int(self._draws.max()) + 1, dtype=torch.int64)
         row_of[self._draws] = torch.arange(len(self))
-        logged = self._log_outputs
-
-        def chain_rule(chunk: Tensor) -> Tensor:
-            """The derivative of each output on its own scale by the physical one, (rows, 1, m)."""
-            assert logged is not None
-            return torch.where(logged, -self.y[chunk].flatten(1), 0.0).exp()[:, None]
+        logged, chain_rule = self._log_outputs, self._chain_rule
 
         def of_draws(draws: Tensor) -> Tensor:
             assert directions is not None
@@ -296,10 +317,15 @@ class Samples:
                 block = block * (chain_rule(chunk) if kind == "jvp" else chain_rule(chunk).mT)
             yield chunk, block
 
+    def _chain_rule(self, rows: Tensor) -> Tensor:
+        """The derivative of each output on its own scale by the physical one, (rows, 1, m)."""
+        assert self._log_outputs is not None
+        return torch.where(self._log_outputs, -self.y[rows].flatten(1), 0.0).exp()[:, None]
+
     def _assign(self, x: Tensor, y: Tensor, prior: Prior, derivatives: Derivatives, rows: Tensor) -> None:
         self.x, self.y, self.prior, self.derivatives = x, y, prior, derivatives
         self.derivative_rows, self._draws = rows.sort().values, torch.arange(len(x))
-        self.aimed = torch.zeros(len(x), dtype=torch.bool)
+        self.aimed, self._probe_labels = torch.zeros(len(x), dtype=torch.bool), self._draws
 
     def _name(self, input_names: Sequence[str] | None, output_names: Sequence[str] | None) -> None:
         self.input_names = as_names(input_names, self.input_dim, "input_names") or self.prior.names

@@ -11,6 +11,8 @@ from coupledrom.sampling.consistency import label
 
 # "log" for every output, a mapping from some outputs' names or indices to "log", or "log" or None for each output.
 TransformLike: TypeAlias = str | Mapping[str, str] | Mapping[int, str] | Sequence[str | None]
+# The words that follow a figure on each scale.
+ON_SCALE = {"linear": "", "log": " on the log scale", "mixed": " with the chosen outputs on the log scale"}
 
 
 def log_mask(setting: TransformLike | None, m: int, names: Sequence[str] | None) -> Tensor | None:

@@ -8,6 +8,7 @@ from coupledrom._results import percent
 from coupledrom._warnings import warn
 from coupledrom.reduction import OutputNorm
 from coupledrom.sampling.consistency import label
+from coupledrom.sampling.transform import ON_SCALE
 from coupledrom.surrogate.report import FitReport
 
 NEGLIGIBLE = 1e-5
@@ -22,7 +23,6 @@ _SOURCES = {
     "cross-validation": "cross-validation on {} runs",
     "audit": "an audit of {} runs",
 }
-_SCALES = {"linear": "", "log": " on the log scale", "mixed": " with the chosen outputs on the log scale"}
 
 
 def with_advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) -> FitReport:
@@ -32,25 +32,25 @@ def with_advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm
         return replace(report, advice="Training diverged, so lower the learning rate or choose another network.")
     source = _SOURCES[report.method].format(f"{report.n:,}")
     sentences = [
-        f"The relative error is {percent(report.error)}{_SCALES[report.scale]}, and at most "
+        f"The relative error is {percent(report.error)}{ON_SCALE[report.scale]}, and at most "
         f"{percent(report.error_upper)} with 95% confidence, by {source}."
     ]
     if report.goal_error is not None:
-        sentences.append(f"That of the goal alone is {percent(report.goal_error)}.")
+        limit = "" if report.goal_error_upper is None else f", and at most {percent(report.goal_error_upper)}"
+        sentences.append(f"That of the goal alone is {percent(report.goal_error)}{limit}.")
     elif report.error_upper >= 1:
         sentences.append(f"It {'is' if report.error >= 1 else 'may be'} no better than predicting the mean.")
+    sentences += [report.comparison] * bool(report.comparison)
     if report.has_operator:
         sentences.append("Its operator goes around the bases, so their lower bound does not apply.")
-    error = report.error if report.goal_error is None else report.goal_error
+    error, upper = report.judged
     if error < NEGLIGIBLE:
         return replace(report, advice=" ".join([*sentences, "That is near rounding, so you are done."]))
     if report.n < FEWEST_ROWS:
         sentences.append("Those runs are too few to tell: audit it on 100 fresh ones.")
     if report.tol is not None and error <= report.tol:
-        sure = report.goal_error is not None or report.error_upper <= report.tol
-        sentences.append(
-            f"That meets tol={report.tol:g}{'' if sure else ', though the limit does not'}, so you are done."
-        )
+        doubt = "" if upper <= report.tol else ", though the limit does not"
+        sentences.append(f"That meets tol={report.tol:g}{doubt}, so you are done.")
     else:
         sentences += [report.diagnosis, *report.suggestions]
     sentences.append(_worst_outputs(report, names, norm))
@@ -59,7 +59,7 @@ def with_advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm
 
 def warn_if_poor(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) -> None:
     """Warn of a surrogate that is of no use, or of a named output for which it is of none."""
-    if not (report.error if report.goal_error is None else report.goal_error) < 1:
+    if not report.judged[0] < 1:
         warn(f"The surrogate is no better than predicting the mean: its relative error is {report.error:.3g}.")
     elif names and (finding := _worst_outputs(report, names, norm, least=0.5)):
         warn(f"The surrogate's error of {percent(report.error)} does not hold for every output. {finding}")

@@ -26,10 +26,11 @@ from coupledrom.sampling.draw import require_problem, run_some
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.transform import first_without_log, to_log_scale
 from coupledrom.surrogate import error_bars
-from coupledrom.surrogate.advice import warn_if_poor, with_advice
+from coupledrom.surrogate.advice import FEWEST_ROWS, warn_if_poor, with_advice
 from coupledrom.surrogate.errors import over_deviation
-from coupledrom.surrogate.model import Surrogate, require_same_order
+from coupledrom.surrogate.model import Surrogate
 from coupledrom.surrogate.report import FitReport, Shares
+from coupledrom.surrogate.statements import require_same_order
 
 POOL = 20_000
 # This share of the runs is spread evenly, in case the signs of uncertainty miss the error.
@@ -191,26 +192,33 @@ def _report(model: Surrogate, pool: Tensor, runs: _Runs, counts: Counts) -> FitR
     difference = squares(runs.y - centre) - squares(runs.y - runs.errors - centre)
     controlled = on_pool + runs.weights @ difference - squares((runs.weights @ runs.errors)[None])[0]
     plain = squares(runs.y - runs.weights @ runs.y / runs.weights.sum()) * n / (n - 1)
-    noises = [_stderr(terms[:, 0], runs.weights, len(pool)) for terms in (difference, plain)]
-    if noises[0] < noises[1] and controlled[0] > 0:
-        variances, variance_noise = torch.where(controlled > 0, controlled, runs.weights @ plain), noises[0]
-    else:
-        variances, variance_noise = runs.weights @ plain, noises[1]
-
     terms = squares(runs.errors)
-    means = runs.weights @ terms
-    error, mean = math.sqrt(means[0] / variances[0]), max(float(means[0]), 1e-300)
-    noise = math.hypot(_stderr(terms[:, 0], runs.weights, len(pool)) / mean, variance_noise / variances[0])
-    # The runs may have missed an error as large as the largest that they met.
-    missed = float((runs.weights * terms[:, 0]).max()) / mean
+    means, variances = runs.weights @ terms, runs.weights @ plain
+
+    def estimate(column: int) -> tuple[float, float, float, bool]:
+        """The relative error, its standard error and its limit, and whether the pool's variance served."""
+        noises = [_stderr(part[:, column], runs.weights, len(pool)) for part in (plain, difference)]
+        by_pool = bool(noises[1] < noises[0] and controlled[column] > 0)
+        variance, mean = float((controlled if by_pool else variances)[column]), max(float(means[column]), 1e-300)
+        error = math.sqrt(means[column] / variance) if variance else math.nan
+        noise = math.hypot(_stderr(terms[:, column], runs.weights, len(pool)) / mean, noises[by_pool] / variance)
+        # The runs may have missed an error as large as the largest that they met.
+        missed = float((runs.weights * terms[:, column]).max()) / mean
+        upper = error * math.sqrt((1 + missed) * math.exp(min(1.645 * noise, 20)))
+        # A handful of runs often miss the tail altogether, and then their spread does not show it either.
+        return error, error * noise / 2, upper * max(1.0, FEWEST_ROWS / n), by_pool
+
+    (error, stderr, upper, by_pool), goal = estimate(0), estimate(1) if has_goal else (None, None, None)
+    variances = torch.where(by_pool & (controlled > 0), controlled, variances)
     blank = FitReport(math.nan, math.nan, math.nan, math.nan, Shares(0, 0, 1), "", Counts())
     return replace(
         before or blank,
         error=error,
-        error_stderr=error * noise / 2,
-        error_upper=error * math.sqrt((1 + missed) * math.exp(min(1.645 * noise, 20))),
+        error_stderr=stderr,
+        error_upper=upper,
         output_errors=over_deviation(means[2:], variances[2:], runs.y).cpu(),
-        goal_error=math.sqrt(means[1] / variances[1]) if has_goal else None,
+        goal_error=goal[0],
+        goal_error_upper=goal[2],
         method="audit",
         n=n,
         scale=model.error_scale.name,

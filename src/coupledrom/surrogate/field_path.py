@@ -12,9 +12,9 @@ from coupledrom.meshes.layout import Layout
 from coupledrom.meshes.pairing import SharedGrid
 from coupledrom.meshes.resampling import Resampling
 from coupledrom.surrogate import guard
-from coupledrom.surrogate.layouts import describe, rebuild
-from coupledrom.surrogate.operator import GridOperator
+from coupledrom.surrogate.layouts import describe
 from coupledrom.surrogate.precision import call_widened
+from coupledrom.surrogate.regressor import Regressor
 
 # The hidden fields of this many nodes stay in the processor's cache.
 NODES_AT_ONCE = 2**14
@@ -62,7 +62,7 @@ class FieldPath(nn.Module):
             return self._outputs(entries, self.offset.dtype)
         if len(entries) == 0:
             return entries.new_empty(0, len(self.offset))
-        widened = len(entries) <= FLOAT64_ROWS and isinstance(self.network, GridOperator)
+        widened = len(entries) <= FLOAT64_ROWS and isinstance(self.network, Regressor)
         dtype = torch.promote_types(entries.dtype, self.offset.dtype) if widened else self.offset.dtype
         return torch.cat([self._outputs(part, dtype) for part in entries.split(block_size(self.nodes, NODES_AT_ONCE))])
 
@@ -85,9 +85,8 @@ class FieldPath(nn.Module):
         }
 
     @staticmethod
-    def rebuild(info: dict[str, Any], state: dict[str, Tensor], given: nn.Module | None) -> "FieldPath":
-        """The path that was described, with a copy of the network `given` if it is a user's."""
-        network = rebuild(info["network"], under_prefix("network", state), state["offset"], given)
+    def rebuild(info: dict[str, Any], state: dict[str, Tensor], network: nn.Module) -> "FieldPath":
+        """The path that was described, around its `network`."""
         inputs, outputs = (Layout.from_lists(**layout) for layout in info["layouts"])
         resampling = Resampling.rebuild(info["resampling"], under_prefix("resampling", state))
         return FieldPath(network, SharedGrid(inputs, outputs, resampling), state)

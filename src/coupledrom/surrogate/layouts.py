@@ -1,27 +1,17 @@
 """A network's layout as plain values, from which it is rebuilt out of known classes alone."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from coupledrom.surrogate.field_network import FieldNetwork
-from coupledrom.surrogate.kernel_network import KernelNetwork
-from coupledrom.surrogate.networks import ConvolutionalNetwork, GatedNetwork, PolynomialNetwork
-from coupledrom.surrogate.networks_v1 import GatedNetworkV1, PolynomialNetworkV1
-from coupledrom.surrogate.operator import GridOperator
+from coupledrom.surrogate.regressor import Regressor
 
-# The built-in networks, by their names in a file.
-_BUILT_IN: dict[str, Any] = {
-    "gated": GatedNetworkV1,
-    "polynomial": PolynomialNetworkV1,
-    "convolutional": ConvolutionalNetwork,
-    "gated ensemble": GatedNetwork,
-    "polynomial ensemble": PolynomialNetwork,
-    "kernel": KernelNetwork,
-    "operator": GridOperator,
-}
+# The built-in networks, by their kind.
+Known = Mapping[str, type[Regressor]]
 # Standard layers, and the attributes that are their arguments.
 _LAYERS: dict[str, tuple[str, ...]] = {
     "Linear": ("in_features", "out_features", "bias"),
@@ -39,9 +29,8 @@ _LAYERS: dict[str, tuple[str, ...]] = {
 def describe(network: nn.Module) -> dict[str, Any]:
     """The layout of `network`. A class that is not known is only named."""
     kind = type(network).__name__
-    for name, known in _BUILT_IN.items():
-        if type(network) is known:
-            return {"kind": name, "arguments": network.arguments}
+    if isinstance(network, Regressor) and "kind" in vars(type(network)):
+        return {"kind": network.kind, "arguments": network.arguments}
     if isinstance(network, FieldNetwork):
         return {"kind": "own", "class": type(network.module).__name__, "field": True}
     if type(network) is nn.Sequential:
@@ -57,7 +46,9 @@ def describe(network: nn.Module) -> dict[str, Any]:
     return {"kind": "own", "class": kind}
 
 
-def rebuild(layout: dict[str, Any], state: dict[str, Tensor], like: Tensor, given: nn.Module | None) -> nn.Module:
+def rebuild(
+    layout: dict[str, Any], state: dict[str, Tensor], like: Tensor, given: nn.Module | None, known: Known
+) -> nn.Module:
     """The network of `layout`, or a copy of the one `given`, holding `state`."""
     if given is None and layout["kind"] == "own":
         raise ValueError(
@@ -68,7 +59,7 @@ def rebuild(layout: dict[str, Any], state: dict[str, Tensor], like: Tensor, give
         given = FieldNetwork(given)
     # Initialising layers draws random numbers.
     with torch.random.fork_rng(devices=[]):
-        network = (_build(layout) if given is None else copy.deepcopy(given)).to(like)
+        network = (_build(layout, known) if given is None else copy.deepcopy(given)).to(like)
     try:
         network.load_state_dict(state)
     except RuntimeError as error:
@@ -76,13 +67,13 @@ def rebuild(layout: dict[str, Any], state: dict[str, Tensor], like: Tensor, give
     return network
 
 
-def _build(layout: dict[str, Any]) -> nn.Module:
+def _build(layout: dict[str, Any], known: Known) -> nn.Module:
     kind = layout["kind"]
     if kind == "Sequential":
         network = nn.Sequential()
         for name, layer in layout["layers"]:
-            network.add_module(name, _build(layer))
+            network.add_module(name, _build(layer, known))
         return network
-    if kind not in _BUILT_IN and kind not in _LAYERS:
+    if kind not in known and kind not in _LAYERS:
         raise ValueError(f"The surrogate has a network of the unknown kind {kind!r}. Upgrade coupledrom.")
-    return (_BUILT_IN.get(kind) or getattr(nn, kind))(**layout["arguments"])
+    return (known.get(kind) or getattr(nn, kind))(**layout["arguments"])

@@ -7,27 +7,27 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from coupledrom._files import under_prefix, with_prefix
 from coupledrom.meshes.layout import Layout
-from coupledrom.meshes.mesh import Mesh, as_mesh, pack_meshes, unpack_meshes
+from coupledrom.meshes.mesh import Mesh, as_mesh
 from coupledrom.meshes.resampling import Resampling
 from coupledrom.priors import Prior
 from coupledrom.reduction import OutputNorm
 from coupledrom.sampling.transform import from_log_scale
 from coupledrom.surrogate.errors import ErrorModel
-from coupledrom.surrogate.model import Surrogate
-from coupledrom.surrogate.report import FitReport
+from coupledrom.surrogate.statements import MapWithErrors
 
 SIDES = ("input", "output")
 
 
-class MovedSurrogate(Surrogate):
+class MovedMap(MapWithErrors):
     """Interpolates its input onto the nodes of `source`, and the output of that onto the new `meshes`.
 
     Its errors include those of the interpolation and of another discretisation, so it has no report until an audit.
     """
 
-    def __init__(self, source: Surrogate, meshes: dict[str, Mesh]) -> None:
+    is_low_rank = False
+
+    def __init__(self, source: MapWithErrors, meshes: dict[str, Mesh]) -> None:
         nn.Module.__init__(self)
         self.source, self._meshes, self.bounds, self.report = source, meshes, replace(source.bounds, lower=0.0), None
         self.reading: Resampling | None = None
@@ -47,13 +47,11 @@ class MovedSurrogate(Surrogate):
     def network(self) -> nn.Module:  # type: ignore[override]
         return self.source.network
 
-    @property
-    def operator(self) -> Any:  # type: ignore[override]
-        return self.source.operator
+    def free_draws(self, most: int, least: int) -> int:
+        return self.source.free_draws(most, least)
 
-    @property
-    def is_low_rank(self) -> bool:
-        return False
+    def on_own_scale(self, x: Tensor) -> Tensor:
+        return self._written(from_log_scale(self.source.on_own_scale(self._read(x)), self.source.log_outputs))
 
     def features(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         return self.source.features(self._read(x), dtype)
@@ -71,9 +69,6 @@ class MovedSurrogate(Surrogate):
     def was_made_under(self, prior: Prior) -> bool:
         return self.reading is None and self.source.was_made_under(prior)
 
-    def on(self, input_mesh: Mesh | None = None, output_mesh: Mesh | None = None) -> Surrogate:
-        return self.source.on(input_mesh or self._meshes.get("input"), output_mesh or self._meshes.get("output"))
-
     def typical_inputs(self) -> Tensor:
         x = self.source.typical_inputs()
         if self.reading is not None:
@@ -85,20 +80,6 @@ class MovedSurrogate(Surrogate):
                 sums, totals = sums.index_add(2, indices, old * weights), totals.index_add(0, indices, weights)
             x = reading.source.join(sums / totals)
         return x.reshape(-1, *self.input_shape)
-
-    def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        (tensors, info), (points, meshes) = self.source.pack(), pack_meshes(self._meshes)
-        measured, report = self._packed_errors()
-        own = with_prefix("mesh", points) | measured
-        return tensors | with_prefix("moved", own), info | {"moved": {"meshes": meshes, "report": report}}
-
-    @staticmethod
-    def restored(source: Surrogate, tensors: dict[str, Tensor], info: dict[str, Any]) -> "MovedSurrogate":
-        """The one whose own `tensors` and `info` were packed beside those of `source`."""
-        moved = MovedSurrogate(source, unpack_meshes(under_prefix("mesh", tensors), info["meshes"]))
-        moved.errors = ErrorModel(under_prefix("errors", tensors))
-        moved.report = info["report"] and FitReport.from_dict(info["report"], tensors.get("output_errors"))
-        return moved
 
     def _move(self, side: str, new: Mesh) -> None:
         old, shape = getattr(self.source, f"{side}_mesh"), getattr(self.source, f"{side}_shape")

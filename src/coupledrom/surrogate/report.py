@@ -1,5 +1,6 @@
 """How accurate a trained surrogate is, and what limits it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -73,6 +74,9 @@ class FitReport:
         diagnosis: The reason for the remedy, in a sentence.
         suggestions: Transforms that are likely to help, in a sentence each.
         has_operator: Whether an operator goes around the bases, so that their lower bound does not apply.
+        goal_error_upper: A one-sided 95% limit on `goal_error`.
+        reduced_error: If another family beat the network between the bases, the validation error that this reached.
+        comparison: The same in a sentence, with the winner's name and validation error.
     """
 
     error: float
@@ -94,6 +98,17 @@ class FitReport:
     diagnosis: str = field(default="", repr=False)
     suggestions: tuple[str, ...] = field(default=(), repr=False)
     has_operator: bool = False
+    goal_error_upper: float | None = None
+    reduced_error: float | None = None
+    comparison: str = field(default="", repr=False)
+
+    @property
+    def judged(self) -> tuple[float, float]:
+        """The error that a tolerance is about, which is the goal's if there is one, and its limit."""
+        error, upper = (
+            (self.error, self.error_upper) if self.goal_error is None else (self.goal_error, self.goal_error_upper)
+        )
+        return error, math.inf if upper is None else upper
 
     @staticmethod
     def from_dict(fields: Mapping[str, Any], output_errors: Tensor | None) -> "FitReport":

@@ -11,25 +11,22 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import ordinary_mode
-from coupledrom._blocks import evenly_spaced
 from coupledrom._results import Estimate
 from coupledrom.reduction.uncertainty import student_quantile
 from coupledrom.sampling import Samples
 from coupledrom.sampling.transform import to_log_scale
-from coupledrom.surrogate import FitReport, Shares, Surrogate, error_bars, guard
+from coupledrom.surrogate import FitReport, Surrogate, error_bars, guard
 from coupledrom.surrogate.advice import with_advice
 from coupledrom.surrogate.errors import over_deviation
-from coupledrom.surrogate.kernel_network import KernelNetwork
-from coupledrom.surrogate.networks import GatedNetwork
+from coupledrom.surrogate.families.assembly import linear_fit, output_limits
+from coupledrom.surrogate.families.data import TrainingData
+from coupledrom.surrogate.regressor import traits_of
 from coupledrom.training.batches import EVALUATION_BATCH
-from coupledrom.training.build import linear_fit, output_limits
-from coupledrom.training.data import SurrogateData
-from coupledrom.training.diagnosis import data_or_steps, diagnose, suggest_transforms
-from coupledrom.training.objectives import coefficient_errors, mean_field_square
+from coupledrom.training.diagnosis import suggest_transforms
+from coupledrom.training.objectives import Objective
 
-# The free draws for any but the dense built-in networks, which alone are sure to be quick.
-SLOW_POOL, FEWEST_DRAWS = 2500, 32
-JACOBIAN_ROWS = 256
+# The free draws for a network that is not sure to be quick.
+SLOW_POOL = 2500
 # The squared error that goes with one unit of disagreement is measured, and kept between these.
 ERROR_PER_DISAGREEMENT = (4.0, 12.0)
 # Standard errors that are added to the limit, because the rows chose the network and its epoch.
@@ -65,11 +62,11 @@ class HeldOutErrors:
 @ordinary_mode()
 def assess(
     surrogate: Surrogate,
-    data: SurrogateData,
+    data: TrainingData,
     history: dict[str, list[float]],
     steps: int,
     other_folds: HeldOutErrors | None = None,
-) -> float:
+) -> Tensor:
     """Give `surrogate` its guard, report and error model.
 
     Args:
@@ -80,11 +77,11 @@ def assess(
         other_folds: For cross-validation, the errors of like surrogates on the training rows.
 
     Returns:
-        The best guess at its relative error over the prior, by which networks are compared.
+        The squared relative errors on the held-out rows, of the goal if there is one. They are scaled so that their
+        mean is the best guess over the prior. Models are compared by them.
     """
     model, reduction, bounds = surrogate.for_evaluation(data.pool.device), data.reduction, data.reduction.bounds
-    pool = data.pool[: None if isinstance(model.network, GatedNetwork) else SLOW_POOL]
-    pool = pool if model.operator is None else pool[: model.free_draws(SLOW_POOL, 4 * FEWEST_DRAWS) // 4]
+    pool = data.pool[: None if traits_of(model.regressor).is_quick else model.free_draws(4 * SLOW_POOL, 128) // 4]
     if model.members > 1 and model.output_limit is not None and surrogate.output_limit is not None:
         members = torch.cat(
             [model.member_outputs(model.features(part, model.basis.dtype)) for part in pool.split(EVALUATION_BATCH)], 1
@@ -106,23 +103,23 @@ def assess(
     mean = Estimate.from_terms(squares)
     error = math.sqrt(mean.value / variance)
     expected = math.sqrt(_over_prior(error**2, held.signs, on_pool, scales))
-    if model.operator is None:
-        inside, seen = (float(coefficient_errors(model, part).mean()) for part in (data.validation, data.training))
-        shares = validation_shares(model, data, inside, float(data.validation.output_residual.mean()))
-        unreachable = float(data.training.output_residual.mean())
-    else:
-        inside, shares, unreachable = float(model.norm.squared(held.own_errors).mean()), Shares(0, 0, 1), 0.0
-        seen = mean_field_square(model, data.fields(evenly_spaced(data.training_rows, len(pool))))
-    slopes, intercept, _ = linear_fit(data.training)
+    objective = Objective.of(model, data)
+    (inside, outside), (seen, unreachable) = objective.mean_squares(), objective.mean_squares(validation=False)
+    shares, (slopes, intercept, _) = objective.shares(inside, outside), linear_fit(data.training)
     linear = (data.validation.features @ slopes + intercept - data.validation.coefficients).square().sum(1)
-    along_V = (model.norm.euclidean(held.errors) @ reduction.euclidean_V).square().sum(1).mean()
-    goal_variance = torch.cat([data.training.coefficients, data.validation.coefficients]).var(0).sum()
-    # A kernel model takes no steps, so only data can help it.
-    overfitting = math.inf if isinstance(model.network, KernelNetwork) else math.sqrt(inside / max(seen, 1e-300))
-    if model.operator is None:
-        diagnosis, remedy = diagnose(data, shares, error, overfitting, steps)
-    else:
-        diagnosis, remedy = data_or_steps("To lower the error, add", len(data.samples), overfitting, steps)
+    # A model that is solved for takes no steps, so only data can help it.
+    overfitting = math.sqrt(inside / max(seen, 1e-300)) if any(True for _ in model.parameters()) else math.inf
+    diagnosis, remedy = objective.diagnose(shares, error, overfitting, steps)
+    noise, goal_error, goal_upper = bounds.variance_stderr / bounds.variance, None, None
+    upper, judged = expected * _allowance(mean, len(squares), noise), squares / variance
+    if reduction.output_goal is not None:
+        spread = Estimate.from_terms(
+            torch.cat([data.training.coefficients, data.validation.coefficients]).square().sum(1)
+        )
+        judged = (model.norm.euclidean(held.errors) @ reduction.euclidean_V).square().sum(1) / spread.value
+        goal_error = math.sqrt(judged.mean())
+        expected = math.sqrt(_over_prior(goal_error**2, held.signs, on_pool, scales, variance / spread.value))
+        goal_upper = expected * _allowance(Estimate.from_terms(judged), len(judged), spread.stderr / spread.value)
     report = FitReport(
         error=error,
         error_stderr=error * mean.stderr / (2 * mean.value) if mean.value > 0 else 0.0,
@@ -132,9 +129,10 @@ def assess(
         advice="",
         counts=data.counts,
         history={name: list(values) for name, values in history.items()},
-        error_upper=expected * _allowance(mean, len(squares), bounds.variance_stderr / bounds.variance),
+        error_upper=upper,
         output_errors=over_deviation(held.errors.square().mean(0), output_variances, scale.of(data.held_out.y)).cpu(),
-        goal_error=math.sqrt(along_V / goal_variance) if reduction.output_goal else None,
+        goal_error=goal_error,
+        goal_error_upper=goal_upper,
         method="validation" if other_folds is None else "cross-validation",
         n=len(squares),
         scale=scale.name,
@@ -143,31 +141,19 @@ def assess(
         remedy=remedy,
         diagnosis=diagnosis,
         suggestions=suggest_transforms(data),
-        has_operator=model.operator is not None,
+        has_operator=not model.is_low_rank,
     )
     surrogate.report = with_advice(report, surrogate.output_names, scale.norm)
-    return expected if math.isfinite(expected) else math.inf
+    return (judged * expected**2 / judged.mean().clamp(min=1e-300)).nan_to_num(nan=1e100).clamp(max=1e100)
 
 
-def validation_shares(surrogate: Surrogate, data: SurrogateData, inside: float, outside: float) -> Shares:
-    """What the mean squared validation errors `inside` and `outside` V are due to."""
-    jacobians, jacobian_error = data.validation.jacobians, None
-    if len(jacobians):
-        # One random output direction a row. Where the rows are few, each is used several times.
-        rows = torch.arange(JACOBIAN_ROWS) % len(jacobians)
-        probes, measured = data.validation.products.along(data.validation_probes(JACOBIAN_ROWS), rows)
-        with ordinary_mode(), torch.enable_grad():
-            features = data.validation.features[rows].to(surrogate.basis).requires_grad_()
-            (gradients,) = torch.autograd.grad(surrogate.coefficients(features), features, probes.to(features))
-        errors = gradients.to(probes.device) - measured
-        jacobian_error = data.poincare * float(errors.square().sum(1).mean())
-    return Shares.of(inside, outside, data.reduction.bounds, jacobian_error)
+def _over_prior(mean: float, signs: Tensor, on_pool: Tensor, scales: Tensor, units: float = 1.0) -> float:
+    """The squared relative error over the prior, from its `mean` on rows with these `signs` and those `on_pool`.
 
-
-def _over_prior(mean: float, signs: Tensor, on_pool: Tensor, scales: Tensor) -> float:
-    """The squared relative error over the prior, from its `mean` on rows with these `signs` and those `on_pool`."""
+    `units` is the variance that the signs are relative to, over the one that the error is relative to.
+    """
     if scales[0] > 0:
-        seen, everywhere = float(signs[:, 0].mean()), float(on_pool[:, 0].mean())
+        seen, everywhere = units * float(signs[:, 0].mean()), units * float(on_pool[:, 0].mean())
         least, most = ERROR_PER_DISAGREEMENT
         corrected = mean + min(max(mean / max(seen, 1e-300), least), most) * max(0.0, everywhere - seen)
     else:

@@ -3,8 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,50 +10,13 @@ from lightning import Trainer
 from torch import Tensor
 
 from coupledrom._random import random_stream, standard_normal
-from coupledrom.reduction.products import Products
+from coupledrom.surrogate.families.data import Reduced
 
 EVALUATION_BATCH = 1024
-# A Jacobian's weight is capped where its energy passes this multiple of the median.
-JACOBIAN_CAP = 3.0
 # From this many rows on, a batch is drawn with replacement, which needs no permutation of them all.
 MANY_ROWS = 4096
 # However few the rows with Jacobians are among all, a batch takes this share of its size from them.
 JACOBIAN_SHARE = 0.5
-
-
-@dataclass(frozen=True)
-class Reduced:
-    """Samples between the bases.
-
-    Attributes:
-        features: U^T z, (n, r).
-        coefficients: V^T (y - mean), (n, s).
-        output_residual: The squared norm of y - mean outside V, (n,).
-        jacobians: V^T J U, (k, s, r), of the first k rows, or its products with the `directions`.
-        directions: Random combinations of the columns of V, (k, probes, s), or None for the columns themselves.
-    """
-
-    features: Tensor
-    coefficients: Tensor
-    output_residual: Tensor
-    jacobians: Tensor
-    directions: Tensor | None = None
-
-    @property
-    def products(self) -> Products:
-        """The `jacobians` with their `directions`."""
-        return Products(torch.arange(len(self.jacobians)), self.jacobians, self.directions)
-
-    @cached_property
-    def jacobian_weights(self) -> Tensor:
-        """Weights, (k,), that keep a few huge Jacobians from ruling the loss."""
-        return capped_weights(self.jacobians.square().sum((1, 2)))
-
-
-def capped_weights(energies: Tensor) -> Tensor:
-    """Weights under which none of the `energies` is far above their median."""
-    typical = energies[energies > 0].median() if energies.any() else energies.new_ones(())
-    return (JACOBIAN_CAP * typical / energies).clamp(max=1)
 
 
 class EvaluationBatches:

@@ -2,6 +2,8 @@
 
 from lightning import Callback, LightningModule, Trainer
 
+from coupledrom.reduction import Bounds
+from coupledrom.surrogate import Shares, Surrogate
 from coupledrom.training.module import SurrogateModule
 
 
@@ -22,16 +24,17 @@ class BoundsCallback(Callback):
     def on_validation_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         if not isinstance(module, SurrogateModule):
             raise ValueError("BoundsCallback goes with a SurrogateModule.")
-        bounds, shares = module.surrogate.bounds, module.validation_shares()
-        values = {"share/truncation": shares.truncation, "share/fit": shares.fit}
-        if bounds.available:
-            values |= {f"bound/{name}": bounds.relative(name) for name in ("lower", "sharp", "upper")}
-        if bounds.available and module.surrogate.operator is not None:
-            del values["bound/lower"]
-            if (reduction := getattr(getattr(trainer, "datamodule", None), "reduction", None)) is not None:
-                values["bound/lower_without_operator"] = reduction.bounds.relative("lower")
-        module.record(values)
+        reduction = getattr(getattr(trainer, "datamodule", None), "reduction", module.surrogate)
+        module.record(bound_metrics(module.surrogate, reduction.bounds, module.validation_shares()))
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         if self.verbose and trainer.is_global_zero and isinstance(module, SurrogateModule) and module.surrogate.report:
             print(module.surrogate.report.advice)
+
+
+def bound_metrics(surrogate: Surrogate, bounds: Bounds, shares: Shares) -> dict[str, float]:
+    """What `BoundsCallback` logs, for the `bounds` of the reduction."""
+    lower = "lower" if surrogate.is_low_rank else "lower_without_operator"
+    names = {lower: "lower", "sharp": "sharp", "upper": "upper"} if bounds.available else {}
+    values = {"share/truncation": shares.truncation, "share/fit": shares.fit}
+    return values | {f"bound/{name}": bounds.relative(bound) for name, bound in names.items()}

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.file import unpack
 from coupledrom.surrogate.layouts import describe
 
-VERSION = 2
+VERSION = 3
 
 
 def packed(surrogate: Surrogate) -> dict[str, Any]:
@@ -32,23 +35,25 @@ def restore(surrogate: Surrogate, stored: dict[str, Any]) -> None:
     earlier release.
     """
     tensors, info = stored["tensors"], stored["info"]
-    for name in ("basis", "encoder.matrix"):
-        theirs, mine = tensors[name], surrogate.state_dict()[name]
-        if theirs.shape != mine.shape or (theirs.to(mine) - mine).norm() > 1e-4 * mine.norm():
-            raise ValueError("The checkpoint was trained on other bases. Use the reduction that it was made with.")
-    if (surrogate.operator is None) != (info.get("operator") is None):
+    if not on_bases(surrogate, tensors["encoder.matrix"], tensors["basis"]):
+        raise ValueError("The checkpoint was trained on other bases. Use the reduction that it was made with.")
+    if surrogate.is_low_rank != (info.get("operator") is None):
         raise ValueError(
             "Only one of the checkpoint and the surrogate has an operator. Build it with the same network."
         )
-    if surrogate.operator is not None:
-        other = Surrogate.unpack(tensors, info, surrogate.operator.network).to(surrogate.basis)
-        assert other.operator is not None
-        surrogate.operator.load_state_dict(other.operator.state_dict())
-        other.operator, same_network = surrogate.operator, True
-    else:
-        same_network = describe(surrogate.network) == info["network"] or info["network"]["kind"] == "own"
-        other = Surrogate.unpack(tensors, info, surrogate.network if same_network else None).to(surrogate.basis)
-    if same_network:
-        surrogate.network.load_state_dict(other.network.state_dict())
-    other.network = surrogate.network if same_network else other.network.requires_grad_(True)
+    fixed = info["network"]["kind"] == "own" or not surrogate.is_low_rank
+    other = unpack(tensors, info, surrogate.regressor if fixed else None).to(surrogate.basis)
+    # An optimiser holds the present weights, so they are filled in wherever the layouts agree.
+    for name, part in surrogate.named_children():
+        if name == "operator" or (name == "network" and describe(part) == describe(other.network)):
+            part.load_state_dict(other.get_submodule(name).state_dict())
+            setattr(other, name, part)
+        elif name == "network":
+            other.network.requires_grad_(True)
     surrogate.__dict__.update(other.train(surrogate.training).__dict__)
+
+
+def on_bases(surrogate: Surrogate, matrix: Tensor, V: Tensor) -> bool:
+    """Whether `surrogate` has the encoder's `matrix` and the basis `V`."""
+    pairs = (matrix, surrogate.encoder.matrix), (V, surrogate.basis)
+    return all(one.shape == own.shape and (one.to(own) - own).norm() <= 1e-4 * own.norm() for one, own in pairs)

@@ -2,54 +2,63 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from coupledrom._warnings import ReliabilityWarning, ignoring
-from coupledrom.reduction import reduce
+from coupledrom._warnings import collected
+from coupledrom.reduction.driver import Request, find_reduction
+from coupledrom.reduction.fitted import FittedModel
 from coupledrom.reduction.split import deal
-from coupledrom.surrogate import Surrogate
-from coupledrom.training.assessment import HeldOutErrors
+from coupledrom.surrogate.advice import with_advice
+from coupledrom.surrogate.families.assembly import bases_in
+from coupledrom.surrogate.families.kernel import ValueKernel
+from coupledrom.training.assessment import HeldOutErrors, assess
 from coupledrom.training.data import SurrogateData
+from coupledrom.training.trainings import Fitted, Trainings
 
 # With at least this many validation rows, cross-validation is not worth five trainings.
 ENOUGH_ROWS = 64
 FOLDS = 4
 
 
-def needs_cross_validation(data: SurrogateData) -> bool:
-    """Whether these are stored runs, few of which validate, and enough of which train to fill the folds."""
-    stored = data.samples.problem is None and data.reduction.was_made_from(data.samples)
-    usable = len(data.training.jacobians) or len(data.training.features)
-    return stored and len(data.held_out) < ENOUGH_ROWS and usable >= 2 * FOLDS
+def cross_validate(trainings: Trainings, data: SurrogateData, fitted: Fitted, steps: int) -> None:
+    """Where it is needed and quick, base the report of `fitted` on all the rows.
 
-
-def errors_on_training_rows(data: SurrogateData, train: Callable[[SurrogateData], Surrogate]) -> HeldOutErrors:
-    """Leave out each fold of the training rows in turn, and reduce and `train` again without it.
-
-    The bases are found again too, since those of `data` have seen every training row.
+    Each fold of the training rows is left out in turn, and a like model gets `steps` without it. The bases are found
+    again too, since those of `data` have seen every training row.
     """
-    samples, reduction, parts = data.samples, data.reduction, []
-    rows, estimated = data.training_rows, reduction.bounds.estimated
-    folds, logged = deal(samples.first_occurrences[rows], FOLDS), reduction.log_outputs
+    samples, reduction, report, rows = data.samples, data.reduction, fitted.report, data.training_rows
+    rows = rows[~samples.aimed[rows] & (~fitted.start.has_seen(samples[rows]) if fitted.start else True)]
+    stored = samples.problem is None and reduction.was_made_from(samples) and fitted.family.is_low_rank
+    usable = min(len(rows), len(data.training.jacobians) or len(rows))
+    if not stored or len(data.held_out) >= ENOUGH_ROWS or usable < 2 * FOLDS:
+        return
+    folds, parts = deal(samples.first_occurrences[rows], FOLDS), []
     for fold in folds.unique():
+        if trainings.seconds_left() < fitted.seconds:
+            return
         held = torch.zeros(len(samples), dtype=torch.bool).index_fill_(0, rows[folds == fold], True)
         # Whatever these would warn of, the user's own reduction and surrogate have said already.
-        with ignoring(category=ReliabilityWarning):
-            bases = reduce(
-                samples[~held],
-                None if estimated else reduction.r,
-                None if estimated else reduction.s,
-                method=reduction.method,
-                holdout=0,
-                tol=reduction.tol if estimated else None,
-                input_goal=reduction.input_goal,
-                output_goal=reduction.output_goal,
-                output_norm=reduction.norm,
-                output_transform=None if logged is None else dict.fromkeys(logged.nonzero().flatten().tolist(), "log"),
-                whiten=reduction.whitened,
+        with collected():
+            part = _without(data, held, fitted)
+            parts.append(
+                HeldOutErrors.of(trainings.fit(fitted.family, part, steps, fitted.start).surrogate, part.held_out)
             )
-            fold_data = data.resplit(bases, held)
-            parts.append(HeldOutErrors.of(train(fold_data), fold_data.held_out))
-    return functools.reduce(operator.add, parts)
+    assess(fitted.surrogate, data, report.history, fitted.steps, functools.reduce(operator.add, parts))
+    report = replace(fitted.report, reduced_error=report.reduced_error, comparison=report.comparison)
+    fitted.surrogate.report = with_advice(report, fitted.surrogate.output_names, fitted.surrogate.error_scale.norm)
+
+
+def _without(data: SurrogateData, held: Tensor, fitted: Fitted) -> SurrogateData:
+    samples, reduction = data.samples, data.reduction
+    whole, model = reduction.operator(samples, data.seed), None
+    if reduction.strategy == "fitted" or reduction.bounds.estimated:
+        model = FittedModel.of(whole.on((~held).nonzero().flatten()), quick=not fitted.family.is_solved, goal_only=True)
+    including = bases_in(fitted.start, whole) if fitted.start else None
+    request = Request(reduction.r, reduction.s, reduction.method, None, reduction.log_outputs, reduction.whitened)
+    other = data.resplit(find_reduction(samples, whole, held, replace(request, including=including), model), held)
+    if model is not None and ValueKernel.name in data.tuning:
+        other.tuning[ValueKernel.name] = model
+    return other

@@ -4,18 +4,16 @@ import torch
 
 from coupledrom.sampling.consistency import label
 from coupledrom.surrogate import Shares
-from coupledrom.training.data import SurrogateData
+from coupledrom.surrogate.families.data import TrainingData
 
 # Validation errors this far above training errors mean that the network has run out of data.
 OVERFITTING = 1.5
 # A cause with less than this share of the squared error is not worth acting on.
 MINOR_SHARE = 0.2
-DECADES = 2
-SKEWED = 1.0
 
 
 def diagnose(
-    data: SurrogateData, shares: Shares, error: float, overfitting: float, steps: int
+    data: TrainingData, shares: Shares, error: float, overfitting: float, steps: int
 ) -> tuple[str, dict[str, int]]:
     """A sentence on what limits the error, and the arguments that it names.
 
@@ -61,11 +59,11 @@ def data_or_steps(reason: str, n: int, overfitting: float, steps: int) -> tuple[
     return f"{reason} training steps: fit with steps={max(3 * steps, 300)}.", {"steps": max(3 * steps, 300)}
 
 
-def suggest_transforms(data: SurrogateData) -> tuple[str, ...]:
+def suggest_transforms(data: TrainingData) -> tuple[str, ...]:
     """A sentence for each transform, of the outputs or of the inputs, that is likely to help."""
     samples, reduction, suggestions = data.samples, data.reduction, []
     low, high = samples.y.flatten(1).aminmax(dim=0)
-    spanning = (low > 0) & (high > 10**DECADES * low)
+    spanning = (low > 0) & (high > 100 * low)
     if reduction.log_outputs is not None:
         spanning &= ~reduction.log_outputs.to(spanning.device)
     if spanning.any():
@@ -79,13 +77,13 @@ def suggest_transforms(data: SurrogateData) -> tuple[str, ...]:
         standard = (data.pool.flatten(1) - samples.prior.mean.flatten()) / samples.prior.std
         skewness = (standard**3).mean(0).abs()
         # The sample skewness of even a symmetric input has a deviation of about sqrt(15 / n).
-        if skewness.max() > SKEWED + 5 * (15 / len(standard)) ** 0.5:
+        if skewness.max() > 1 + 5 * (15 / len(standard)) ** 0.5:
             name = label(samples.input_names, int(skewness.argmax()), "input")
             suggestions.append(f"The prior of {name} is skewed, so try gaussianize=True in the prior.")
     return tuple(suggestions)
 
 
-def _new_ranks(data: SurrogateData, reason: str, ranks: dict[str, int]) -> tuple[str, dict[str, int]]:
+def _new_ranks(data: TrainingData, reason: str, ranks: dict[str, int]) -> tuple[str, dict[str, int]]:
     """Both ranks are named, since `tol` would lower the other one to make up for the first. A goal's is not."""
     reduction = data.reduction
     fixed = {"r": reduction.input_goal, "s": reduction.output_goal}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import torch
 from lightning import Trainer
 from torch import Tensor
 
@@ -13,7 +14,10 @@ from coupledrom.reduction import Reduction
 from coupledrom.reduction.products import FieldProbes
 from coupledrom.sampling import Samples
 from coupledrom.sampling.transform import to_log_scale
-from coupledrom.training.batches import Steps, capped_weights
+from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.families.data import capped_weights
+from coupledrom.surrogate.precision import widest_dtype
+from coupledrom.training.batches import Steps
 
 # A step takes about this many nodes, in between these numbers of fields.
 NODES_A_STEP, FIELDS_A_STEP = 2**14, (2, 8)
@@ -31,6 +35,14 @@ class Fields:
         """The batch of any rows of the samples."""
         y = to_log_scale(self.samples.y[rows].flatten(1), self.reduction.log_outputs) - self.reduction.mean
         return {"x": self.samples.x[rows].flatten(1), "y": y}
+
+    def errors(self, surrogate: Surrogate) -> Iterator[Tensor]:
+        """Those of `surrogate`, chunk by chunk, in coordinates in which the output norm is Euclidean."""
+        for batch in self:
+            x = batch["x"].to(widest_dtype(surrogate.basis.device)).to(surrogate.basis.device)
+            with torch.no_grad():
+                change = surrogate.change(surrogate.entries(x, surrogate.basis.dtype))
+            yield self.reduction.norm.euclidean(change.to(batch["y"].device) - batch["y"])
 
     def __len__(self) -> int:
         return len(self._chunks)
@@ -63,11 +75,11 @@ class FieldBatches(Steps):
             return self.fields.at(self.fields.rows[self._own_rows(stream, len(self.fields.rows), rank, size)])
         places = self._own_rows(stream, len(self.probes), rank, size)
         # Each probe is scaled so that the gradients have a mean square of 1.
-        probes = {name: getattr(self.probes, name)[places] * self._weights[places, None] for name in _PROBE_PARTS}
+        probes = {
+            name: getattr(self.probes, name)[places] * self._weights[places, None]
+            for name in ("directions", "gradients")
+        }
         return self.fields.at(self.probes.rows[places]) | probes
-
-
-_PROBE_PARTS = ("directions", "gradients")
 
 
 def usual_batch_size(nodes: int) -> int:

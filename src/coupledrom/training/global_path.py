@@ -10,10 +10,10 @@ from torch.nn.functional import normalize
 
 from coupledrom._arrays import ordinary_mode
 from coupledrom.surrogate import Surrogate
-from coupledrom.training.data import SurrogateData
-from coupledrom.training.objectives import field_errors
+from coupledrom.surrogate.families.assembly import FIELD_ROWS
+from coupledrom.surrogate.families.data import TrainingData
+from coupledrom.training.field_batches import Fields
 
-ROWS = 64
 # The errors are global if this many directions, or an eighth of all, hold this share of their square.
 DIRECTIONS, SHARE = 6, 0.5
 # The shares of the steps at which that is looked at.
@@ -21,13 +21,13 @@ LOOKS = (0.25, 0.5)
 
 
 @ordinary_mode()
-def open_if_needed(surrogate: Surrogate, data: SurrogateData) -> None:
+def open_if_needed(surrogate: Surrogate, data: TrainingData) -> None:
     """Give the network the scale of what the operator leaves along V, if that is global."""
     if surrogate.network_scale != 0:
         return
     was_training, V = surrogate.training, data.reduction.euclidean_V
     seen, held = (
-        torch.cat(list(field_errors(surrogate.eval(), data.fields(rows[:ROWS]))))
+        torch.cat(list(Fields(data.samples, data.reduction, rows[:FIELD_ROWS]).errors(surrogate.eval())))
         for rows in (data.training_rows, data.validation_rows)
     )
     surrogate.train(was_training)

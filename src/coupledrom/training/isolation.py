@@ -11,6 +11,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from coupledrom.sampling.group import Group
 
+LIGHTNING_LOGGERS = ("lightning.pytorch", "lightning.pytorch.utilities.rank_zero", "lightning.fabric")
 RESUME = "With a store, the same call resumes without repeating a run of the simulator."
 
 

@@ -1,5 +1,6 @@
 """The LightningModule."""
 
+import copy
 import math
 import os
 from collections import defaultdict
@@ -11,19 +12,18 @@ from torch import Tensor, nn
 
 from coupledrom._arrays import as_positive, as_tensor
 from coupledrom._files import PathLike
-from coupledrom.surrogate import FieldNetwork, Surrogate
+from coupledrom.reduction import Reduction
+from coupledrom.surrogate import Shares, Surrogate
 from coupledrom.surrogate.advice import warn_if_poor
-from coupledrom.surrogate.kernel_network import KernelNetwork
-from coupledrom.surrogate.moved import MovedSurrogate
-from coupledrom.surrogate.networks import GatedNetwork
+from coupledrom.surrogate.file import unpack
+from coupledrom.surrogate.model import MovedSurrogate
 from coupledrom.surrogate.precision import widest_dtype
-from coupledrom.surrogate.report import Shares
-from coupledrom.training.assessment import assess, validation_shares
-from coupledrom.training.checkpoints import own_part, packed, restore
+from coupledrom.surrogate.regressor import traits_of
+from coupledrom.training.assessment import assess
+from coupledrom.training.checkpoints import on_bases, own_part, packed, restore
 from coupledrom.training.data import SurrogateData
-from coupledrom.training.global_path import LOOKS, open_if_needed
 from coupledrom.training.muon import Muon
-from coupledrom.training.objectives import FieldLoss, ReducedLoss, batch_squares, coefficient_errors, mean_field_square
+from coupledrom.training.objectives import Objective, batch_squares
 
 WARM_UP = 0.03
 # Mixed precision is accepted, and ignored: the networks are too small to gain from it, and would lose digits.
@@ -67,7 +67,7 @@ class SurrogateModule(LightningModule):
             raise ValueError("derivative_weight and weight_decay cannot be negative.")
         if isinstance(surrogate, MovedSurrogate):
             raise ValueError("A surrogate from on(...) cannot be trained. Train the one that it came from.")
-        if isinstance(surrogate.network, KernelNetwork):
+        if not list(surrogate.parameters()) and traits_of(surrogate.network).members > 1:
             raise ValueError("A kernel model is solved for, and has no weights to train. Fit it again on more samples.")
         self.save_hyperparameters(settings)
         self.surrogate = surrogate.train()
@@ -75,11 +75,12 @@ class SurrogateModule(LightningModule):
             surrogate.requires_grad_(True)
         self.history = defaultdict[str, list[float]](list)
         self._best: dict[str, Any] = {"error": math.inf}
-        self._sums, self._looks = list[Tensor](), list[int]()
+        self._sums, self._steps = list[Tensor](), math.inf
         self._process, self._validated_step = os.getpid(), -1
-        self._slack, self._coarse = 1.0, False
-        # After `fit`, the validation error raised by what free prior draws show. Trials are ranked by it.
-        self._expected_error = math.inf
+        # Later weights are kept if their validation error is within this factor of the least.
+        self._slack = 1.0
+        # What `assess` returned at the end of training.
+        self._squares: Tensor | None = None
         self.register_state_dict_post_hook(_send_outcome)
         self.register_load_state_dict_pre_hook(_receive_outcome)
 
@@ -91,7 +92,7 @@ class SurrogateModule(LightningModule):
         checkpoint = torch.load(checkpoint_path, map_location, weights_only=True)
         settings.pop("weights_only", None)
         own = own_part(checkpoint)
-        surrogate = Surrogate.unpack(own["tensors"], own["info"], network)
+        surrogate = unpack(own["tensors"], own["info"], network)
         module = cls(surrogate, **checkpoint["hyper_parameters"] | settings)
         module.on_load_checkpoint(checkpoint)
         return module.eval()
@@ -102,6 +103,14 @@ class SurrogateModule(LightningModule):
     def setup(self, stage: str) -> None:
         require_precision(self.trainer)
         self.surrogate.train(stage == "fit")
+        data = self._data() if stage == "fit" else getattr(self.trainer, "datamodule", None)
+        if isinstance(data, SurrogateData):
+            self._objective = Objective.of(self.surrogate, data)
+            if stage != "predict" and not _fits(self.surrogate, data.reduction):
+                raise ValueError(
+                    "The surrogate was built on other bases than those of the data. Give SurrogateData the reduction "
+                    "that it was built on, or carry it over to new ones with learn(samples, start=surrogate)."
+                )
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         # The samples are float64, which some devices lack. Physical inputs need it until their mean is taken off.
@@ -113,12 +122,11 @@ class SurrogateModule(LightningModule):
         return inputs.to(wide) if inputs.dtype == torch.float64 else inputs
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:
-        if self.surrogate.operator is not None and self.trainer.global_step in self._looks:
-            open_if_needed(self.surrogate, self._data())
+        self._objective.before_step(self.trainer.global_step, self._steps)
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
         with self._full_precision():
-            loss = self._loss(self.surrogate, batch, self.hparams["derivative_weight"])
+            loss = self._objective.loss(batch, self.hparams["derivative_weight"])
         if index % 10 == 0:
             size = len(next(iter(batch.values())))
             self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=size, sync_dist=True)
@@ -148,10 +156,8 @@ class SurrogateModule(LightningModule):
     def validation_shares(self) -> Shares:
         """What the error of the validation epoch that is ending is due to. For callbacks."""
         squares, data = self._mean_squares(), getattr(self.trainer, "datamodule", None)
-        if self.surrogate.operator is not None:
-            return Shares(0, 0, 1)
         if isinstance(data, SurrogateData):
-            return validation_shares(self.surrogate, data, *squares)
+            return Objective.of(self.surrogate, data).shares(*squares)
         return Shares.of(*squares, self.surrogate.bounds, None)
 
     def record(self, values: dict[str, float], prog_bar: bool = False) -> None:
@@ -160,9 +166,6 @@ class SurrogateModule(LightningModule):
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
             for name, value in values.items():
                 self.history[name].append(value)
-
-    def on_fit_start(self) -> None:
-        self._loss = (ReducedLoss if self.surrogate.operator is None else FieldLoss)(self.surrogate, self._data())
 
     def on_train_start(self) -> None:
         self.surrogate.report = None
@@ -179,18 +182,22 @@ class SurrogateModule(LightningModule):
         error = self._keep_if_best()
         if self.history["val/error"] and self._validated_step != self.trainer.global_step:
             self.history["val/error"].append(error)
-        self._trained_part.load_state_dict(self._best["weights"])
-        self._expected_error = assess(self.surrogate.eval(), self._data(), dict(self.history), self.trainer.global_step)
+        self.finish()
         assert self.surrogate.report is not None
         warn_if_poor(self.surrogate.report, self.surrogate.output_names, self.surrogate.norm)
 
+    def finish(self) -> None:
+        """Go back to the best weights, if training has begun, and give the surrogate its report."""
+        if "weights" in self._best:
+            self._objective.trained_part.load_state_dict(self._best["weights"])
+            self._squares = assess(self.surrogate.eval(), self._data(), dict(self.history), self.trainer.global_step)
+
     def configure_optimizers(self) -> Any:
-        rates = self.hparams["learning_rate"], self.hparams["vector_rate"]
-        stacked = isinstance(self.surrogate.network, GatedNetwork)
-        foreign = [one for part in self.modules() if isinstance(part, FieldNetwork) for one in part.parameters()]
-        optimizer = Muon(self.parameters(), *rates, self.hparams["weight_decay"], stacked, foreign, self._coarse)
+        rates, decay = (self.hparams["learning_rate"], self.hparams["vector_rate"]), self.hparams["weight_decay"]
+        stacked, foreign = traits_of(self.surrogate.network).stacked, self._objective.foreign_parameters
+        optimizer = Muon(self.parameters(), *rates, decay, stacked, foreign)
         steps = float(self.trainer.estimated_stepping_batches)
-        self._looks = [round(look * (steps if 0 < steps < math.inf else 2000)) for look in LOOKS]
+        self._steps = steps if 0 < steps < math.inf else 2000
 
         def share(step: int) -> float:
             if not 0 < steps < math.inf:
@@ -213,10 +220,6 @@ class SurrogateModule(LightningModule):
         self._best, self.history = own["best"], defaultdict(list, own["history"])
         self._validated_step = checkpoint.get("global_step", -1)
 
-    @property
-    def _trained_part(self) -> nn.Module:
-        return self.surrogate.network if self.surrogate.operator is None else self.surrogate
-
     def _full_precision(self) -> torch.autocast:
         return torch.autocast(self.device.type, enabled=False)
 
@@ -228,15 +231,14 @@ class SurrogateModule(LightningModule):
 
     def _keep_if_best(self) -> float:
         """Keep the weights if none were better on all the validation rows, and return their error."""
-        surrogate, data, was_training = self.surrogate, self._data(), self.surrogate.training
-        if surrogate.eval().operator is None:
-            square = float((coefficient_errors(surrogate, data.validation) + data.validation.output_residual).mean())
-        else:
-            square = mean_field_square(surrogate, data.fields(data.validation_rows))
+        surrogate, was_training = self.surrogate, self.surrogate.training
+        surrogate.eval()
+        square = sum(self._objective.mean_squares())
         surrogate.train(was_training)
         error = math.sqrt(square / surrogate.bounds.variance)
         if error < self._slack * self._best["error"] or "weights" not in self._best:
-            weights = {name: tensor.detach().clone() for name, tensor in self._trained_part.state_dict().items()}
+            state = self._objective.trained_part.state_dict()
+            weights = {name: tensor.detach().clone() for name, tensor in state.items()}
             self._best = {
                 "error": min(self._best["error"], error if math.isfinite(error) else math.inf),
                 "weights": weights,
@@ -252,6 +254,18 @@ class SurrogateModule(LightningModule):
     def _relative_error(self) -> float:
         squares, self._sums = sum(self._mean_squares()), []
         return math.sqrt(squares / self.surrogate.bounds.variance)
+
+
+def _fits(surrogate: Surrogate, reduction: Reduction) -> bool:
+    """Whether the reduced inputs and outputs mean the same to both."""
+    if not on_bases(surrogate, reduction.encoder.matrix, reduction.V):
+        return False
+    x = surrogate.typical_inputs().flatten(1).to(reduction.V)
+    shifts = reduction.encoder(x) - copy.deepcopy(surrogate.encoder).to(x)(x)
+    gap = copy.deepcopy(surrogate.mean).to(x).subtract_from(reduction.mean)
+    return bool(shifts.norm() <= 1e-3 * reduction.encoder(x).norm()) and bool(
+        reduction.norm.squared(gap[None]) <= 1e-6 * reduction.bounds.variance
+    )
 
 
 def require_precision(trainer: Trainer) -> None:

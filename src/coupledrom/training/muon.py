@@ -13,15 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-Steps = Sequence[tuple[float, float, float]]
-
 MOMENTUM = 0.95
 ADAM_BETAS = (0.9, 0.99)
-# Each Newton-Schulz step maps a singular value t to a t + b t^3 + c t^5. These are of Jordan and others (2024).
-FINE_STEPS = ((3.4445, -4.775, 2.0315),) * 5
-# On large matrices those cost as much as the gradient does. These two are the minimax pair that takes [0.04, 1] to
-# within 0.3 of 1. They leave weaker directions weak.
-COARSE_STEPS = ((6.9863, -18.9663, 13.5171), (2.6924, -1.9701, 0.4383))
+# Each Newton-Schulz step maps a singular value t to a t + b t^3 + c t^5. Together, these three take [0.01, 1] to
+# within 0.3 of 1. Each is the minimax polynomial for the range that the one before leaves.
+NEWTON_SCHULZ = ((8.0172, -22.941, 16.6113), (3.6119, -2.6521, 0.5123), (2.661, -1.9451, 0.4357))
 # Matrices with both sides up to SMALL share a batch. Those with a side up to THIN, as an operator has, get their own.
 SMALL, THIN = 64, 16
 # A first gradient under this share of the largest parameter's is taken to be rounding.
@@ -32,8 +28,7 @@ class Muon(torch.optim.Optimizer):
     """`lr` is on Adam's scale for both kinds of parameter. Only matrices decay.
 
     With `stacked`, a parameter with three axes is a stack of matrices, as in the built-in networks. Those in
-    `foreign` are of a user's module, whose axes may mean anything, and so are left to Adam. With `coarse`, large
-    matrices get the `COARSE_STEPS`.
+    `foreign` are of a user's module, whose axes may mean anything, and so are left to Adam.
     """
 
     def __init__(
@@ -44,7 +39,6 @@ class Muon(torch.optim.Optimizer):
         weight_decay: float,
         stacked: bool = False,
         foreign: Iterable[Tensor] = (),
-        coarse: bool = False,
     ) -> None:
         trained = [parameter for parameter in parameters if parameter.requires_grad]
         left = set(map(id, foreign))
@@ -56,8 +50,6 @@ class Muon(torch.optim.Optimizer):
             {"params": rest, "orthogonal": False, "lr": vector_lr},
         ]
         super().__init__([group for group in groups if group["params"]], {"weight_decay": weight_decay})
-        # It is kept out of the groups, which a checkpoint replaces with its own.
-        self.defaults["coarse"] = coarse
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -82,8 +74,7 @@ class Muon(torch.optim.Optimizer):
     def _orthogonal_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
         momenta, gradients = self._moments(parameters, "momentum"), [parameter.grad for parameter in parameters]
         torch._foreach_lerp_(momenta, gradients, 1 - MOMENTUM)
-        large_steps = COARSE_STEPS if self.defaults["coarse"] else FINE_STEPS
-        updates = _all_orthogonalised(torch._foreach_lerp(gradients, momenta, MOMENTUM), large_steps)
+        updates = _all_orthogonalised(torch._foreach_lerp(gradients, momenta, MOMENTUM))
         torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
         for parameter, update in zip(parameters, updates, strict=True):
             parameter.add_(update, alpha=-group["lr"] * 0.2 * math.sqrt(max(parameter.shape[-2:])))
@@ -109,7 +100,7 @@ def _real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
-def _all_orthogonalised(stacks: Sequence[Tensor], large_steps: Steps) -> list[Tensor]:
+def _all_orthogonalised(stacks: Sequence[Tensor]) -> list[Tensor]:
     """Each matrix of each of the `stacks`, in as few batched products as are worth it."""
     batches, results = defaultdict[Any, list[int]](list), list(stacks)
     tall = [stack.shape[-2] > stack.shape[-1] for stack in stacks]
@@ -121,16 +112,16 @@ def _all_orthogonalised(stacks: Sequence[Tensor], large_steps: Steps) -> list[Te
         alike = [wide[index].reshape(-1, *wide[index].shape[-2:]) for index in indices]
         rows, columns = (max(one.shape[axis] for one in alike) for axis in (1, 2))
         padded = torch.cat([pad(one, (0, columns - one.shape[2], 0, rows - one.shape[1])) for one in alike])
-        orthogonal = _orthogonalised(padded, FINE_STEPS if rows <= SMALL else large_steps)
+        orthogonal = _orthogonalised(padded)
         for index, one, done in zip(indices, alike, orthogonal.split(list(map(len, alike))), strict=True):
             done = done[:, : one.shape[1], : one.shape[2]].reshape(wide[index].shape)
             results[index] = done.mT if tall[index] else done
     return results
 
 
-def _orthogonalised(wide: Tensor, steps: Steps) -> Tensor:
+def _orthogonalised(wide: Tensor) -> Tensor:
     x = wide / (torch.linalg.matrix_norm(wide, keepdim=True) + 1e-20)
-    for a, b, c in steps:
+    for a, b, c in NEWTON_SCHULZ:
         gram = x @ x.mT
         x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
     return x

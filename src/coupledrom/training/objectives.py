@@ -7,36 +7,88 @@ with gradients by the whitened input, and outputs in their norm.
 """
 
 import math
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
+from lightning import Trainer
+from torch import Tensor, nn
 
 from coupledrom._arrays import ordinary_mode
+from coupledrom._blocks import evenly_spaced
 from coupledrom.priors.factors import Factor
-from coupledrom.surrogate import Surrogate
-from coupledrom.surrogate.precision import widest_dtype
-from coupledrom.training.batches import EVALUATION_BATCH, Reduced
-from coupledrom.training.data import SurrogateData
-from coupledrom.training.field_batches import Fields
+from coupledrom.sampling import Samples
+from coupledrom.surrogate import Shares, Surrogate
+from coupledrom.surrogate.families.contract import Family
+from coupledrom.surrogate.families.data import TrainingData, reduced
+from coupledrom.surrogate.regressor import Regressor
+from coupledrom.training.batches import EVALUATION_BATCH, EvaluationBatches, Steps, TrainingBatches
+from coupledrom.training.diagnosis import data_or_steps, diagnose
+from coupledrom.training.field_batches import FieldBatches, Fields, usual_batch_size
+from coupledrom.training.global_path import LOOKS, open_if_needed
 
 Batch = dict[str, Tensor]
 
 
-class ReducedLoss:
-    """The loss of a network between the bases, for batches of `data`."""
+@dataclass(frozen=True)
+class Objective(ABC):
+    """How `surrogate` is trained and judged on `data`."""
 
-    def __init__(self, surrogate: Surrogate, data: SurrogateData) -> None:
-        training, linear = data.training, surrogate.linear.to(data.pool.device).double()
-        self._gradient_scale = 1.0
-        if len(training.jacobians):
-            energies = training.products.less(linear.T).square().sum((1, 2)) * training.jacobian_weights
-            floor = float(surrogate.network_scale) * math.sqrt(linear.shape[1])
-            # Where the linear path leaves almost nothing of the Jacobians, their scale is that of the values.
-            self._gradient_scale = max(float(energies.mean().sqrt()), floor / float(training.features.std(0).max()))
+    surrogate: Surrogate
+    data: TrainingData
 
-    def __call__(self, surrogate: Surrogate, batch: Batch, weight: float) -> Tensor:
+    @staticmethod
+    def of(surrogate: Surrogate, data: TrainingData) -> "Objective":
+        """The one that suits it."""
+        return (BetweenBases if surrogate.is_low_rank else WholeFields)(surrogate, data)
+
+    @abstractmethod
+    def loss(self, batch: Batch, weight: float) -> Tensor:
+        """That of a training batch, with this `weight` on the Jacobians."""
+
+    @abstractmethod
+    def training_batches(self, weight: float, size: int | None, steps: int, trainer: Trainer | None) -> Steps:
+        """Those of an epoch."""
+
+    @abstractmethod
+    def evaluation_batches(self, samples: Samples | None = None) -> Iterable[Batch]:
+        """Those of `samples`, by default of the validation rows."""
+
+    @abstractmethod
+    def mean_squares(self, validation: bool = True) -> tuple[float, float]:
+        """The mean squared error on the validation or the training rows: what training can lower, and the rest."""
+
+    @abstractmethod
+    def shares(self, inside: float, outside: float) -> Shares:
+        """What those two on the validation rows are due to."""
+
+    @abstractmethod
+    def diagnose(self, shares: Shares, error: float, overfitting: float, steps: int) -> tuple[str, dict[str, int]]:
+        """As `diagnosis.diagnose`."""
+
+    @property
+    @abstractmethod
+    def trained_part(self) -> nn.Module:
+        """All that training changes."""
+
+    @property
+    def foreign_parameters(self) -> list[nn.Parameter]:
+        """Those whose axes may mean anything, so that they are no matrices to orthogonalise."""
+        return []
+
+    def before_step(self, step: int, steps: float) -> None:  # noqa: B027
+        """Is called before each of the optimiser's `steps`."""
+
+
+class BetweenBases(Objective):
+    """That of a surrogate of low rank, for which no step touches an array of size d or m."""
+
+    def loss(self, batch: Batch, weight: float) -> Tensor:
+        surrogate = self.surrogate
+
         def value_loss(rows: slice, differentiable: bool) -> tuple[Tensor, Tensor, Tensor]:
             # Each member has its own copy of the features, so that one backward pass gives all their gradients.
             copies = batch["features"][rows].expand(surrogate.members, -1, -1).requires_grad_(differentiable)
@@ -55,14 +107,52 @@ class ReducedLoss:
         squares = ((gradients - batch["gradients"]) / self._gradient_scale).square().sum(2)
         return loss + weight * (squares * batch["weights"]).mean()
 
+    def training_batches(self, weight: float, size: int | None, steps: int, trainer: Trainer | None) -> Steps:
+        return TrainingBatches(self.data.training, size or Family.batch_size, steps, self.data.seed, trainer)
 
-class FieldLoss:
-    """The loss of a surrogate with an operator, for batches of `data`."""
+    def evaluation_batches(self, samples: Samples | None = None) -> Iterable[Batch]:
+        return EvaluationBatches(self.data.validation if samples is None else reduced(samples, self.data.reduction))
 
-    def __init__(self, surrogate: Surrogate, data: SurrogateData) -> None:
-        self._data = data
+    @ordinary_mode()
+    def mean_squares(self, validation: bool = True) -> tuple[float, float]:
+        rows, surrogate = self.data.validation if validation else self.data.training, self.surrogate
+        chunks = rows.features.to(surrogate.basis).split(EVALUATION_BATCH)
+        errors = torch.cat([surrogate.coefficients(chunk) for chunk in chunks]).to(rows.features) - rows.coefficients
+        return float(errors.square().sum(1).mean()), float(rows.output_residual.mean())
 
-    def __call__(self, surrogate: Surrogate, batch: Batch, weight: float) -> Tensor:
+    def shares(self, inside: float, outside: float) -> Shares:
+        data, jacobian_error = self.data, None
+        if count := len(data.validation.jacobians):
+            # One random output direction a row. Where the rows are few, each is used several times.
+            rows = torch.arange(256) % count
+            probes, measured = data.validation.products.along(data.validation_probes(len(rows)), rows)
+            with ordinary_mode(), torch.enable_grad():
+                features = data.validation.features[rows].to(self.surrogate.basis).requires_grad_()
+                (gradients,) = torch.autograd.grad(self.surrogate.coefficients(features), features, probes.to(features))
+            jacobian_error = data.poincare * float((gradients.to(probes.device) - measured).square().sum(1).mean())
+        return Shares.of(inside, outside, data.reduction.bounds, jacobian_error)
+
+    def diagnose(self, shares: Shares, error: float, overfitting: float, steps: int) -> tuple[str, dict[str, int]]:
+        return diagnose(self.data, shares, error, overfitting, steps)
+
+    @property
+    def trained_part(self) -> nn.Module:
+        return self.surrogate.network
+
+    @cached_property
+    def _gradient_scale(self) -> float:
+        training, linear = self.data.training, self.surrogate.linear.to(self.data.pool.device).double()
+        energies = training.products.less(linear.T).square().sum((1, 2)) * training.jacobian_weights
+        floor = float(self.surrogate.network_scale) * math.sqrt(linear.shape[1])
+        # Where the linear path leaves almost nothing of the Jacobians, their scale is that of the values.
+        return max(float(energies.mean().sqrt()), floor / float(training.features.std(0).max()))
+
+
+class WholeFields(Objective):
+    """That of a surrogate with an operator."""
+
+    def loss(self, batch: Batch, weight: float) -> Tensor:
+        surrogate, data = self.surrogate, self.data
         probed = weight > 0 and "gradients" in batch
         entries = surrogate.entries(batch["x"], surrogate.basis.dtype).requires_grad_(probed)
         # While the network between the bases has a scale of 0, it need not run.
@@ -75,12 +165,54 @@ class FieldLoss:
         if not probed:
             return loss
         directions = (batch["directions"] * math.sqrt(surrogate.bounds.variance)).to(errors.dtype)
-        gradients, data = torch.autograd.grad(errors, entries, directions, create_graph=True)[0], self._data
+        (gradients,) = torch.autograd.grad(errors, entries, directions, create_graph=True)
         if surrogate.encoder.knots is None:
             gradients = _Transposed.apply(gradients, data.whitening.factor, data.pool.device, 1.0, True)
         if (within := data.field_probes.within) is not None:
             gradients = gradients @ (basis := within.to(gradients)) @ basis.T
         return loss + weight * (gradients - batch["gradients"].to(gradients.dtype)).square().sum(1).mean()
+
+    def training_batches(self, weight: float, size: int | None, steps: int, trainer: Trainer | None) -> Steps:
+        data, operator = self.data, self.surrogate.operator
+        assert operator is not None
+        size, probes = size or usual_batch_size(operator.nodes), data.field_probes if weight else None
+        return FieldBatches(self._fields(data.training_rows), probes, size, steps, data.seed, trainer)
+
+    def evaluation_batches(self, samples: Samples | None = None) -> Iterable[Batch]:
+        if samples is None:
+            return self._fields(self.data.validation_rows)
+        return Fields(samples, self.data.reduction, torch.arange(len(samples)))
+
+    def mean_squares(self, validation: bool = True) -> tuple[float, float]:
+        data = self.data
+        rows = (
+            data.validation_rows
+            if validation
+            else evenly_spaced(data.training_rows, self.surrogate.free_draws(512, 128) // 4)
+        )
+        return sum(float(part.square().sum()) for part in self._fields(rows).errors(self.surrogate)) / len(rows), 0.0
+
+    def shares(self, inside: float, outside: float) -> Shares:
+        return Shares(0, 0, 1)
+
+    def diagnose(self, shares: Shares, error: float, overfitting: float, steps: int) -> tuple[str, dict[str, int]]:
+        return data_or_steps("To lower the error, add", len(self.data.samples), overfitting, steps)
+
+    @property
+    def trained_part(self) -> nn.Module:
+        return self.surrogate
+
+    @property
+    def foreign_parameters(self) -> list[nn.Parameter]:
+        network = self.surrogate.regressor
+        return [] if isinstance(network, Regressor) else list(network.parameters())
+
+    def before_step(self, step: int, steps: float) -> None:
+        if any(step == round(look * steps) for look in LOOKS):
+            open_if_needed(self.surrogate, self.data)
+
+    def _fields(self, rows: Tensor) -> Fields:
+        return Fields(self.data.samples, self.data.reduction, rows)
 
 
 def batch_squares(surrogate: Surrogate, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -91,28 +223,6 @@ def batch_squares(surrogate: Surrogate, batch: Batch) -> tuple[Tensor, Tensor]:
         return squares, torch.zeros_like(squares)
     deviation, misses = math.sqrt(surrogate.bounds.variance), surrogate.coefficients(batch["features"])
     return ((misses - batch["coefficients"]) / deviation).square().sum(1), (batch["residual_norm"] / deviation).square()
-
-
-@ordinary_mode()
-def coefficient_errors(surrogate: Surrogate, reduced: Reduced) -> Tensor:
-    """The squared error inside V of each of the rows, (n,)."""
-    chunks = reduced.features.to(surrogate.basis).split(EVALUATION_BATCH)
-    predicted = torch.cat([surrogate.coefficients(chunk) for chunk in chunks])
-    return (predicted.to(reduced.coefficients.device) - reduced.coefficients).square().sum(1)
-
-
-def field_errors(surrogate: Surrogate, fields: Fields) -> Iterator[Tensor]:
-    """The errors at `fields`, chunk by chunk, in coordinates in which the output norm is Euclidean."""
-    for batch in fields:
-        x = batch["x"].to(widest_dtype(surrogate.basis.device)).to(surrogate.basis.device)
-        with torch.no_grad():
-            change = surrogate.change(surrogate.entries(x, surrogate.basis.dtype))
-        yield fields.reduction.norm.euclidean(change.to(batch["y"].device) - batch["y"])
-
-
-def mean_field_square(surrogate: Surrogate, fields: Fields) -> float:
-    """The mean squared error at `fields`."""
-    return sum(float(errors.square().sum()) for errors in field_errors(surrogate, fields)) / len(fields.rows)
 
 
 def _relative(surrogate: Surrogate, errors: Tensor) -> Tensor:

@@ -14,29 +14,32 @@ from coupledrom._files import PathLike
 from coupledrom._results import percent
 from coupledrom.training.callback import BoundsCallback
 
-LINES = 4
-
 
 def trainer_options(
-    log_dir: PathLike | None = None, tensorboard: bool = False, progress: bool = False
+    log_dir: PathLike | None = None, tensorboard: bool = False, progress: bool = False, bounds: bool = True
 ) -> dict[str, Any]:
     """The Trainer's arguments for what it shows and writes."""
     loggers: list[Logger] = []
-    callbacks = [BoundsCallback(verbose=False), *[_EpochBar()] * progress]
+    callbacks = [*[BoundsCallback(verbose=False)] * bounds, *[_EpochBar()] * progress]
     if log_dir is not None:
         loggers.append(CSVLogger(Path(log_dir), name="", version=""))
         callbacks.append(ModelCheckpoint(Path(log_dir), "best", monitor="val/error", enable_version_counter=False))
     if tensorboard and log_dir is not None:
-        try:
-            loggers.append(TensorBoardLogger(Path(log_dir), name="tensorboard", version="", default_hp_metric=False))
-        except ModuleNotFoundError as error:
-            raise ValueError("TensorBoard logs need another package: pip install tensorboard") from error
+        loggers.append(tensorboard_logger(log_dir))
     return {
         "logger": loggers or False,
         "callbacks": callbacks,
         "enable_checkpointing": log_dir is not None,
         "enable_progress_bar": progress,
     }
+
+
+def tensorboard_logger(log_dir: PathLike) -> Logger:
+    """One that writes to the folder "tensorboard" in `log_dir`."""
+    try:
+        return TensorBoardLogger(Path(log_dir), name="tensorboard", version="", default_hp_metric=False)
+    except ModuleNotFoundError as error:
+        raise ValueError("TensorBoard logs need another package: pip install tensorboard") from error
 
 
 def is_watched() -> bool:
@@ -47,7 +50,7 @@ def is_watched() -> bool:
 class _EpochBar(ProgressBar):
     """One bar over the whole training. Epochs last a fraction of a second, too short for a bar each.
 
-    A log file gets a few plain lines in its place.
+    A log file gets four plain lines in its place.
     """
 
     def __init__(self) -> None:
@@ -74,7 +77,7 @@ class _EpochBar(ProgressBar):
         self._bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
         self._bar.update()
         done, epochs = trainer.current_epoch + 1, trainer.max_epochs or 1
-        if self._shown and not is_watched() and LINES * done // epochs > LINES * (done - 1) // epochs:
+        if self._shown and not is_watched() and 4 * done // epochs > 4 * (done - 1) // epochs:
             error = percent(trainer.progress_bar_metrics.get("val/error", math.nan))
             print(f"Training: epoch {done} of {epochs}, validation error {error}", file=sys.stderr, flush=True)
 

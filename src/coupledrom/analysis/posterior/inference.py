@@ -30,7 +30,7 @@ from coupledrom.models.meter import OverBudget
 from coupledrom.priors import Prior
 from coupledrom.sampling import Problem
 from coupledrom.surrogate import Surrogate
-from coupledrom.surrogate.model import require_same_order
+from coupledrom.surrogate.statements import require_same_order
 
 MOST_OUTSIDE = 0.1
 MOST_INFORMED = 64

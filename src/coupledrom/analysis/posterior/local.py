@@ -22,7 +22,7 @@ from coupledrom.analysis.posterior.likelihood import Readout, Subspace
 from coupledrom.analysis.posterior.sampler import MisfitFunction, linearized
 from coupledrom.reduction.eigen import Eigensolver
 from coupledrom.sampling.group import Group
-from coupledrom.surrogate.networks import MEMBERS, GatedNetwork
+from coupledrom.surrogate.families.dense import MEMBERS, GatedNetwork
 from coupledrom.training.muon import Muon
 
 MOST_FEATURES = 128

@@ -1,0 +1,119 @@
+"""A study's runs and what they have cost."""
+
+import bisect
+from collections.abc import Callable, Generator
+from dataclasses import replace
+from typing import Any, TypeAlias, TypeVar
+
+import torch
+from torch import Tensor
+
+from coupledrom._results import Counts
+from coupledrom.learning.journal import Journal
+from coupledrom.learning.runs import PURPOSES, Batch, Order, samples_of
+from coupledrom.models.failures import Failures
+from coupledrom.sampling import Problem, Samples
+from coupledrom.sampling.problem import join_outputs
+
+T = TypeVar("T")
+# A step of a study. It yields the orders that it needs, and goes on once their runs are in the ledger.
+Asking: TypeAlias = Generator[Order, None, T]
+
+
+class Ledger:
+    """The runs of `problem` under `budget`. With a `journal`, each is on disk before it is used.
+
+    Attributes:
+        batches: The runs so far, in the order of the samples.
+        findings: How to call the model, as plain values. They spare the checks after a resume and in other processes.
+        failures: What went wrong in the runs that failed.
+        on_cost: Is told the cost whenever it changes.
+    """
+
+    def __init__(self, problem: Problem, budget: float, product_cost: float, journal: Journal | None) -> None:
+        self.problem, self.budget, self.product_cost, self.journal = problem, budget, product_cost, journal
+        self.counts = journal.counts() if journal else Counts()
+        self.batches, self.findings, self.failures = list[Batch](), dict[str, Any](), Failures()
+        self.on_cost: Callable[[float], None] = lambda cost: None
+        self._repeats = list[Batch]()
+
+    @property
+    def cost(self) -> float:
+        """The work so far, in runs."""
+        return self.counts.cost(self.product_cost)
+
+    @property
+    def left(self) -> float:
+        """What the budget still allows."""
+        return self.budget - self.cost
+
+    @property
+    def samples(self) -> Samples:
+        """All the runs that did not fail."""
+        return samples_of(self.problem, self.batches)
+
+    @property
+    def succeeded(self) -> int:
+        """How many those are."""
+        return sum(int(batch.ran.sum()) for batch in self.batches)
+
+    def until(self, round: int, purpose: str) -> list[Batch]:
+        """The batches up to those for `purpose` in `round`. After a resume there may be later ones."""
+        return [batch for batch in self.batches if batch.place <= (round, PURPOSES.index(purpose))]
+
+    def work_of(self, k: int) -> Counts:
+        """That of one run with k VJPs."""
+        m = next((batch.y[0].numel() for batch in self.batches if batch.ran.any()), 0) if k else 0
+        return Counts(values=1) + (self.problem.simulator.adjoint_work(k, m, self.problem.prior.dim) if k else Counts())
+
+    def price_of(self, k: int) -> float:
+        """The same in runs."""
+        return self.work_of(k).cost(self.product_cost)
+
+    def charge(self, work: Counts) -> None:
+        """Count `work` before it is done, or take back what was not."""
+        if work != Counts():
+            if self.journal is not None:
+                self.journal.note(work)
+            self.counts += work
+            self.on_cost(self.cost)
+
+    def add(self, batch: Batch) -> None:
+        """Take runs that have finished."""
+        if batch.purpose == "repeat":
+            self._repeats.append(batch)
+            return
+        if self.journal is not None:
+            self.journal.add(batch)
+        bisect.insort(self.batches, batch, key=lambda one: (one.place, one.first))
+
+    def run(self, order: Order) -> Asking[tuple[Tensor, Tensor]]:
+        """Ask for the runs of `order` that are not made yet. Returns the rows that the budget allowed, and their y."""
+        if missing := sorted(set(range(len(order.x))) - set(self._outputs(order))):
+            yield replace(order, rows=missing)
+        outputs = self._outputs(order)
+        y = join_outputs([one[None] for one in outputs.values()]) if outputs else order.x.new_empty(0, 1)
+        return torch.tensor(list(outputs), dtype=torch.int64), y
+
+    def repeat(self, x: Tensor) -> Asking[Tensor | None]:
+        """Ask for the outputs at `x`, which are not kept. Returns None if the budget does not allow them all."""
+        self._repeats = []
+        if len(x) <= self.left:
+            yield Order(0, "repeat", x)
+        parts = [batch.y for batch in sorted(self._repeats, key=lambda batch: batch.first)]
+        return join_outputs(parts) if sum(map(len, parts)) == len(x) else None
+
+    def has_adjoint(self) -> Asking[bool]:
+        """Whether VJPs can be had. The first call asks for a check, at an input where the model is known to run."""
+        if self.findings.get("adjoint") is None and self.succeeded >= 2:
+            yield Order(0, "check", self.samples.x[:1])
+        return bool(self.findings.get("adjoint"))
+
+    def _outputs(self, order: Order) -> dict[int, Tensor]:
+        batches = (one for one in self.batches if (one.round, one.purpose) == (order.round, order.purpose))
+        known = {_key(x): y for batch in batches for x, y in zip(batch.x, batch.y, strict=True)}
+        return {row: known[key] for row, x in enumerate(order.x) if known and (key := _key(x)) in known}
+
+
+def _key(x: Tensor) -> bytes:
+    return x.cpu().numpy().tobytes()

@@ -1,0 +1,56 @@
+"""A surrogate with an operator, which goes around the bases."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from coupledrom._blocks import block_size
+from coupledrom.reduction import Bounds
+from coupledrom.surrogate.field_path import FieldPath
+from coupledrom.surrogate.mapping import Interface
+from coupledrom.surrogate.model import Surrogate
+
+# An operator is slow beside a dense network, so it is looked at on free draws of about this many nodes in all.
+FREE_NODES = 2**20
+
+
+class FieldSurrogate(Surrogate):
+    """Adds the output of `operator` to that of the network between the bases, which starts with a scale of 0."""
+
+    is_low_rank = False
+    operator: FieldPath
+
+    def __init__(
+        self, tensors: dict[str, Tensor], network: nn.Module, interface: Interface, bounds: Bounds, operator: FieldPath
+    ) -> None:
+        super().__init__(tensors, network, interface, bounds)
+        self.operator = operator
+        self.state_bounds(bounds)
+
+    @property
+    def members(self) -> int:
+        return 1
+
+    @property
+    def regressor(self) -> nn.Module:
+        return self.operator.network
+
+    def state_bounds(self, bounds: Bounds) -> None:
+        self.bounds = replace(bounds, lower=0.0, lower_stderr=0.0, raw_lower=0.0)
+
+    def free_draws(self, most: int, least: int) -> int:
+        return block_size(self.operator.nodes, FREE_NODES, least=least, most=most)
+
+    def change(self, entries: Tensor) -> Tensor:
+        return super().change(entries) + self.operator(entries)
+
+    def coefficients(self, features: Tensor) -> Tensor:
+        # A network that never joined the training need not be run.
+        if not (self.training or torch.compiler.is_compiling() or self.network_scale):
+            return self.with_linear_path(features, features.new_zeros(()))
+        return super().coefficients(features)
+
+    def _relative_change(self, x: Tensor, features: Tensor, outputs: Tensor, deviation: float) -> Tensor:
+        change = self.change(self.entries(x.flatten(1), self.basis.dtype)).detach().to(self._seen.device)
+        return (self.norm.euclidean(change.double()) / deviation).to(features.dtype).to(x.device)

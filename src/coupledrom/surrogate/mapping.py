@@ -1,0 +1,174 @@
+"""The map x -> V g(U^T z) + mean, with g a linear path beside a guarded network."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from coupledrom._arrays import ArrayLike, as_tensor, ordinary_mode
+from coupledrom._blocks import block_size
+from coupledrom._files import under_prefix
+from coupledrom._names import by_name, dataframe, numbered
+from coupledrom.meshes.mesh import Mesh
+from coupledrom.priors import Encoder
+from coupledrom.priors.encoder import Offset
+from coupledrom.sampling.transform import from_log_scale
+from coupledrom.surrogate import guard
+from coupledrom.surrogate.jacobian import FactoredJacobian, FullJacobian
+from coupledrom.surrogate.precision import call_widened, widest_dtype
+from coupledrom.surrogate.regressor import traits_of
+
+
+@dataclass(frozen=True)
+class Interface:
+    """The shapes of one input and one output, and their names and meshes if there are any."""
+
+    input_shape: tuple[int, ...]
+    output_shape: tuple[int, ...]
+    input_names: tuple[str, ...] | None = None
+    output_names: tuple[str, ...] | None = None
+    input_mesh: Mesh | None = None
+    output_mesh: Mesh | None = None
+
+
+class SurrogateMap(nn.Module):
+    """The part of a `Surrogate` that predicts.
+
+    Attributes:
+        is_low_rank: Whether `features`, `coefficients` and `basis` are all there is to it.
+    """
+
+    is_low_rank = True
+
+    basis: Tensor
+    linear: Tensor
+    intercept: Tensor
+    feature_scale: Tensor
+    network_scale: Tensor
+    log_outputs: Tensor | None
+    input_limits: Tensor | None
+    output_limit: Tensor | None
+
+    def __init__(self, tensors: dict[str, Tensor], network: nn.Module, interface: Interface) -> None:
+        super().__init__()
+        self.encoder = Encoder.from_state(under_prefix("encoder", tensors))
+        self.mean = Offset(tensors["mean.high"])
+        self.mean.load_state_dict(under_prefix("mean", tensors))
+        for name in ("basis", "linear", "intercept", "feature_scale", "network_scale"):
+            self.register_buffer(name, tensors[name])
+        for name in ("log_outputs", "input_limits", "output_limit"):
+            self.register_buffer(name, tensors.get(name))
+        self.network = network
+        self.input_shape, self.output_shape = interface.input_shape, interface.output_shape
+        self.input_names, self.output_names = interface.input_names, interface.output_names
+        self.input_mesh, self.output_mesh = interface.input_mesh, interface.output_mesh
+
+    def forward(self, x: ArrayLike) -> Tensor:
+        """The outputs, (..., *output_shape), at inputs (..., *input_shape). Float64 inputs are computed in float64.
+
+        An operator does so for up to 32 inputs at once, and otherwise stays in the dtype of its weights. A DataFrame, a
+        Series or a dict is matched to the inputs by name.
+        """
+        rows, batch = self._rows(x)
+        return from_log_scale(self._on_own_scale(rows), self.log_outputs).reshape(*batch, *self.output_shape)
+
+    def predict_dataframe(self, x: ArrayLike) -> Any:
+        """The outputs as a pandas DataFrame with a row for each input, under the index of `x` if that is one too."""
+        y = self(x).detach().reshape(-1, len(self.basis)).cpu().numpy()
+        index = x.index if hasattr(x, "iloc") and np.ndim(x) == 2 else None  # type: ignore[union-attr,arg-type]
+        return dataframe(y, index, columns=numbered(self.output_names, len(self.basis), "y"))
+
+    @property
+    def members(self) -> int:
+        """How many networks the prediction is the mean of."""
+        return traits_of(self.network).members
+
+    def features(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """The reduced inputs, (n, r), of a batch of physical ones."""
+        entries = self.entries(x.flatten(1), dtype)
+        return entries @ self.encoder.matrix.to(entries.dtype)
+
+    def entries(self, rows: Tensor, dtype: torch.dtype | None) -> Tensor:
+        """Flat physical inputs less their mean, or under a gaussianized prior their z."""
+        entries = self.encoder.entrywise(rows, dtype)
+        return (
+            entries if self.input_limits is None else guard.limit_entries(entries, self.input_limits.to(entries.dtype))
+        )
+
+    def change(self, entries: Tensor) -> Tensor:
+        """The outputs on their own scale less their mean, (n, m), at those `entries`."""
+        coefficients = self.coefficients(entries @ self.encoder.matrix.to(entries.dtype))
+        return coefficients @ self.basis.to(coefficients.dtype).T
+
+    def member_outputs(self, features: Tensor) -> Tensor:
+        """The network's members before the guard, (members, n, s), at `features`, (n, r) or (members, n, r)."""
+        scaled = features * self.feature_scale
+        if self.members > 1:
+            return self.network(scaled.expand(self.members, -1, -1))
+        return call_widened(self.network, scaled if scaled.ndim == 2 else scaled[0], self.basis.dtype)[None]
+
+    def with_linear_path(self, features: Tensor, outputs: Tensor) -> Tensor:
+        """The coefficients along V, from the network's `outputs` at `features`."""
+        return features @ self.linear.to(features.dtype) + self.intercept + outputs * self.network_scale
+
+    def coefficients(self, features: Tensor) -> Tensor:
+        """g: the output's coefficients along V, (n, s), from the reduced inputs, (n, r)."""
+        if self.output_limit is None and self.members > 1:
+            return self.with_linear_path(features, self.network(features * self.feature_scale))
+        return self.with_linear_path(features, self._guarded(features).mean(0))
+
+    def on_own_scale(self, x: Tensor) -> Tensor:
+        """The outputs, (n, m), at a batch of any size, with those of `log_outputs` left as logarithms."""
+        parts = x.flatten(1).split(block_size(len(self.basis), most=4096))
+        return torch.cat([self._on_own_scale(part, None if self.is_low_rank else self.basis.dtype) for part in parts])
+
+    def for_evaluation(self, device: torch.device) -> Self:
+        """A frozen copy in eval mode, on `device`."""
+        with ordinary_mode():
+            return copy.deepcopy(self).to(device).eval().requires_grad_(False)
+
+    def jacobian(self, x: ArrayLike) -> FactoredJacobian:
+        """The Jacobians at a batch of inputs, in O(sr) memory each. With an operator, they are found on demand."""
+        if not self.is_low_rank:
+            return FullJacobian(self, self._rows(x)[0], len(self.basis))
+        with ordinary_mode(), torch.enable_grad():
+            rows = self._rows(x)[0].detach().clone().requires_grad_()
+            entries = self.entries(rows, self.basis.dtype)
+            scaling = None if self.encoder.knots is None else torch.autograd.grad(entries.sum(), rows)[0]
+            features = (entries.detach() @ self.encoder.matrix).requires_grad_()
+            sums = self.coefficients(features).sum(0)
+            core = torch.stack([torch.autograd.grad(one, features, retain_graph=True)[0] for one in sums], 1)
+            outputs = None if self.log_outputs is None else torch.where(self.log_outputs, self(rows).flatten(1), 1.0)
+        scaling, outputs = (None if part is None else part.detach().to(core) for part in (scaling, outputs))
+        return FactoredJacobian(self.basis, core, self.encoder.matrix, scaling, outputs)
+
+    def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:
+        given = (
+            x
+            if isinstance(x, Tensor)
+            else self._on_device(as_tensor(by_name(x, self.input_names, "x"), "x", finite=False))
+        )
+        if given.is_complex():
+            raise ValueError("x is complex, but the surrogate takes real inputs.")
+        size = math.prod(self.input_shape)
+        for shape in (self.input_shape, (size,)):
+            if tuple(given.shape[-len(shape) :]) == shape:
+                rows = given.reshape(-1, size)
+                return rows if rows.is_floating_point() else self._on_device(rows), tuple(given.shape[: -len(shape)])
+        wanted = ", ".join(["n", *map(str, self.input_shape)])
+        raise ValueError(f"The surrogate takes inputs of shape ({wanted}), not {tuple(given.shape)}.")
+
+    def _on_device(self, x: Tensor) -> Tensor:
+        return x.to(widest_dtype(self.basis.device)).to(self.basis.device)
+
+    def _guarded(self, features: Tensor) -> Tensor:
+        outputs = self.member_outputs(features)
+        return outputs if self.output_limit is None else guard.limit_norm(outputs, self.output_limit.to(outputs.dtype))
+
+    def _on_own_scale(self, rows: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        change = self.change(self.entries(rows, dtype))
+        return self.mean.add_to(change.to(torch.promote_types(rows.dtype, change.dtype)))

@@ -1,0 +1,157 @@
+"""What a surrogate states about its own error."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from coupledrom._arrays import ArrayLike, as_rows, ordinary_mode
+from coupledrom._blocks import block_size
+from coupledrom._files import under_prefix, with_prefix
+from coupledrom.priors import Prior, PriorSignature
+from coupledrom.reduction import Bounds, OutputNorm
+from coupledrom.reduction.result import shared_runs, signature_of
+from coupledrom.sampling import Samples
+from coupledrom.sampling.transform import from_log_scale
+from coupledrom.surrogate import error_bars, guard
+from coupledrom.surrogate.errors import ErrorModel, ErrorScale
+from coupledrom.surrogate.mapping import Interface, SurrogateMap
+from coupledrom.surrogate.report import FitReport
+
+
+class MapWithErrors(SurrogateMap):
+    """The map of a `Surrogate`, with its report, its error bars and what it knows of its prior and its runs."""
+
+    def __init__(self, tensors: dict[str, Tensor], network: nn.Module, interface: Interface, bounds: Bounds) -> None:
+        super().__init__(tensors, network, interface)
+        self.errors, self.bounds = ErrorModel(under_prefix("errors", tensors)), bounds
+        # These stay float64, whatever the module is cast to.
+        self.norm, self._seen = OutputNorm(under_prefix("norm", tensors)), tensors["seen"]
+        self._prior_draws = tensors.get("prior_draws")
+        physical = under_prefix("physical_norm", tensors)
+        # With this, errors are stated for the physical outputs, whatever scale they are predicted on.
+        self.physical_norm = OutputNorm(physical) if physical else None
+        self.report: FitReport | None = None
+
+    @property
+    def error_scale(self) -> ErrorScale:
+        """The scale and the norm of the errors and radii that it states."""
+        return (
+            ErrorScale(self.log_outputs, self.norm)
+            if self.physical_norm is None
+            else ErrorScale(None, self.physical_norm)
+        )
+
+    def on_error_scale(self, x: Tensor) -> Tensor:
+        """The same on the scale of its errors."""
+        own = self.on_own_scale(x)
+        return own if self.physical_norm is None else from_log_scale(own, self.log_outputs)
+
+    def free_draws(self, most: int, least: int) -> int:
+        """How many draws from the prior are worth predicting, between these limits."""
+        return most
+
+    def uncertainty_signs(self, x: Tensor) -> Tensor:
+        """The three signs of a large error that `error_bars` describes, (n, 3), at a batch of any size."""
+        # Outputs are in units of their deviation, since their squares could overflow in float32.
+        signs, deviation = [], math.sqrt(self.bounds.variance)
+        for part in x.split(block_size(math.prod(self.input_shape), most=2048)):
+            features = self.features(part, self.basis.dtype)
+            outputs = self._guarded(features)
+            sizes = features * self.feature_scale, self._relative_change(part, features, outputs.mean(0), deviation)
+            apart = guard.disagreement(outputs) * (self.network_scale / deviation) ** 2
+            signs.append(torch.stack([apart, *(size.square().sum(1) for size in sizes)], 1))
+        return torch.cat(signs).to(torch.promote_types(x.dtype, self.basis.dtype))
+
+    def has_seen(self, samples: Samples) -> Tensor:
+        """Which of `samples` helped to build it."""
+        return shared_runs(signature_of(samples), self._seen).cpu()
+
+    @property
+    def runs_seen(self) -> int:
+        """How many runs helped to build it."""
+        return len(self._seen)
+
+    @ordinary_mode()
+    def relative_error(self, samples: Samples) -> float:
+        """sqrt(E||y - prediction||^2 / Tr Cov y) on `samples`, in the output norm and on the scale of its report."""
+        y, squares = self._compared(samples.from_prior)
+        return math.sqrt(squares.mean() / (self.error_scale.norm.squared(y - y.mean(0)).sum() / (len(y) - 1)))
+
+    @ordinary_mode()
+    def calibrate(self, samples: Samples) -> Self:
+        """Take the error bars from `samples`, which must come from the prior and have served nothing else."""
+        if shared := int(self.has_seen(samples).sum()):
+            raise ValueError(
+                f"{shared} of these samples built the surrogate, so their errors are too small. Draw fresh ones, "
+                "with another seed."
+            )
+        samples = samples.from_prior
+        norms = self._compared(samples)[1].sqrt()
+        if self.report is not None and self.report.method == "audit" and self.report.n > len(samples):
+            # The audit's runs are more, and aimed, so they size the error bars better.
+            self.errors.record_radius(norms, torch.ones_like(norms))
+            return self
+        signs = self.uncertainty_signs(self._on_device(samples.x)).to(norms)
+        scales = self.errors.sign_scales if len(self.errors.sign_scales) else error_bars.sign_scales(signs)
+        self.errors.record_bars(norms, signs, scales.to(norms.device), torch.ones_like(norms), fresh=True)
+        return self
+
+    def radius(self, coverage: float = 0.9) -> float:
+        """One radius that holds the error's norm for the share `coverage` of inputs. Needs `audit` or `calibrate`."""
+        return self.errors.radius(coverage)
+
+    def error_bar(self, x: ArrayLike, coverage: float = 0.9) -> Tensor:
+        """A radius for each input, wider where the surrogate is less sure.
+
+        The error's norm is within it for the share `coverage` of inputs from the prior. After `fit` it rests on the
+        validation runs, and after `audit` or `calibrate` on their fresh ones.
+        """
+        rows, batch = self._rows(x)
+        return self.errors.error_bar(self.uncertainty_signs(rows), coverage).reshape(batch)
+
+    def outside_prior(self, x: ArrayLike) -> Tensor:
+        """Whether each input lies far outside the prior, where no error bar holds."""
+        rows, batch = self._rows(x)
+        centred, (low, high) = self.encoder.mean.subtract_from(rows), self.errors.limits
+        near = (self.encoder(rows) / self.errors.feature_limits).square().sum(1) <= 1
+        return ~(near & ((centred >= low) & (centred <= high)).all(1)).reshape(batch)
+
+    def was_made_under(self, prior: Prior) -> bool:
+        """Whether `prior` is the one that the bases were found under."""
+        if self._prior_draws is not None:
+            return PriorSignature(self._prior_draws).matches(prior)
+        # Files of version 1 have only the examples, which were rounded to float32 with the weights.
+        return PriorSignature(self.encoder.mean.add_to(self.errors.examples.double()), resolution=1e-5).matches(prior)
+
+    def typical_inputs(self) -> Tensor:
+        """A few inputs like the prior's draws, in float64."""
+        return self.encoder.mean.add_to(self.errors.examples.double()).reshape(-1, *self.input_shape)
+
+    def _packed_errors(self) -> tuple[dict[str, Tensor], dict[str, Any] | None]:
+        """The tensors of the error model and of the report, and the report's other fields."""
+        tensors, report = with_prefix("errors", dict(self.errors.named_buffers(remove_duplicate=False))), self.report
+        if report is not None and report.output_errors is not None:
+            tensors["output_errors"] = report.output_errors
+        return tensors, None if report is None else asdict(replace(report, output_errors=None))
+
+    def _compared(self, samples: Samples) -> tuple[Tensor, Tensor]:
+        """The outputs of `samples` on the scale of the errors, and the squared norms of those."""
+        require_same_order(self, samples.input_names, samples.output_names, "the samples")
+        y = as_rows(samples.y, self.output_shape, "To match the surrogate, y").to(self._seen.device)
+        y, predicted = self.error_scale.of(y, self.output_names), self.on_error_scale(self._on_device(samples.x))
+        return y, self.error_scale.norm.squared(y - predicted.to(y.device))
+
+    def _relative_change(self, x: Tensor, features: Tensor, outputs: Tensor, deviation: float) -> Tensor:
+        """Vectors whose length is that of the prediction less the mean, over `deviation`."""
+        return self.with_linear_path(features, outputs) / deviation
+
+
+def require_same_order(model: Any, inputs: Sequence[str] | None, outputs: Sequence[str] | None, owner: str) -> None:
+    """Refuse an `owner` whose `inputs` or `outputs` are those that `model` names, but in another order."""
+    for side, own, other in (("inputs", model.input_names, inputs), ("outputs", model.output_names, outputs)):
+        if own and other and tuple(own) != tuple(other) and set(own) == set(other):
+            raise ValueError(f"The {side} of {owner} are in another order than the surrogate's: {', '.join(own[:12])}.")

@@ -1,0 +1,172 @@
+"""Choosing a model by successive halving on the validation rows.
+
+Every family gets a short trial, and so do the other variants of those that show promise. The more promising half of the
+networks goes on for twice as long, until one is left, which gets the main training. A model that is solved for needs no
+trial, and the network must beat it by more than chance.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from coupledrom._results import percent
+from coupledrom.kernels.mixture import clearly_lower
+from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.advice import NEGLIGIBLE, with_advice
+from coupledrom.surrogate.families.contract import Family
+from coupledrom.training.data import SurrogateData
+from coupledrom.training.trainings import Fitted, Trainings
+
+TRIAL_STEPS = 120
+# An error below this share of another is lower beyond doubt.
+CLEAR_WIN = 0.8
+# The steps for taking in the validation rows, as a share of those so far.
+LAST_STEPS = 0.3
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How long the main training is. It is only as long as a trial if the network cannot win, or need not improve.
+
+    Attributes:
+        steps: Those of a long one, if the user has set them.
+        factor: Otherwise, the factor on its family's own steps. With 0 there are only the first trials.
+        enough: It is long only while no model has an error below this.
+    """
+
+    steps: int | None = None
+    factor: float = 1.0
+    enough: float = 0.0
+
+
+class Selection:
+    """One among `families` on `data`. A family that can continue `start` begins there.
+
+    Attributes:
+        standings: The models so far.
+        trained_long: Whether the main training was a long one.
+        short_of_time: Whether anything was cut short or left out for lack of time.
+    """
+
+    def __init__(
+        self, trainings: Trainings, data: SurrogateData, families: Sequence[Family], start: Surrogate | None = None
+    ) -> None:
+        self.trainings, self.data, self.standings, self.trained_long = trainings, data, list[Fitted](), False
+        self.short_of_time, self._first_errors = False, list[tuple[Family, float]]()
+        self._leader: Fitted | None = None
+        self._entrants = [(family, start if start and family.continues(start) else None) for family in families]
+        # The solved models come first, since a network that cannot catch up with them needs no further trial.
+        self._entrants.sort(key=lambda entrant: (not entrant[0].is_solved, entrant[1] is None))
+
+    def run(self, effort: Effort) -> Fitted:
+        """The winner."""
+        try:
+            self._compete(effort)
+        except KeyboardInterrupt as stop:
+            self.standings += filter(None, [getattr(stop, "fitted", None)])
+            raise
+        return self.winner
+
+    @property
+    def winner(self) -> Fitted:
+        """The best so far. Its report says what the network between the bases reached, if it is of another kind."""
+        winner = winner_of(self._leader or _best(self.standings, solved=False), _best(self.standings, solved=True))
+        network = _best([one for one in self.standings if one.family.is_low_rank], solved=False)
+        if network and (winner.family.is_solved or not winner.family.is_low_rank):
+            reached = network.report.judged[0]
+            sentence = (
+                f"The {winner.family.name}{' model' * winner.family.is_solved} was chosen, with a validation error of "
+                f"{percent(winner.report.judged[0])}. The network between the bases reached {percent(reached)} in "
+                f"{network.steps:,} steps."
+            )
+            report = replace(winner.report, reduced_error=reached, comparison=sentence)
+            winner.surrogate.report = with_advice(
+                report, winner.surrogate.output_names, winner.surrogate.error_scale.norm
+            )
+        return winner
+
+    def probe_gain(self, otherwise: float) -> float:
+        """The factor by which probes lowered the least error in the first trials, or else below `otherwise`."""
+        on_values = min(
+            (error for family, error in self._first_errors if not family.derivative_weight), default=otherwise
+        )
+        return on_values / max(min((error for _, error in self._first_errors), default=otherwise), 1e-300)
+
+    def on_all_rows(self, fitted: Fitted) -> Surrogate:
+        """The surrogate of `fitted` once it has taken in the validation rows. It keeps the report of `fitted`."""
+        data, errors, trainings = self.data.with_all_rows(), fitted.report.history["val/error"], self.trainings
+        # A network whose best epoch came early would only overfit further.
+        if errors[-1] > trainings.slack * min(errors) or not self._has_time():
+            return fitted.surrogate
+        if fitted.family.is_solved:
+            final = trainings.fit(fitted.family, data, 0, fitted.start).surrogate
+        else:
+            steps = self._affordable(fitted, math.ceil(LAST_STEPS * fitted.steps), 1.0)
+            final = trainings.train(fitted, data, steps).surrogate
+        final.report, final.errors = fitted.report, fitted.surrogate.for_evaluation(data.pool.device).errors
+        return final
+
+    def _compete(self, effort: Effort) -> None:
+        trainings, data, standings = self.trainings, self.data, self.standings
+        first, (family, start) = min(TRIAL_STEPS, math.ceil((effort.steps or 10**9) / 4)), self._entrants[0]
+        if effort.steps and effort.factor and len(self._entrants) == 1 and not (family.is_solved or effort.enough):
+            standings.append(trainings.fit(family, data, effort.steps, start, main=True))
+            self.trained_long = True
+            return
+        names = [family.name for family, _ in self._entrants]
+        for place in sorted(range(len(names)), key=lambda place: names.index(names[place]) < place):
+            (family, start), others = self._entrants[place], self._promising(standings)
+            is_first = names.index(family.name) == place
+            if not standings or (self._has_time() and (is_first or family.name in [one.family.name for one in others])):
+                standings.append(trainings.fit(family, data, math.ceil(family.pace * first), start))
+        self._first_errors = [(one.family, one.error) for one in standings]
+        if not effort.factor or (leader := _best(standings, solved=False)) is None:
+            return
+        alive, steps = self._promising(standings), first
+        alive = alive[: max(2, math.ceil(len(alive) / 2))] * (min(one.error for one in standings) > effort.enough)
+        while len(alive) > 1 and self._has_time():
+            steps *= 2
+            alive = [self._go_on(one, math.ceil(one.family.pace * steps), 0.2) for one in alive]
+            leader, alive = min(alive, key=lambda one: one.error), self._promising(alive)[: math.ceil(len(alive) / 2)]
+        leader = alive[0] if alive else leader
+        settled = leader.error < max(NEGLIGIBLE, 1.005 * data.floor * leader.family.is_low_rank) and not effort.steps
+        self.trained_long = bool(alive) and not settled
+        long = effort.steps or max(first, round(effort.factor * leader.family.steps(data)) - leader.steps)
+        if self._has_time():
+            self._go_on(leader, long if self.trained_long else first, 0.7, main=True)
+
+    def _promising(self, models: list[Fitted]) -> list[Fitted]:
+        """The networks among `models` that may catch up with the best model so far, the most promising first."""
+        least = min((one.error for one in self.standings), default=0.0)
+        networks = (one for one in models if not one.family.is_solved and one.promise <= least)
+        return sorted(networks, key=lambda one: one.promise)
+
+    def _go_on(self, fitted: Fitted, steps: int, share: float, main: bool = False) -> Fitted:
+        further = self.trainings.train(fitted, self.data, self._affordable(fitted, steps, share), main=main)
+        self.standings[self.standings.index(fitted)] = further
+        # The network that is returned must be the one that the logs and the checkpoints are of.
+        self._leader = further if main else None
+        return further
+
+    def _affordable(self, fitted: Fitted, steps: int, share: float) -> int:
+        """`steps`, or as many as fit in this `share` of the time that is left."""
+        affordable = share * self.trainings.seconds_left() * fitted.steps / max(fitted.seconds, 1e-9)
+        self.short_of_time |= affordable < steps
+        return max(1, int(min(steps, affordable)))
+
+    def _has_time(self) -> bool:
+        self.short_of_time |= (over := self.trainings.seconds_left() <= 0)
+        return not over
+
+
+def _best(models: list[Fitted], *, solved: bool) -> Fitted | None:
+    return min((one for one in models if one.family.is_solved == solved), key=lambda one: one.error, default=None)
+
+
+def winner_of(trained: Fitted | None, solved: Fitted | None) -> Fitted:
+    """The better of the two. A network has had many looks at the validation rows, so a small lead may be luck."""
+    if trained is None or solved is None:
+        return next(filter(None, (trained, solved)))
+    penalised = trained.squares * trained.family.penalty**2
+    clear = trained.error < CLEAR_WIN * solved.error or clearly_lower(penalised, solved.squares, 1)
+    return trained if clear else solved

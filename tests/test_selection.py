@@ -1,0 +1,57 @@
+"""Which model `fit` and `learn` end on, and what they say of it."""
+
+import pytest
+import torch
+from support import curved, gaussian, randn, zeros
+
+import coupledrom as cr
+from coupledrom.surrogate.families import named
+from coupledrom.training.selection import Effort, Selection, winner_of
+from coupledrom.training.trainings import Fitted, Trainings
+
+
+def entrant(network, squares):
+    return Fitted(named(network)[0], None, squares)
+
+
+def heavy_tailed(network, error, row):
+    """A model whose error is all in one validation row, so that no difference reaches a standard error."""
+    return entrant(network, 20 * error**2 * torch.eye(20, dtype=torch.float64)[row])
+
+
+@pytest.mark.parametrize(("error", "winner"), [(0.15, "kernel"), (0.22, "kernel"), (0.3, "gated")])
+def test_a_network_must_beat_a_solved_model_by_more_than_chance(error, winner):
+    assert winner_of(heavy_tailed("gated", 0.2, 0), heavy_tailed("kernel", error, 1)).family.name == winner
+
+
+def test_a_small_lead_wins_if_every_row_shows_it():
+    squares = torch.linspace(0.02, 0.06, 20, dtype=torch.float64)
+    assert winner_of(entrant("gated", squares), entrant("kernel", 1.05**2 * squares)).family.name == "gated"
+
+
+def test_a_kernel_model_wins_on_few_smooth_runs_and_the_network_is_reported_beside_it():
+    x = randn(60, 2)
+    study = cr.learn(cr.Samples(x, x.sin().cumsum(1)), steps=100, progress=False)
+    report = study.surrogate.report
+    assert study.rounds[0].network == "kernel"
+    assert report.reduced_error > 2 * report.error
+    assert "The network between the bases reached" in report.comparison
+    assert report.comparison in str(study) and report.comparison in report.advice
+
+
+def test_a_network_that_has_the_jacobians_wins_where_values_are_too_few():
+    problem = cr.Problem(lambda x: (x * x.roll(1, 1)).cumsum(1), cr.Gaussian(zeros(12), 1.0))
+    samples = cr.sample(problem, 60)
+    data = cr.SurrogateData(samples, cr.reduce(samples, 12, 12))
+    families = [named(name)[0] for name in ("kernel", "gated", "polynomial")]
+    winner = Selection(Trainings(torch.float32, 0), data, families).run(Effort(400))
+    assert (winner.family.name, winner.report.comparison) == ("polynomial", "")
+    assert winner.surrogate.relative_error(cr.sample(problem, 500, 1)) < 0.2
+
+
+@pytest.mark.parametrize(("enough", "long"), [(0.5, False), (0.0, True)])
+def test_no_network_is_trained_long_once_the_error_is_low_enough(enough, long):
+    samples = cr.sample(cr.Problem(curved, gaussian(6)), 100)
+    data = cr.SurrogateData(samples, cr.reduce(samples, 3, 4))
+    winner = Selection(Trainings(torch.float32, 0), data, named("gated")).run(Effort(200, enough=enough))
+    assert (winner.steps >= 200) == long
