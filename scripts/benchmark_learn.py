@@ -23,6 +23,9 @@ from benchmark_error import fresh_samples
 from helmholtz import helmholtz
 
 import coupledrom as cr
+from coupledrom.reduction.core import Core
+from coupledrom.reduction.residuals import input_residual_squares, variance_by_direction
+from coupledrom.sampling.probes import Probes, dealt
 
 PROBLEMS = {
     "borehole": suite.borehole,
@@ -99,7 +102,18 @@ def draws(problem, n, seed):
 
 def ours(name, problem, budget, seed, **options):
     study = cr.learn(problem, budget=budget, seed=seed, progress=False, **options)
-    return study.surrogate, {"cost": study.cost, "met": study.met, "rounds": list(map(str, study.rounds))}
+    facts = {"cost": study.cost, "met": study.met, "rounds": list(map(str, study.rounds))}
+    return study.surrogate, facts | {"reduction": study.reduction}
+
+
+def sharp_bounds(reduction, problem):
+    """The squared sharp bound that `reduction` states, and that of its bases on 2,000 fresh Jacobians."""
+    if reduction.bounds.estimated:
+        return {}
+    operator, U, V = reduction.operator(cr.sample(problem, 2000, 98)), reduction.U, reduction.euclidean_V
+    inputs = operator.prior.poincare * input_residual_squares(Core(operator), U, V).mean()
+    fresh, variance = float(inputs + variance_by_direction(operator, V).outside.mean()), reduction.bounds.variance
+    return {"sharp": reduction.bounds.sharp / variance, "fresh sharp": fresh / variance}
 
 
 def from_stored(name, problem, n, seed):
@@ -113,8 +127,6 @@ def to_tolerance(name, problem, tol, seed):
 
 def fixed_split(k, name, problem, budget, seed):
     """`learn` on plain draws with k VJPs each. It pays for no check, no bound and no audit."""
-    from coupledrom.sampling.probes import Probes, dealt
-
     samples = draws(problem, budget // (1 + 2 * k), seed)
     signs = torch.randn(samples.y.flatten(1).shape, generator=torch.Generator().manual_seed(seed)).sign().double()
     stored, rows = cr.Samples(samples.x, samples.y, prior=problem.prior), torch.arange(len(samples))
@@ -180,6 +192,8 @@ def run(case, folder):
     misses = model(fresh.x).flatten(1) - y
     error = math.sqrt(misses.square().sum(1).mean() / y.var(0).sum())
     by_size = float((misses.norm(dim=1) / y.norm(dim=1)).mean())
+    if (reduction := facts.pop("reduction", None)) and name in TOLERANCES:
+        facts |= sharp_bounds(reduction, problem)
     return {"case": case, "error": error, "by size": by_size, "seconds": seconds, **facts}
 
 
@@ -266,6 +280,23 @@ PARTS = {
 }
 
 
+def finish(cases, folder, workers):
+    """Run those of `cases` that the results file in `folder` lacks, and return all its rows."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (path := folder / "results.jsonl").touch()
+    done = [row["case"] for row in read_rows(path)]
+    if workers:
+        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+            for future in as_completed([pool.submit(run, case, folder) for case in cases if case not in done]):
+                with path.open("a") as file:
+                    print(json.dumps(future.result()), file=file)
+    return read_rows(path)
+
+
+def read_rows(path):
+    return list(map(json.loads, path.read_text().splitlines()))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=PARTS)
@@ -276,21 +307,9 @@ def main():
     parser.add_argument("--workers", type=int, default=2, help="0 prints what is there")
     options = parser.parse_args()
     cases_for, show = PARTS[options.part]
-    cases, path = list(cases_for(options.seeds)), options.folder / "results.jsonl"
-    options.folder.mkdir(parents=True, exist_ok=True)
-    path.touch()
-
-    def finished():
-        return [row for row in map(json.loads, path.read_text().splitlines()) if row["case"] in cases]
-
-    done = [row["case"] for row in finished()]
-    wanted = [one for one in cases if one not in done and one[0] in options.methods and one[1] in options.problems]
-    if options.workers:
-        with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
-            for future in as_completed([pool.submit(run, case, options.folder) for case in wanted]):
-                with path.open("a") as file:
-                    print(json.dumps(future.result()), file=file)
-    show(finished())
+    cases = list(cases_for(options.seeds))
+    wanted = [one for one in cases if one[0] in options.methods and one[1] in options.problems]
+    show([row for row in finish(wanted, options.folder, options.workers) if row["case"] in cases])
 
 
 if __name__ == "__main__":

@@ -139,8 +139,9 @@ def allowed_loss(tol: float | None, expected: float, with_derivatives: bool) -> 
 
 def pairs_for(cost: float, price: float, most: float) -> int:
     """The pairs of runs at `price` each that measure the bounds of a study of `cost`, and take at `most` so much."""
-    pairs = int(min(max(FEWEST_PAIRS, BOUNDS_SHARE * cost / (2 * max(price - 1, 1e-3))), 32, most / (2 * price)))
-    return pairs if pairs >= FEWEST_PAIRS else 0
+    # Their values are trained on, but come too late for the bases, so they must leave most of the round's runs.
+    pairs = int(min(BOUNDS_SHARE * cost / (2 * max(price - 1, 1e-3)), 32, most / (5 * price)))
+    return max(pairs, FEWEST_PAIRS) if 2 * FEWEST_PAIRS * price <= most else 0
 
 
 def probes_for(product_cost: float, m: int) -> int:

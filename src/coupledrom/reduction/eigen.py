@@ -121,11 +121,6 @@ class Eigensolver:
         """One new orthonormal column outside `basis` for each candidate, as far as the dimension allows."""
         return self.group.agree(completion(basis, candidates))
 
-    def left_singular(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        """The left singular vectors of `matrix`, and its singular values."""
-        vectors, values, _ = torch.linalg.svd(matrix, full_matrices=False)
-        return self.group.agree(vectors), self.group.agree(values)
-
 
 def oversampled(rank: int) -> int:
     """The vectors to carry along, so that the first `rank` converge quickly."""

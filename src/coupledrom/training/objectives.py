@@ -28,7 +28,7 @@ from coupledrom.surrogate.regressor import Regressor
 from coupledrom.training.batches import EVALUATION_BATCH, EvaluationBatches, Steps, TrainingBatches
 from coupledrom.training.diagnosis import data_or_steps, diagnose
 from coupledrom.training.field_batches import FieldBatches, Fields, usual_batch_size
-from coupledrom.training.global_path import LOOKS, open_if_needed
+from coupledrom.training.global_path import FEWEST_STEPS, LOOKS, open_if_needed
 
 Batch = dict[str, Tensor]
 
@@ -208,7 +208,7 @@ class WholeFields(Objective):
         return [] if isinstance(network, Regressor) else list(network.parameters())
 
     def before_step(self, step: int, steps: float) -> None:
-        if any(step == round(look * steps) for look in LOOKS):
+        if steps >= FEWEST_STEPS and any(step == round(look * steps) for look in LOOKS):
             open_if_needed(self.surrogate, self.data)
 
     def _fields(self, rows: Tensor) -> Fields:

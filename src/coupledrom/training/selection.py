@@ -123,11 +123,11 @@ class Selection:
         if not effort.factor or (leader := _best(standings, solved=False)) is None:
             return
         alive, steps = self._promising(standings), first
-        alive = alive[: max(2, math.ceil(len(alive) / 2))] * (min(one.error for one in standings) > effort.enough)
-        while len(alive) > 1 and self._has_time():
+        alive = alive[: max(2, len(alive) // 2)]
+        while len(alive := alive * (self._least_error > effort.enough)) > 1 and self._has_time():
             steps *= 2
             alive = [self._go_on(one, math.ceil(one.family.pace * steps), 0.2) for one in alive]
-            leader, alive = min(alive, key=lambda one: one.error), self._promising(alive)[: math.ceil(len(alive) / 2)]
+            leader, alive = min(alive, key=lambda one: one.error), self._promising(alive)[: len(alive) // 2]
         leader = alive[0] if alive else leader
         settled = leader.error < max(NEGLIGIBLE, 1.005 * data.floor * leader.family.is_low_rank) and not effort.steps
         self.trained_long = bool(alive) and not settled
@@ -135,10 +135,17 @@ class Selection:
         if self._has_time():
             self._go_on(leader, long if self.trained_long else first, 0.7, main=True)
 
+    @property
+    def _least_error(self) -> float:
+        return min((one.error for one in self.standings), default=0.0)
+
     def _promising(self, models: list[Fitted]) -> list[Fitted]:
         """The networks among `models` that may catch up with the best model so far, the most promising first."""
-        least = min((one.error for one in self.standings), default=0.0)
+        least, floor = self._least_error, self.data.floor
+        # No network between the bases can catch up with an operator that is already below what they allow.
+        beaten = least < floor and any(one.error == least and not one.family.is_low_rank for one in self.standings)
         networks = (one for one in models if not one.family.is_solved and one.promise <= least)
+        networks = (one for one in networks if not (beaten and one.family.is_low_rank))
         return sorted(networks, key=lambda one: one.promise)
 
     def _go_on(self, fitted: Fitted, steps: int, share: float, main: bool = False) -> Fitted:

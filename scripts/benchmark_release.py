@@ -1,0 +1,74 @@
+"""`learn` on eight quick problems: beside release 0.2.0, beside fixed budgets, and its bounds beside fresh Jacobians.
+
+results/learn-0.2.0.jsonl holds what that release's `benchmark_learn.py peers --methods learn` gave on the machine that
+the docs name. On any other machine, record it again before you read the ratios of time.
+"""
+
+import argparse
+import itertools
+import math
+from pathlib import Path
+from statistics import geometric_mean, median
+
+import numpy as np
+from benchmark_learn import TOLERANCES, errors_of, finish, read_rows, tol_cases
+
+BUDGET, FIXED_BUDGETS = 500, (125, 250, 500, 1000)
+
+
+def rows_of(rows, *start):
+    return [row for row in rows if tuple(row["case"][: len(start)]) == start]
+
+
+def release(seeds, results):
+    rows = results([["learn", name, BUDGET, seed] for seed in seeds for name in TOLERANCES])
+    before, table = read_rows(Path(__file__).parent / "results/learn-0.2.0.jsonl"), []
+    print("| problem | error | over 0.2.0's | worst seed over the median | time over 0.2.0's |\n" + "| --- " * 5 + "|")
+    for name in TOLERANCES:
+        new, old = (rows_of(one, "learn", name, BUDGET) for one in (rows, before))
+        ratios = [median(row[key] for row in new) / median(row[key] for row in old) for key in ("error", "seconds")]
+        errors, table = errors_of(new), [*table, ratios]
+        cells = " | ".join(f"{one:.2f}" for one in (ratios[0], max(errors) / median(errors), ratios[1]))
+        print(f"| {name} | {median(errors):#.2g} | {cells} |")
+    print("| geometric mean | | {:.2f} | | {:.2f} |".format(*map(geometric_mean, zip(*table, strict=True))))
+
+
+def tolerance(seeds, results):
+    """The least fixed budget is read off the median true errors of those that were run, between them by a power law."""
+    rows, table = results(list(tol_cases(seeds))), []
+    print("| problem | tol | cost | least fixed budget | ratio | true claims |\n" + "| --- " * 6 + "|")
+    for name, tol in TOLERANCES.items():
+        errors, studies = [], rows_of(rows, "tol", name, tol)
+        for budget in FIXED_BUDGETS:
+            errors.append(
+                median(errors_of(results([["learn", name, budget, seed] for seed in seeds]), "learn", name, budget))
+            )
+            if errors[-1] <= tol:
+                break
+        budgets = FIXED_BUDGETS[: len(errors)]
+        least = math.exp(np.interp(-math.log(tol), -np.log(errors[-2:]), np.log(budgets[-2:])))
+        cost, claims = median(row["cost"] for row in studies), [row["error"] <= tol for row in studies if row["met"]]
+        table.append(cost / least)
+        print(f"| {name} | {tol} | {cost:,.0f} | {least:,.0f} | {table[-1]:.2f} | {sum(claims)} of {len(claims)} |")
+    print(f"| median | | | | {median(table):.2f} | |")
+
+
+def bounds(seeds, results):
+    """Where the bases are complete, both bounds are 0, so those studies are left out."""
+    cases = [*tol_cases(seeds), *(["learn", name, BUDGET, seed] for seed, name in itertools.product(seeds, TOLERANCES))]
+    rows = [row for row in results(cases) if row["case"] in cases and row.get("fresh sharp", 0) > 1e-20]
+    for name, power in (("relative", 0.5), ("squared", 1)):
+        gaps = np.abs([(row["sharp"] / row["fresh sharp"]) ** power - 1 for row in rows])
+        print(
+            f"Of {len(rows)} {name} bounds, the median is off by {np.median(gaps):.0%}, the worst by {gaps.max():.0%}."
+        )
+
+
+if __name__ == "__main__":
+    parts = {one.__name__: one for one in (release, tolerance, bounds)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--folder", type=Path, default=Path("runs/learn"))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    options = parser.parse_args()
+    parts[options.part](options.seeds, lambda cases: finish(cases, options.folder, 2))
