@@ -1,7 +1,7 @@
-# A particle in a double well, driven by 100 noise increments. learn chooses the runs, the ranks and the network.
+# Darcy flow, from the log-permeability to the pressure on 32 x 32 nodes. Its adjoint makes Jacobian products cheap.
 problem:
-  model: diffusion
-  args: {beta: 1.0}
+  model: darcy
 learn:
-  tol: 0.05
-  budget: 1000
+  budget: 300
+  r: 64
+  s: 48

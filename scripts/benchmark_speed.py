@@ -49,35 +49,40 @@ def exact_bound(jacobians, U, V):
     return float(torch.linalg.vector_norm(jacobians) ** 2 - (V.T @ (jacobians @ U)).square().sum()) / len(jacobians)
 
 
-def diffusion():
-    """n = 10,000 and r = s = 10, from `sample` to bounds, beside vmap(jacrev) and ten dense sweeps, over five seeds."""
+def jacobians_at(problem, n, seed):
+    chunks = problem.prior.sample(n, seed).split(1000)
+    return torch.cat([torch.func.vmap(torch.func.jacrev(problem.model))(chunk) for chunk in chunks])
 
-    def jacobians_at(problem, n, seed):
-        chunks = problem.prior.sample(n, seed).split(1000)
-        return torch.cat([torch.func.vmap(torch.func.jacrev(problem.model))(chunk) for chunk in chunks])
 
+def diffusion_worker(contender, beta):
     def plain(problem, n, seed):
         jacobians = jacobians_at(problem, n, seed)
         bases = dense_sweeps(jacobians, 10)
-        return bases, exact_bound(jacobians, *bases)
+        return *bases, exact_bound(jacobians, *bases)
 
     def ours(problem, n, seed):
-        return cr.reduce(cr.sample(problem, n, seed), 10, 10, "coupled", seed=seed)
+        reduction = cr.reduce(cr.sample(problem, n, seed), 10, 10, "coupled", seed=seed)
+        return reduction.U, reduction.V, reduction.bounds.upper
 
-    for contender in (plain, ours):  # Both pay for imports on their first call.
-        contender(cr.problems.diffusion(), 500, 0)
+    run = {"plain": plain, "ours": ours}[contender]
+    run(cr.problems.diffusion(), 500, 0)  # Both pay for imports on their first call.
+    results = [timed(partial(run, cr.problems.diffusion(float(beta)), 10_000, seed)) for seed in range(5)]
+    fresh = jacobians_at(cr.problems.diffusion(float(beta)), 20_000, 99)
+    return [(seconds, exact_bound(fresh, *found[:2])) for found, seconds in results]
+
+
+def diffusion():
+    """n = 10,000 and r = s = 10, from `sample` to bounds, beside vmap(jacrev) and ten dense sweeps, over five seeds.
+
+    Each has a process of its own, so that neither finds memory that the other has made ready.
+    """
     for beta in (1, 10):
-        fresh, rows = jacobians_at(cr.problems.diffusion(beta), 20_000, 99), []
-        for seed in range(5):
-            (bases, _), theirs = timed(partial(plain, cr.problems.diffusion(beta), 10_000, seed))
-            reduction, mine = timed(partial(ours, cr.problems.diffusion(beta), 10_000, seed))
-            excess = exact_bound(fresh, reduction.U, reduction.V) / exact_bound(fresh, *bases) - 1
-            rows.append((theirs / mine, excess, theirs, mine))
-        ratios, excesses, theirs, mine = map(sorted, zip(*rows, strict=True))
+        theirs, mine = (np.array(in_new_process("diffusion", one, beta)) for one in ("plain", "ours"))
+        ratios, excesses = np.sort(theirs[:, 0] / mine[:, 0]), np.sort(mine[:, 1] / theirs[:, 1] - 1)
         print(
             f"diffusion, beta {beta}: {ratios[2]:.1f} times faster ({ratios[0]:.1f} to {ratios[-1]:.1f}; "
-            f"{mine[2]:.2f} s against {theirs[2]:.1f} s). On fresh Jacobians the bound is {excesses[2]:+.2%} "
-            f"({excesses[0]:+.2%} to {excesses[-1]:+.2%}). {reduction.counts}."
+            f"{np.median(mine[:, 0]):.2f} s against {np.median(theirs[:, 0]):.1f} s). On fresh Jacobians the bound is "
+            f"{excesses[2]:+.2%} ({excesses[0]:+.2%} to {excesses[-1]:+.2%})."
         )
 
 
@@ -229,9 +234,7 @@ def mesh():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cr.ReliabilityWarning)
     if sys.argv[1:2] == ["--worker"]:
-        result = {"large": large_worker, "processes": processes_worker, "study": study_worker}[sys.argv[2]](
-            *sys.argv[3:]
-        )
+        result = globals()[f"{sys.argv[2]}_worker"](*sys.argv[3:])
         if os.environ.get("RANK", "0") == "0":
             print(json.dumps(result))
     else:

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs, and runs the main job on the diffusion problem. Each run gets a folder of its own under runs/.
+# Installs, and runs the main job on Darcy flow. Each run gets a folder of its own under runs/.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/setup.sh ""

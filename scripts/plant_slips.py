@@ -12,6 +12,9 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
 TESTS = {
+    "kernels": ["test_kernels.py"],
+    "training": ["test_selection.py"],
+    "learning": ["test_planning.py", "test_learn.py"],
     "reduction": ["test_bounds.py", "test_reduction.py", "test_goals.py"],
     "analysis/sobol": ["test_sobol.py"],
     "analysis/posterior": ["test_readings.py", "test_correction.py", "test_posterior.py"],
@@ -96,6 +99,15 @@ SLIPS = [
     Slip("likelihood too weak", "analysis/posterior/hamiltonian.py", "posinf=math.inf) / 2", "posinf=math.inf) / 2.5"),
     Slip("every proposal accepted", "analysis/posterior/correction.py", "accept(proposal.", "accept(1e3 + proposal."),
     Slip("repeats count once", "analysis/posterior/observations.py", "precision.rsqrt()", "(precision / 2).rsqrt()"),
+    Slip("tol judged by the estimate", "learning/planning.py", "return last.error_upper * (", "return last.error * ("),
+    Slip("near misses are forgotten", "learning/planning.py", "min(0.15 * misses, 0.6)", "0"),
+    Slip("a study never stalls", "learning/planning.py", "if gain < STALL[0] and", "if gain < 0 and"),
+    Slip("any lead wins", "training/selection.py", "trained.error < CLEAR_WIN * solved", "trained.error < solved"),
+    Slip("no network can catch up", "training/selection.py", "one.promise <= least", "one.error <= least"),
+    Slip("tol spares no training", "training/selection.py", "self._least_error > effort.enough", "True"),
+    Slip("left-out errors too small", "kernels/regression.py", "self.weights / self._", "0.9 * self.weights / self._"),
+    Slip("kernel's slopes too flat", "kernels/regression.py", "pulls = 2 * weights", "pulls = 1.9 * weights"),
+    Slip("likelihood favours long scales", "kernels/likelihood.py", "+ factor.diagonal()", "+ 1.1 * factor.diagonal()"),
     Slip("goal's prior left out", "analysis/sensors/nested.py", " + truth.square() / 2", " + truth.square() / 3"),
 ]
 

@@ -155,6 +155,29 @@ def test_workers_and_a_network_of_ones_own(config, finished, tmp_path):
     assert (command(*predict), command(*predict, "--network", network)) == (2, 0)
 
 
+def test_a_study_takes_its_options_from_the_config(config, finished, tmp_path, capsys):
+    (tmp_path / "logs.py").write_text(
+        "from lightning.pytorch.loggers import CSVLogger\n"
+        f"options = {{'logger': CSVLogger({str(tmp_path / 'own')!r}, '', '')}}\n"
+    )
+    study = ("learn", config, "--learn.budget=60", "--fit.steps=20")
+    own = "--learn.r=2", "--learn.output_goal=[b]", f"--learn.trainer_options={tmp_path}/logs.py:options"
+    assert command(*study, "--out", tmp_path / "goal", *own, "--learn.method=coupled") == 0
+    reduction = cr.Reduction.load(tmp_path / "goal/reduction.safetensors")
+    assert (reduction.r, reduction.method, reduction.V[:, 0].abs().tolist()) == (2, "coupled", [0, 1, 0, 0])
+    assert {"bound/sharp", "audit/error"} <= set(rows(tmp_path / "own/metrics.csv")[0])
+
+    start = f"--learn.start={finished}/surrogate.safetensors"
+    assert command(*study, "--out", tmp_path / "warm", start, "--fit.tensorboard=true") == 0
+    assert list((tmp_path / "warm/logs/tensorboard").glob("events*"))
+    assert cr.load(tmp_path / "warm/surrogate.safetensors").runs_seen > 100
+
+    network = f"--fit.network={config.parent}/model.py:Net"
+    assert command(*study, "--out", tmp_path / "net", network) == 2
+    assert "give learn.r and learn.s" in capsys.readouterr().err
+    assert command(*study, "--out", tmp_path / "net", network, "--learn.r=3", "--learn.s=4") == 0
+
+
 def test_predict_matches_columns_by_name_and_streams(finished, tmp_path, monkeypatch, capsys):
     surrogate, x = cr.load(finished / "surrogate.safetensors"), np.array([[0.1, 0.2, 0.3], [0.5, -0.5, 40], [0, 0, 0]])
     lines = [f"id;{NAMES[2].upper()};{NAMES[0]};{NAMES[1]}", *(f"r;{c};{a};{b}".replace(".", ",") for a, b, c in x)]

@@ -8,6 +8,7 @@ from pretend_gpu import CUDA, pretending
 from support import randn
 
 import coupledrom as cr
+from coupledrom.learning import log
 from coupledrom.training import trainings
 
 pytestmark = pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
@@ -21,10 +22,12 @@ def trainer_on_the_gpu(monkeypatch):
             assert device == CUDA
 
     def trainer(**options):
+        assert options["accelerator"] in ("cuda", "gpu")
         strategy = lightning.pytorch.strategies.SingleDeviceStrategy(CUDA)
         return lightning.Trainer(**options | {"accelerator": Accelerator(), "devices": 1, "strategy": strategy})
 
     monkeypatch.setattr(trainings, "Trainer", trainer)
+    monkeypatch.setattr(log, "Trainer", trainer)
 
 
 def ridges(prior=None):
@@ -80,6 +83,13 @@ def studies(folder):
     cr.learn(ridges(), budget=40, network="gated", store=folder, **BRIEFLY)
 
 
+def studies_on_the_cpu_that_train_on_the_gpu(folder):
+    problem, options = cr.Problem(torch.tanh, cr.Gaussian(torch.zeros(24), 1.0)), {"accelerator": "gpu"}
+    for network in ("gated", "operator"):
+        study = cr.learn(problem, budget=100, product_cost=0.2, network=network, trainer_options=options, **BRIEFLY)
+        assert study.surrogate(study.samples.x).device == study.samples.x.device != CUDA
+
+
 def analyses(folder):
     samples = cr.sample(problem := ridges(), 20)
     cr.place_sensors(samples, 2, 0.1, ["a", "b"])
@@ -97,7 +107,19 @@ def posteriors(folder):
     assert cr.infer(surrogate, problem.prior, y, 0.2, model=problem.model, n=16, budget=400).samples.device == CUDA
 
 
-@pytest.mark.parametrize("job", [reductions, models, surrogates, operators, studies, analyses, posteriors])
+@pytest.mark.parametrize(
+    "job",
+    [
+        reductions,
+        models,
+        surrogates,
+        operators,
+        studies,
+        studies_on_the_cpu_that_train_on_the_gpu,
+        analyses,
+        posteriors,
+    ],
+)
 @pytest.mark.slow_for("studies", "posteriors")
 def test_no_call_mixes_devices(job, tmp_path):
     with pretending() as refused:

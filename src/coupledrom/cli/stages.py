@@ -81,7 +81,7 @@ def learn(job: Job) -> None:
     source = job.problem if job.is_live else job.all_stored
     live = {"executor": job.executor()} if job.is_live else {}
     settings: dict[str, Any] = asdict(config.learn) | live | _output_settings(job, source)
-    settings |= {"steps": config.fit.steps, "progress": config.fit.progress}
+    settings |= {"steps": config.fit.steps, "progress": config.fit.progress, "trainer_options": _lightning(job)}
     settings["network"] = _network(job, config.learn.r, config.learn.s)
     if (goal := config.learn.output_goal) is not None:
         settings["output_goal"] = _outputs(source, goal)
@@ -92,7 +92,7 @@ def learn(job: Job) -> None:
         if job.overwrite:
             job.on_first(folder.remove, *FIT_FILES, REDUCTION, METRICS, *_ANALYSIS_FILES)
         job.on_first(folder.record, config, *_SOURCE_SECTIONS, "learn", "reduce", "fit")
-        return cr.learn(source, seed=config.seed, out=folder.path, **settings | {"trainer_options": _lightning(job)})
+        return cr.learn(source, seed=config.seed, out=folder.path, **settings)
 
     study = job.retry_on_new_store(attempt)
     if study.stopped == "interrupted":

@@ -114,11 +114,8 @@ def learn(
         product_cost = problem.simulator.product_cost if product_cost is None else as_product_cost(product_cost)
 
     clock = _Clock(math.inf if max_time is None else as_positive(max_time, "max_time"))
-    start = (
-        load(start, network if isinstance(network, nn.Module) else None)
-        if isinstance(start, str | os.PathLike)
-        else start
-    )
+    if isinstance(start, str | os.PathLike):
+        start = load(start, network if isinstance(network, nn.Module) else None)
     options = Options(tol, seed, output_norm, output_transform, network, steps, r, s, method, output_goal, start)
     options, log = options.checked(problem), StudyLog(trainer_options, str(folder / LOGS if folder else Path.cwd()))
     trainings = Trainings(torch.float32, options.seed, Group(), log.hardware, log.main_options, SLACK, clock.left)
@@ -139,9 +136,8 @@ def learn(
             path = store if store is not None else folder / STORE if folder else None
             if folder:
                 require_room(folder, resumed=Journal.has_study(path))
-            ledger = Ledger(
-                problem, budget, product_cost, None if path is None else Journal(path, problem, options.seed)
-            )
+            journal = None if path is None else Journal(path, problem, options.seed)
+            ledger = Ledger(problem, budget, product_cost, journal)
             with _cost_bar(ledger, progress) as bar:
 
                 def on_round(study: Study) -> None:
@@ -198,14 +194,8 @@ def _run(learner: Learner, simulator: Simulator, clock: _Clock) -> Study:
 def _cost_bar(ledger: Ledger, progress: bool) -> tqdm:
     total = ledger.budget if math.isfinite(ledger.budget) else None
     layout = "{desc}: {n:,.0f}" + (" of {total:,.0f} runs |{bar}|" if total else " runs") + " {elapsed}"
-    bar = tqdm(
-        desc="Cost",
-        total=total,
-        initial=ledger.cost,
-        bar_format=layout,
-        disable=None if progress else True,
-        leave=False,
-    )
+    hidden = None if progress else True  # With None, tqdm shows it only on a terminal.
+    bar = tqdm(desc="Cost", total=total, initial=ledger.cost, bar_format=layout, disable=hidden, leave=False)
     ledger.on_cost = lambda cost: bar.update(cost - bar.n)
     return bar
 

@@ -60,12 +60,9 @@ class Journal:
     def add(self, batch: Batch) -> None:
         """Keep runs that have just finished."""
         name = f"runs/{batch.round:04d}-{batch.purpose}-{batch.first:09d}-{digest({'x': batch.x})[:12]}.safetensors"
-        probes = (
-            {} if batch.probes is None else {"directions": batch.probes.directions, "gradients": batch.probes.gradients}
-        )
-        self.store.write(
-            name, aimed=batch.x.new_tensor(batch.purpose in ("aimed", "audit")), x=batch.x, y=batch.y, **probes
-        )
+        probes = {key: getattr(batch.probes, key) for key in ("directions", "gradients") if batch.probes}
+        aimed = batch.x.new_tensor(batch.purpose in ("aimed", "audit"))
+        self.store.write(name, aimed=aimed, x=batch.x, y=batch.y, **probes)
 
     def drop_runs(self) -> None:
         """Forget the study's runs. Their cost still counts."""

@@ -35,13 +35,8 @@ class Learner:
     def __init__(
         self, ledger: Ledger, options: Options, trainings: Trainings, log: StudyLog, on_round: Callable[[Study], None]
     ) -> None:
-        self._ledger, self._options, self._trainings, self._log, self._on_round = (
-            ledger,
-            options,
-            trainings,
-            log,
-            on_round,
-        )
+        self._ledger, self._options, self._trainings = ledger, options, trainings
+        self._log, self._on_round = log, on_round
         self._goals, journal = Goals(options.tol, ledger.budget), ledger.journal
         self._state = resume(journal, ledger, options) if journal else State(options.seed, options.key, False)
         self._best: tuple[Surrogate, Reduction] | None = None
@@ -49,10 +44,8 @@ class Learner:
         self._stopped, self._orders, log.rows = "interrupted", self._play_rounds(), self._state.log
         if journal is not None and (best := self._state.best) is not None:
             surrogate = load_holding(journal.path_of("surrogate", best), options.own_network)
-            self._best = (
-                surrogate.to(ledger.problem.prior.mean.device),
-                Reduction.load(journal.path_of("reduction", best)),
-            )
+            reduction = Reduction.load(journal.path_of("reduction", best))
+            self._best = surrogate.to(ledger.problem.prior.mean.device), reduction
 
     def ask(self) -> Order | None:
         """The next runs. All the training happens here."""
@@ -71,11 +64,9 @@ class Learner:
             surrogate = winner.surrogate.for_evaluation(held.x.device)
             before = judged_squares(self._best[0], held.x, held.y).mean() if self._best else math.inf
             if judged_squares(surrogate, held.x, held.y).mean() < CLEAR_WIN**2 * before:
-                record = self._record(winner, playing.bases, playing.selection, None)
+                rounds = [*self._state.rounds, self._record(winner, playing.bases, playing.selection, None)]
                 self._best = surrogate, playing.bases.reduction
-                self._state = replace(
-                    self._state, rounds=[*self._state.rounds, record], best=None, notes=playing.bases.notes
-                )
+                self._state = replace(self._state, rounds=rounds, best=None, notes=playing.bases.notes)
         return self._best is not None
 
     @property

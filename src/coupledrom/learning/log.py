@@ -41,9 +41,8 @@ class StudyLog(Logger):
             )
         self._loggers = _listed(self._options.pop("logger", None), Logger, "logger")
         self._callbacks = _listed(self._options.pop("callbacks", None), Callback, "callbacks")
-        self._patience = [
-            (one, copy.deepcopy(one.state_dict())) for one in self._callbacks if isinstance(one, EarlyStopping)
-        ]
+        stoppers = (one for one in self._callbacks if isinstance(one, EarlyStopping))
+        self._patience = [(one, copy.deepcopy(one.state_dict())) for one in stoppers]
         self.hardware = {name: self._options.pop(name) for name in HARDWARE if name in self._options}
         if "accelerator" in self.hardware:
             self.hardware.setdefault("devices", 1)
@@ -58,10 +57,8 @@ class StudyLog(Logger):
             callback.load_state_dict(state)
         bounds = [] if any(isinstance(one, BoundsCallback) for one in self._callbacks) else [BoundsCallback(False)]
         saving = any(isinstance(one, ModelCheckpoint) for one in self._callbacks)
-        usual = {
-            "enable_checkpointing": saving,
-            "enable_progress_bar": any(isinstance(one, ProgressBar) for one in self._callbacks),
-        }
+        bar = any(isinstance(one, ProgressBar) for one in self._callbacks)
+        usual = {"enable_checkpointing": saving, "enable_progress_bar": bar}
         return usual | self._options | {"logger": self, "callbacks": [*bounds, *self._callbacks]}
 
     def describe(self, reduction: Reduction, cost: float) -> None:
@@ -107,9 +104,8 @@ class StudyLog(Logger):
 
     @property
     def save_dir(self) -> str | None:
-        return (self._loggers[0].save_dir if self._loggers else None) or self._options.get(
-            "default_root_dir", self._folder
-        )
+        own = self._loggers[0].save_dir if self._loggers else None
+        return own or self._options.get("default_root_dir", self._folder)
 
     @property
     def experiment(self) -> Any:

@@ -76,8 +76,7 @@ def selection_on(
 def record_of(winner: Fitted, bases: Bases, selection: Selection, cost: float, probes: int, slope: float) -> Round:
     """That of a round which ended on `winner`."""
     report, reduction = winner.report, bases.reduction
-    # A network that does hardly better on its own data than on other runs is limited by its training.
-    limit = "training" if selection.trained_long and winner.underfit > 0.7 else "values"
+    limit = "training" if selection.trained_long and winner.lacks_training else "values"
     truncated = reduction.r < len(reduction.U) or reduction.s < len(reduction.V)
     shares = report.shares
     lost = shares.inputs > shares.fit if reduction.output_goal else shares.truncation > 0.5

@@ -105,12 +105,8 @@ class Options:
         if self.network != "auto":
             return self._allowed
         ranks = self.r is not None or self.s is not None
-        return [
-            family
-            for family in self._allowed
-            if (family.suits(data) and (family.is_low_rank or not ranks))
-            or (self.start and family.continues(self.start))
-        ]
+        suited = [one for one in self._allowed if one.suits(data) and (one.is_low_rank or not ranks)]
+        return [one for one in self._allowed if one in suited or (self.start and one.continues(self.start))]
 
     @cached_property
     def _allowed(self) -> list[Family]:

@@ -15,8 +15,8 @@ SHARES = (0.2, 0.5, 1.0)
 # must meet it and not the estimate.
 GROWTH, HEADROOM = (1.25, 2.0), 1.3
 # The shares of the cost for the last audit of a budget, and for one that may meet a tolerance, which is trained on if
-# it fails. Any audit has between these numbers of runs.
-AUDIT_SHARES, AUDIT_RUNS = (0.06, 0.12), (15, 100)
+# it fails. Any audit has between these numbers of runs, in each of at most so many stages.
+AUDIT_SHARES, AUDIT_RUNS, AUDIT_STAGES = (0.06, 0.1), (15, 100), 3
 VALIDATION_SHARE, VALIDATION_RUNS = 0.15, (8, 300)
 # The share of the cost for the products that measure the bounds.
 BOUNDS_SHARE = 0.05
@@ -112,7 +112,7 @@ class Goals:
         """Whether the last audit shows that the tolerance is met. Each earlier near miss was a chance to be lucky."""
         if self.tol is None:
             return False
-        last, misses = rounds[-1], sum(one.error < 1.2 * self.tol for one in rounds[:-1])
+        last, misses = rounds[-1], sum(abs(one.error / self.tol - 1) < 0.2 for one in rounds[:-1])
         return last.error_upper * (last.error_upper / max(last.error, 1e-300)) ** min(0.15 * misses, 0.6) <= self.tol
 
     def has_stalled(self, rounds: Sequence[Round]) -> bool:

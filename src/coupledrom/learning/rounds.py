@@ -14,7 +14,7 @@ from coupledrom.learning.ledger import Asking, Ledger
 from coupledrom.learning.log import StudyLog
 from coupledrom.learning.modelling import Bases, find_bases, selection_on
 from coupledrom.learning.options import Options
-from coupledrom.learning.planning import AUDIT_RUNS, HEADROOM, Plan
+from coupledrom.learning.planning import AUDIT_RUNS, AUDIT_STAGES, HEADROOM, LEAST_BUDGET, Plan
 from coupledrom.learning.runs import Batch, Order, mask_of, samples_of
 from coupledrom.priors import Prior
 from coupledrom.priors.draws import SOBOL_DIMENSIONS
@@ -85,9 +85,8 @@ class LiveRound:
         samples = samples_of(ledger.problem, batches, without_probes_for="bounds")
         self.bases = bases = find_bases(samples, self._held(batches), options, plan.target_error)
         if plan.pairs:
-            reduction, notes = yield from measure_bounds(
-                ledger, self.index, bases.reduction, plan.pairs, options.draw_seed
-            )
+            seed = options.draw_seed
+            reduction, notes = yield from measure_bounds(ledger, self.index, bases.reduction, plan.pairs, seed)
             self.bases = bases = replace(bases, reduction=reduction, notes=notes)
             if plan.last and (spare := int(ledger.left - plan.audit)) > 0:
                 x = ledger.problem.prior.sample(spare, self._seed("spare"))
@@ -98,9 +97,9 @@ class LiveRound:
         self.log.describe(bases.reduction, ledger.cost)
         self.selection = selection_on(samples, bases, options, self.trainings, self.best)
         # A round that is sure to be followed by another only has to aim the runs and to judge the probes.
-        factor = plan.effort if plan.last or tol else 0.0
+        factor, useful = plan.effort if plan.last or tol else 0.0, tol if tol and not plan.last else math.inf
         # One margin is for the audit's limit, and one for luck on the validation rows.
-        winner = self.selection.run(Effort(options.steps, factor, (tol or 0.0) / HEADROOM**2))
+        winner = self.selection.run(Effort(options.steps, factor, (tol or 0.0) / HEADROOM**2, useful))
         final = plan.last or winner.error <= HEADROOM * (tol or 0.0) or self.trainings.seconds_left() <= 0
         surrogate = self.selection.on_all_rows(winner) if final else winner.surrogate
         winner = replace(winner, surrogate=surrogate.for_evaluation(samples.x.device))
@@ -143,9 +142,8 @@ class LiveRound:
         given = Coordinates.given(known, options.output_norm, options.output_transform, options.output_goal)
         V = None if given.goal is None else given.goal.output_basis(given.own.norm)
         size = known.output_dim if V is None else V.shape[1]
-        signs = dealt(
-            standard_normal(random_stream(self._seed(purpose), "signs"), len(x), size, like=x).sign(), min(k, size)
-        )
+        draws = standard_normal(random_stream(self._seed(purpose), "signs"), len(x), size, like=x)
+        signs = dealt(draws.sign(), min(k, size))
         directions = given.own.norm.factor.apply(signs if V is None else signs @ V.T)
         return Order(self.index, purpose, x, directions, given.own.log_outputs, reserve)
 
@@ -155,16 +153,23 @@ class LiveRound:
         if (n := plan.audit if final else min(plan.audit, AUDIT_RUNS[0])) < FEWEST_RUNS:
             return None
         pool = Pool.of(surrogate, self.ledger.problem.prior, POOL if final else SMALL_POOL, n, seed)
-        rows, chances = aimed_rows(pool.uncertainty, n, random_stream(seed, "rows"))
-        k = 0 if final or self.options.tol is not None else plan.k
-        made, y = yield from self.ledger.run(self._order("audit", pool.x[rows], k))
-        ran = y.flatten(1).isfinite().all(1)
-        if ran.sum() < FEWEST_RUNS:
-            return None
-        rows, chances, y = rows[made][ran.cpu()], chances[made][ran], y[ran]
-        chances = chances * (1 / chances).sum() / len(pool.x) if len(rows) < n else chances
-        with collected():
-            surrogate.report = audited(surrogate, pool, rows, chances, y, Counts())
+        k, tol, stages = 0 if final or self.options.tol is not None else plan.k, self.options.tol, []
+        for stage in range(1, AUDIT_STAGES + 1):
+            stages.append(aimed_rows(pool.uncertainty, n, random_stream(seed, "rows", *range(1, stage))))
+            rows, chances = (torch.cat(part) for part in zip(*stages, strict=True))
+            made, y = yield from self.ledger.run(self._order("audit", pool.x[rows], k))
+            ran = y.flatten(1).isfinite().all(1)
+            if ran.sum() < FEWEST_RUNS:
+                return None
+            rows, chances, y = rows[made][ran.cpu()], stage * chances[made][ran], y[ran]
+            chances = chances * (1 / chances).sum() / len(pool.x) if len(rows) < stage * n else chances
+            with collected():
+                surrogate.report = audited(surrogate, pool, rows, chances, y, Counts())
+            # Where only the limit misses tol, more runs may narrow it enough. If not, they are trained on anyway.
+            error, upper = surrogate.report.judged
+            narrowest = error * (upper / max(error, 1e-300)) ** math.sqrt(stage / AUDIT_STAGES)
+            if tol is None or not narrowest <= tol < upper or self.ledger.left < n + LEAST_BUDGET:
+                break
         if self.best is None:
             return None
         before, now = (judged_squares(one, pool.x[rows], y) @ (1 / chances) for one in (self.best, surrogate))

@@ -183,9 +183,8 @@ def natural_axes(operator: JacobianOperator) -> Tensor:
         functionals = torch.diag(scales)[scales > 0]
     else:
         chunks, shape = rows.split(block_size(operator.d)), (len(rows), operator.d)
-        components = operator.solver.principal_axes(
-            lambda: map(standardised, chunks), shape, min(MOST_INPUTS, len(rows))
-        )
+        most = min(MOST_INPUTS, len(rows))
+        components = operator.solver.principal_axes(lambda: map(standardised, chunks), shape, most)
         variances = torch.cat([standardised(part) @ components for part in chunks]).square().mean(0)
         count = 1 + int((variances.cumsum(0) < (1 - UNSEEN_SHARE) * (scales > 0).sum()).sum())
         functionals = components[:, :count].T * scales / math.sqrt(variances[:count].mean())

@@ -179,6 +179,10 @@ class JacobianOperator:
         """Keep the dense Jacobians with the samples. That spares later model calls, and changes no result."""
         self._samples.hold_jacobians(self.rows)
 
+    def limit_tapes(self, budget: int) -> None:
+        """Hold at most `budget` bytes of tapes or factorisations. That too changes no result."""
+        self._samples.limit_memory(budget)
+
     # Streams.
 
     def deviations(self) -> Iterator[Tensor]:
@@ -207,10 +211,8 @@ class JacobianOperator:
 
     def tangents_by_row(self, directions: Directions, k: int) -> Blocks:
         """The same, where `directions` gives each chunk of rows its own, (rows or 1, k, d)."""
-        push = self.prior.push
-        return self._euclidean(
-            self._samples.stream("jvp", self.rows, lambda c: push(take_rows(self.x, c), directions(c)), k)
-        )
+        push, points = self.prior.push, self._points
+        return self._euclidean(self._samples.stream("jvp", self.rows, lambda c: push(points(c), directions(c)), k))
 
     def jacobians(self) -> Blocks:
         """J_i, (rows, m, d)."""
@@ -220,7 +222,7 @@ class JacobianOperator:
     def probes(self, rows: Tensor) -> Iterator[Probes]:
         """The VJPs that the samples keep for `rows`. They cost nothing, and every process gets them all."""
         for part in self._samples.probes(rows):
-            gradients = self.prior.pull(take_rows(self.x, part.rows), part.gradients)
+            gradients = self.prior.pull(self._points(part.rows), part.gradients)
             yield Probes(part.rows, self.norm.factor.solve(part.directions), gradients)
 
     # Sums over the streams of all the processes.
@@ -279,7 +281,11 @@ class JacobianOperator:
             yield (scaled if scaled.stride(0) >= scaled.stride(1) else scaled.transpose(0, 1)).flatten(0, 1)
 
     def _whitened(self, blocks: Blocks) -> Blocks:
-        return ((chunk, self.prior.pull(take_rows(self.x, chunk), block)) for chunk, block in blocks)
+        return ((chunk, self.prior.pull(self._points(chunk), block)) for chunk, block in blocks)
+
+    def _points(self, rows: Tensor) -> Tensor:
+        """The inputs at which the whitening is linearised. An affine one is the same at all, which spares a copy."""
+        return self.x[:1] if self.prior.affine else take_rows(self.x, rows)
 
     def _euclidean(self, blocks: Blocks) -> Blocks:
         return ((chunk, self.norm.euclidean(block)) for chunk, block in blocks)

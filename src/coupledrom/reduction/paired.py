@@ -64,9 +64,8 @@ def with_paired_bounds(reduction: Reduction, samples: Samples, rows: Tensor) -> 
     projection = Projection(reduced[:, None], lost.squares[:, None], lost, *kept)
     values, seen = variance_by_direction(operator, V), variance_by_direction(split.training, V).outside
     training = TrainingTerms(seen, seen[:0], seen[:0])
-    bounds = estimate_bounds(
-        Measurements(operator, split.variance, values, projection, residual(beyond, beyond), training)
-    )
+    measured = Measurements(operator, split.variance, values, projection, residual(beyond, beyond), training)
+    bounds = estimate_bounds(measured)
     # The table keeps its shape, and moves to the measured bound at the full ranks.
     table = (reduction.rank_bounds + bounds.sharp - reduction.rank_bounds[-1, -1]).clamp(min=bounds.sharp)
     return replace(reduction, bounds=replace(bounds, scale=reduction.bounds.scale), rank_bounds=table)

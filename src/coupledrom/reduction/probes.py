@@ -85,11 +85,22 @@ class HeldProbes:
     """The random VJPs that one `reduce` has paid for on the rows of `operator`. It holds at most `room` entries."""
 
     def __init__(self, operator: JacobianOperator, room: int) -> None:
-        self.operator, self.room, self._passes = operator, room, list[_Pass]()
+        self.operator, self.room, self._passes, self._most = operator, room, list[_Pass](), 0
 
-    def fits(self, k: int, size: int) -> bool:
-        """Whether a pass of k products of `size` entries can be held."""
-        return len(self.operator.rows) * k * size <= self.room
+    def fits(self, k: int, size: int, *, beside: bool = False) -> bool:
+        """Whether a pass of k products of `size` entries can be held, in the place of the others or `beside` them."""
+        return len(self.operator.rows) * k * size + beside * self._entries <= self.room
+
+    def kept(self, blocks: Blocks, k: int, size: int) -> list[tuple[Tensor, Tensor]]:
+        """Such a pass, in memory. Tapes give way to it: where room is short, they would spare few runs."""
+        self._most = max(self._most, len(self.operator.rows) * k * size + self._entries)
+        self.operator.limit_tapes(8 * (self.room - self._most))
+        # Separate blocks would lie among the tapes that come and go, and pin their memory too.
+        free, kept = self.operator.x.new_empty(len(self.operator.local_rows), k, size), []
+        for rows, block in blocks:
+            kept.append((rows, free[: len(rows)].copy_(block)))
+            free = free[len(rows) :]
+        return kept
 
     def holds(self, V: Tensor) -> bool:
         """Whether the last pass was along V."""
@@ -101,9 +112,10 @@ class HeldProbes:
             frames, blocks = self._take(V, k)
             if not self.fits(k, self.operator.d):
                 return blocks
-            self._passes.append(_Pass(V, frames, list(blocks)))
-            while not self.fits(sum(self._count(one) for one in self._passes), self.operator.d):
+            # Earlier passes only serve training, so they go as soon as they would leave no room for one of JVPs.
+            while self._passes and not self.fits(k, self.operator.d + self.operator.m, beside=True):
                 del self._passes[0]
+            self._passes.append(_Pass(V, frames, self.kept(blocks, min(k, V.shape[1]), self.operator.d)))
         return iter(self._passes[-1].blocks)
 
     def between(self, U: Tensor, V: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -135,6 +147,10 @@ class HeldProbes:
                 parts.append((rows, one.frames(rows)[:, :k] @ one.basis.T, gradients))
             room = max(0, room - k * len(rows))
         return FieldProbes.of(parts)
+
+    @property
+    def _entries(self) -> int:
+        return sum(map(self._count, self._passes)) * len(self.operator.rows) * self.operator.d
 
     def _count(self, one: _Pass) -> int:
         return one.frames(self.operator.rows[:1]).shape[1]
@@ -170,9 +186,9 @@ class ProbedCore(Core):
     def output_eigen(self, U: Tensor, rank: int, start: Tensor | None, passes: int) -> Eigen:
         operator, k = self.operator, min(self._count, U.shape[1])
         blocks = operator.tangents_by_row(lambda rows: random_frames(operator, "tangent", rows, k, U.shape[1]) @ U.T, k)
-        if not self._probes.fits(k, operator.m):
+        if not self._probes.fits(k, operator.m, beside=True):
             return operator.leading_eigen(lambda: blocks, operator.m, rank, start, 1)
-        held = list(blocks)
+        held = self._probes.kept(blocks, k, operator.m)
         return operator.leading_eigen(lambda: iter(held), operator.m, rank, start, FREE_PASSES)
 
     def input_residual_matrix(self, U: Tensor) -> Tensor:

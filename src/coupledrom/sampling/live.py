@@ -135,11 +135,8 @@ class LiveDerivatives(Derivatives):
                 yield job.rows, block
 
     def _job(self, kind: str, rows: Tensor, directions: Directions | None) -> Job:
-        x, y, keeps_state = (
-            take_rows(self.x, rows),
-            take_rows(self.y, rows),
-            bool(directions) and not self.runner.executor,
-        )
+        x, y = take_rows(self.x, rows), take_rows(self.y, rows)
+        keeps_state = bool(directions) and not self.runner.executor
         return Job(rows, x, kind, directions(rows) if directions else None, y, keeps_state=keeps_state)
 
     def _products(self, jobs: list[Job]) -> dict[Job, Tensor]:

@@ -69,14 +69,12 @@ def _worst_outputs(report: FitReport, names: Sequence[str] | None, norm: OutputN
     errors = report.output_errors
     if errors is None or report.goal_error is not None:
         return ""
-    count = int((errors > max(FAR_WORSE * report.error, least)).sum())
+    count = int((errors > (threshold := max(FAR_WORSE * report.error, least))).sum())
     if count == 0:
         return ""
     worst = errors.topk(min(count, SHOWN_OUTPUTS)).indices.tolist()
     shown = ", ".join(f"{percent(float(errors[index]))} for {label(names, index, 'output')}" for index in worst)
-    others = f", and over {percent(max(FAR_WORSE * report.error, least))} for {count - len(worst):,} more" * (
-        count > len(worst)
-    )
+    others = f", and over {percent(threshold)} for {count - len(worst):,} more" * (count > len(worst))
     remedy = (
         "set output_norm='standardize'"
         if norm.is_plain

@@ -56,9 +56,8 @@ def unpack(tensors: dict[str, Tensor], info: dict[str, Any], given: nn.Module | 
     if (path := info.get("operator")) is None:
         surrogate = Surrogate(tensors, network_in(info, "network", given), interface, bounds)
     else:
-        operator = FieldPath.rebuild(
-            path, under_prefix("operator", tensors), network_in(path, "operator.network", given)
-        )
+        network = network_in(path, "operator.network", given)
+        operator = FieldPath.rebuild(path, under_prefix("operator", tensors), network)
         surrogate = FieldSurrogate(tensors, network_in(info, "network", None), interface, bounds, operator)
     surrogate.report = info["report"] and FitReport.from_dict(info["report"], tensors.get("output_errors"))
     if (moved := info.get("moved")) is not None:

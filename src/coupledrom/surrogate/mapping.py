@@ -94,10 +94,8 @@ class SurrogateMap(nn.Module):
 
     def entries(self, rows: Tensor, dtype: torch.dtype | None) -> Tensor:
         """Flat physical inputs less their mean, or under a gaussianized prior their z."""
-        entries = self.encoder.entrywise(rows, dtype)
-        return (
-            entries if self.input_limits is None else guard.limit_entries(entries, self.input_limits.to(entries.dtype))
-        )
+        entries, limits = self.encoder.entrywise(rows, dtype), self.input_limits
+        return entries if limits is None else guard.limit_entries(entries, limits.to(entries.dtype))
 
     def change(self, entries: Tensor) -> Tensor:
         """The outputs on their own scale less their mean, (n, m), at those `entries`."""
@@ -147,11 +145,8 @@ class SurrogateMap(nn.Module):
         return FactoredJacobian(self.basis, core, self.encoder.matrix, scaling, outputs)
 
     def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:
-        given = (
-            x
-            if isinstance(x, Tensor)
-            else self._on_device(as_tensor(by_name(x, self.input_names, "x"), "x", finite=False))
-        )
+        if not isinstance(given := x, Tensor):
+            given = self._on_device(as_tensor(by_name(x, self.input_names, "x"), "x", finite=False))
         if given.is_complex():
             raise ValueError("x is complex, but the surrogate takes real inputs.")
         size = math.prod(self.input_shape)

@@ -119,6 +119,5 @@ class MovedMap(MapWithErrors):
         return rows if self.writing is None else self.writing(rows)
 
     def _on_own_scale(self, rows: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        return self._written(
-            from_log_scale(self.source._on_own_scale(self._read(rows), dtype), self.source.log_outputs)
-        )
+        own = self.source._on_own_scale(self._read(rows), dtype)
+        return self._written(from_log_scale(own, self.source.log_outputs))

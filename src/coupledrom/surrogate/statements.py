@@ -39,14 +39,11 @@ class MapWithErrors(SurrogateMap):
     @property
     def error_scale(self) -> ErrorScale:
         """The scale and the norm of the errors and radii that it states."""
-        return (
-            ErrorScale(self.log_outputs, self.norm)
-            if self.physical_norm is None
-            else ErrorScale(None, self.physical_norm)
-        )
+        physical = self.physical_norm
+        return ErrorScale(self.log_outputs, self.norm) if physical is None else ErrorScale(None, physical)
 
     def on_error_scale(self, x: Tensor) -> Tensor:
-        """The same on the scale of its errors."""
+        """As `on_own_scale`, on the scale of its errors."""
         own = self.on_own_scale(x)
         return own if self.physical_norm is None else from_log_scale(own, self.log_outputs)
 

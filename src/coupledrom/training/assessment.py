@@ -49,9 +49,8 @@ class HeldOutErrors:
     def of(surrogate: Surrogate, samples: Samples) -> "HeldOutErrors":
         """Those on `samples`."""
         model = surrogate.for_evaluation(samples.x.device)
-        own = to_log_scale(samples.y.flatten(1), model.log_outputs, samples.output_names) - model.on_own_scale(
-            samples.x
-        )
+        own = to_log_scale(samples.y.flatten(1), model.log_outputs, samples.output_names)
+        own = own - model.on_own_scale(samples.x)
         stated = own if model.physical_norm is None else samples.y.flatten(1) - model.on_error_scale(samples.x)
         return HeldOutErrors(stated, own, model.uncertainty_signs(samples.x))
 
@@ -83,9 +82,8 @@ def assess(
     model, reduction, bounds = surrogate.for_evaluation(data.pool.device), data.reduction, data.reduction.bounds
     pool = data.pool[: None if traits_of(model.regressor).is_quick else model.free_draws(4 * SLOW_POOL, 128) // 4]
     if model.members > 1 and model.output_limit is not None and surrogate.output_limit is not None:
-        members = torch.cat(
-            [model.member_outputs(model.features(part, model.basis.dtype)) for part in pool.split(EVALUATION_BATCH)], 1
-        )
+        features = (model.features(part, model.basis.dtype) for part in pool.split(EVALUATION_BATCH))
+        members = torch.cat([model.member_outputs(part) for part in features], 1)
         limits = (limit.to(members) for limit in output_limits(model, data.training))
         model.output_limit.copy_(guard.choose_limit(members, *limits))
         surrogate.output_limit.copy_(model.output_limit)
@@ -113,9 +111,8 @@ def assess(
     noise, goal_error, goal_upper = bounds.variance_stderr / bounds.variance, None, None
     upper, judged = expected * _allowance(mean, len(squares), noise), squares / variance
     if reduction.output_goal is not None:
-        spread = Estimate.from_terms(
-            torch.cat([data.training.coefficients, data.validation.coefficients]).square().sum(1)
-        )
+        goals = torch.cat([data.training.coefficients, data.validation.coefficients])
+        spread = Estimate.from_terms(goals.square().sum(1))
         judged = (model.norm.euclidean(held.errors) @ reduction.euclidean_V).square().sum(1) / spread.value
         goal_error = math.sqrt(judged.mean())
         expected = math.sqrt(_over_prior(goal_error**2, held.signs, on_pool, scales, variance / spread.value))

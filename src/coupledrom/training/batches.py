@@ -80,9 +80,7 @@ class TrainingBatches(Steps):
         # Each kind of row weighs as much among the values of the batch as it does among all.
         value_weights = reduced.features.new_full((len(rows),), k / n / max(1, len(with_jacobian)))
         value_weights[len(with_jacobian) :] = (1 - k / n) / max(1, len(without))
-        mixing = standard_normal(stream, size, self.batch_size, known, like=reduced.features)[
-            rank, : len(with_jacobian)
-        ]
+        mixing = standard_normal(stream, size, self.batch_size, known, like=value_weights)[rank, : len(with_jacobian)]
         mixing = mixing * (math.sqrt(known) / mixing.norm(dim=1, keepdim=True))
         probes, gradients = reduced.products.along(mixing, with_jacobian)
         return {

@@ -43,9 +43,8 @@ def cross_validate(trainings: Trainings, data: SurrogateData, fitted: Fitted, st
         # Whatever these would warn of, the user's own reduction and surrogate have said already.
         with collected():
             part = _without(data, held, fitted)
-            parts.append(
-                HeldOutErrors.of(trainings.fit(fitted.family, part, steps, fitted.start).surrogate, part.held_out)
-            )
+            like = trainings.fit(fitted.family, part, steps, fitted.start)
+            parts.append(HeldOutErrors.of(like.surrogate, part.held_out))
     assess(fitted.surrogate, data, report.history, fitted.steps, functools.reduce(operator.add, parts))
     report = replace(fitted.report, reduced_error=report.reduced_error, comparison=report.comparison)
     fitted.surrogate.report = with_advice(report, fitted.surrogate.output_names, fitted.surrogate.error_scale.norm)

@@ -239,10 +239,8 @@ class SurrogateModule(LightningModule):
         if error < self._slack * self._best["error"] or "weights" not in self._best:
             state = self._objective.trained_part.state_dict()
             weights = {name: tensor.detach().clone() for name, tensor in state.items()}
-            self._best = {
-                "error": min(self._best["error"], error if math.isfinite(error) else math.inf),
-                "weights": weights,
-            }
+            least = min(self._best["error"], error if math.isfinite(error) else math.inf)
+            self._best = {"error": least, "weights": weights}
         return error
 
     def _mean_squares(self) -> tuple[float, float]:
@@ -263,9 +261,8 @@ def _fits(surrogate: Surrogate, reduction: Reduction) -> bool:
     x = surrogate.typical_inputs().flatten(1).to(reduction.V)
     shifts = reduction.encoder(x) - copy.deepcopy(surrogate.encoder).to(x)(x)
     gap = copy.deepcopy(surrogate.mean).to(x).subtract_from(reduction.mean)
-    return bool(shifts.norm() <= 1e-3 * reduction.encoder(x).norm()) and bool(
-        reduction.norm.squared(gap[None]) <= 1e-6 * reduction.bounds.variance
-    )
+    same_mean = reduction.norm.squared(gap[None]) <= 1e-6 * reduction.bounds.variance
+    return bool(same_mean and shifts.norm() <= 1e-3 * reduction.encoder(x).norm())
 
 
 def require_precision(trainer: Trainer) -> None:

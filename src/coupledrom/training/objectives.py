@@ -185,11 +185,8 @@ class WholeFields(Objective):
 
     def mean_squares(self, validation: bool = True) -> tuple[float, float]:
         data = self.data
-        rows = (
-            data.validation_rows
-            if validation
-            else evenly_spaced(data.training_rows, self.surrogate.free_draws(512, 128) // 4)
-        )
+        most = self.surrogate.free_draws(512, 128) // 4
+        rows = data.validation_rows if validation else evenly_spaced(data.training_rows, most)
         return sum(float(part.square().sum()) for part in self._fields(rows).errors(self.surrogate)) / len(rows), 0.0
 
     def shares(self, inside: float, outside: float) -> Shares:

@@ -32,11 +32,13 @@ class Effort:
         steps: Those of a long one, if the user has set them.
         factor: Otherwise, the factor on its family's own steps. With 0 there are only the first trials.
         enough: It is long only while no model has an error below this.
+        useful: And only for a network that may reach this error, or is limited by its training and not by the data.
     """
 
     steps: int | None = None
     factor: float = 1.0
     enough: float = 0.0
+    useful: float = math.inf
 
 
 class Selection:
@@ -80,16 +82,14 @@ class Selection:
                 f"{network.steps:,} steps."
             )
             report = replace(winner.report, reduced_error=reached, comparison=sentence)
-            winner.surrogate.report = with_advice(
-                report, winner.surrogate.output_names, winner.surrogate.error_scale.norm
-            )
+            surrogate = winner.surrogate
+            surrogate.report = with_advice(report, surrogate.output_names, surrogate.error_scale.norm)
         return winner
 
     def probe_gain(self, otherwise: float) -> float:
         """The factor by which probes lowered the least error in the first trials, or else below `otherwise`."""
-        on_values = min(
-            (error for family, error in self._first_errors if not family.derivative_weight), default=otherwise
-        )
+        errors = (error for family, error in self._first_errors if not family.derivative_weight)
+        on_values = min(errors, default=otherwise)
         return on_values / max(min((error for _, error in self._first_errors), default=otherwise), 1e-300)
 
     def on_all_rows(self, fitted: Fitted) -> Surrogate:
@@ -122,8 +122,8 @@ class Selection:
         self._first_errors = [(one.family, one.error) for one in standings]
         if not effort.factor or (leader := _best(standings, solved=False)) is None:
             return
-        alive, steps = self._promising(standings), first
-        alive = alive[: max(2, len(alive) // 2)]
+        alive = [one for one in self._promising(standings) if one.promise < effort.useful or one.lacks_training]
+        alive, steps = alive[: max(2, len(alive) // 2)], first
         while len(alive := alive * (self._least_error > effort.enough)) > 1 and self._has_time():
             steps *= 2
             alive = [self._go_on(one, math.ceil(one.family.pace * steps), 0.2) for one in alive]

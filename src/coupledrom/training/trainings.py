@@ -69,6 +69,11 @@ class Fitted:
         return min(share, 1.0) if math.isfinite(share) else 0.0
 
     @property
+    def lacks_training(self) -> bool:
+        """Whether it does hardly better on its own runs than on others."""
+        return self.underfit > 0.7
+
+    @property
     def promise(self) -> float:
         """The least `error` that further steps may give."""
         return self.error / (1 + (CATCH_UP - 1) * self.underfit)

@@ -97,9 +97,8 @@ def assembled(
         edge = max(2.0, -float(torch.special.ndtri(torch.tensor(min(0.5, 1 / len(training.features))))))
         tensors["input_limits"] = torch.where(samples.prior.bounded, edge, guard.UNLIMITED)
     tensors = {name: tensor.to(dtype, copy=True).contiguous() for name, tensor in tensors.items()}
-    tensors |= with_prefix("norm", reduction.norm.state) | {
-        "seen": torch.cat([reduction.signature, signature_of(samples)]).unique(dim=0)
-    }
+    tensors |= with_prefix("norm", reduction.norm.state)
+    tensors["seen"] = torch.cat([reduction.signature, signature_of(samples)]).unique(dim=0)
     if data.physical_norm is not None:
         tensors |= with_prefix("physical_norm", data.physical_norm.state)
     if reduction.prior_signature is not None:
@@ -146,9 +145,8 @@ def linear_fit(training: Reduced) -> tuple[Tensor, Tensor, float]:
             leverage = left.square() @ (gains * singular) + 1 / n
             if leverage.max() > 1 - 1e-6:
                 continue  # The fit interpolates, and the error of leaving a row out is then 0 / 0.
-            score = float(
-                ((rest - left @ ((gains * singular)[:, None] * along)) / (1 - leverage)[:, None]).square().mean()
-            )
+            misses = rest - left @ ((gains * singular)[:, None] * along)
+            score = float((misses / (1 - leverage)[:, None]).square().mean())
             if score < best[0]:
                 best = score, guess + right.T @ (gains[:, None] * along)
     error = best[0] if math.isfinite(best[0]) else float(training.coefficients.square().mean())

@@ -85,9 +85,8 @@ class KernelNetwork(Regressor):
         if len(self.tilts):
             distances = squared_distances(rows @ self.metrics[0], self.probe_points @ self.metrics[0])
             bends = gaussians(distances, 2 * self.amplitudes[0, : len(RATES)] * rows.new_tensor(RATES))
-            total = (
-                total + (bends * (rows @ self.tilts.T - (self.probe_points * self.tilts).sum(1))) @ self.tilt_outputs
-            )
+            slopes = rows @ self.tilts.T - (self.probe_points * self.tilts).sum(1)
+            total = total + (bends * slopes) @ self.tilt_outputs
         if not with_spread:
             return total
         spread = values @ self.spread_weights + rows @ self.spread_slopes + self.spread_intercept
@@ -115,16 +114,12 @@ class ValueKernel(Family):
         reduction, samples, rows = data.reduction, data.samples, data.training_rows
         surrogate, V = without_network(data, dtype), reduction.euclidean_V
         # The centres pass through the surrogate's own rounded tensors, as every later input will.
-        features, scale = (
-            surrogate.features(samples.x[rows]) * surrogate.feature_scale,
-            surrogate.feature_scale.double(),
-        )
+        features = surrogate.features(samples.x[rows]) * (scale := surrogate.feature_scale.double())
         targets = (data.training.coefficients - surrogate.intercept) / surrogate.network_scale
         features, targets = averaged_repeats(samples.first_occurrences[rows], features, targets)
         if start is not None:
-            features, targets = map(
-                torch.cat, zip((features, targets), _remembered(start, surrogate, data), strict=True)
-            )
+            old_features, old_targets = _remembered(start, surrogate, data)
+            features, targets = torch.cat([features, old_features]), torch.cat([targets, old_targets])
 
         model = data.tuning.get(self.name) if start is None and data.holds_out else None
         to_inputs = torch.where(scale > 0, 1 / scale, 0.0)[:, None] * (reduction.U.T @ axes_for(data))
