@@ -172,6 +172,8 @@ def test_a_start_keeps_what_it_knew_when_a_few_runs_are_added(options, tmp_path)
     warm, cold = (cr.learn(few, start=start, **options).surrogate for start in (tmp_path / "old", None))
     assert warm.relative_error(fresh) < min(1.3 * old.relative_error(fresh), cold.relative_error(fresh) / 2)
     assert warm.relative_error(fresh) < 1.2 * warm.report.error_upper
+    with pytest.raises(ValueError, match="200 of these samples built the surrogate"):
+        warm.calibrate(kinked(200))
 
 
 def test_a_start_helps_under_a_shifted_prior():

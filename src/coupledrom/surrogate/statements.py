@@ -67,6 +67,10 @@ class MapWithErrors(SurrogateMap):
         """Which of `samples` helped to build it."""
         return shared_runs(signature_of(samples), self._seen).cpu()
 
+    def inherit_runs(self, start: "MapWithErrors") -> None:
+        """Count the runs of `start`, which it goes on from, among those that helped to build it."""
+        self._seen = torch.cat([self._seen, start._seen.to(self._seen)]).unique(dim=0)
+
     @property
     def runs_seen(self) -> int:
         """How many runs helped to build it."""

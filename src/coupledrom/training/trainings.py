@@ -105,6 +105,8 @@ class Trainings:
         """A new model of `family`, which knows what `start` does."""
         with ordinary_mode():
             surrogate = family.build(data, self.dtype, self.seed, start)
+            if start is not None:
+                surrogate.inherit_runs(start)
         if not family.is_solved:
             return self.train(Fitted(family, surrogate, torch.empty(0), start), data, steps, main=main)
         objective = Objective.of(surrogate, data)
