@@ -2,6 +2,6 @@
 problem:
   model: darcy
 learn:
-  budget: 300
+  budget: 350
   r: 64
   s: 48

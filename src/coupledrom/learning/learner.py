@@ -107,12 +107,13 @@ class Learner:
         error = report.judged[0]
         if report.method == "audit" and state.best == state.index - 1 and goals.is_met(state.rounds):
             return "tol"
-        # An error within a quarter of the noise cannot be lowered much.
-        if state.noise is not None and state.noise > (goals.tol or 0) and error < 1.25 * state.noise:
+        # An error within a quarter of the noise cannot be lowered much. A small audit may miss that it is so near.
+        stalled = error < NEGLIGIBLE / 10 or goals.has_stalled(state.rounds)
+        if (noise := state.noise or 0) > (goals.tol or 0) and error < (2 if stalled else 1.25) * noise:
             return "noise"
         if self._ledger.left < LEAST_BUDGET or (state.plan and state.plan.last and state.plan.cost >= goals.budget):
             return "budget"
-        if error < NEGLIGIBLE / 10 or goals.has_stalled(state.rounds):
+        if stalled:
             return "stalled"
         return "time" if self._trainings.seconds_left() <= 0 else None
 
