@@ -204,3 +204,10 @@ def test_a_baseline_takes_no_finite_differences(method):
     before = len(calls)
     assert cr.reduce(samples, 2, 2, method).bounds.estimated
     assert len(calls) == before
+
+
+def test_a_smooth_output_beside_a_rough_one_does_not_blow_up_the_limit():
+    problem = cr.Problem(lambda x: torch.stack([x[:, 0].sin(), x[:, 1].abs() + x[:, 2]], 1), cr.Gaussian(zeros(3), 1.0))
+    samples = cr.sample(problem, 100)
+    surrogate = cr.fit(samples, cr.reduce(samples, 3, 2), network="kernel", progress=False)
+    assert surrogate.report.error_upper < 5 * surrogate.relative_error(cr.sample(problem, 2000, 5))

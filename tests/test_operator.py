@@ -95,12 +95,15 @@ def test_the_bases_take_over_a_global_part():
     prior = cr.Gaussian(zeros(64), 1.0)
     problem = cr.Problem(lambda x: 0.2 * x + 3 * bump * torch.sin(x @ weights.double())[:, None], prior)
     samples = cr.sample(problem, 100)
-    surrogate = cr.fit(
-        samples, cr.reduce(samples, 1, 1), network="operator", steps=250, derivative_weight=0, progress=False
-    )
-    assert surrogate.network_scale > 0
-    # The bases alone would leave 0.5, and the operator alone 0.8.
-    assert surrogate.relative_error(cr.sample(problem, 300, 1)) < 0.3
+    reduction, fresh = cr.reduce(samples, 1, 1), cr.sample(problem, 300, 1)
+    data = cr.SurrogateData(samples, reduction)
+    module = cr.SurrogateModule(cr.build_surrogate(data, "operator"), 0, vector_rate=0.005, weight_decay=0.05)
+    Trainer(max_steps=250, **QUIET).fit(module, datamodule=data)
+    assert module.surrogate.network_scale > 0
+    # The bases alone would leave 0.5, and the usual operator alone 0.8.
+    assert module.surrogate.relative_error(fresh) < 0.3
+    chosen = cr.fit(samples, reduction, network="operator", steps=250, derivative_weight=0, progress=False)
+    assert chosen.relative_error(fresh) < 0.3
 
 
 @pytest.mark.parametrize("grid", [(20,), (9, 12), (6, 7, 8)])

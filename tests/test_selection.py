@@ -1,5 +1,7 @@
 """Which model `fit` and `learn` end on, and what they say of it."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from support import curved, gaussian, randn, zeros
@@ -55,3 +57,15 @@ def test_no_network_is_trained_long_once_the_error_is_low_enough(enough, long):
     data = cr.SurrogateData(samples, cr.reduce(samples, 3, 4))
     winner = Selection(Trainings(torch.float32, 0), data, named("gated")).run(Effort(200, enough=enough))
     assert (winner.steps >= 200) == long
+
+
+def test_a_network_that_is_behind_after_its_trial_is_trained_if_it_can_catch_up():
+    problem = cr.Problem(lambda x: (x * x.roll(1, 1)).cumsum(1).sin(), cr.Gaussian(zeros(4), 0.25))
+    samples = cr.sample(problem, 100)
+    data = cr.SurrogateData(samples, cr.reduce(samples, 4, 4))
+    families = [named("kernel")[0], replace(named("polynomial")[0], derivative_weight=1.0)]
+
+    def winner(effort):
+        return Selection(Trainings(torch.float32, 0), data, families).run(effort).family.name
+
+    assert (winner(Effort(factor=0)), winner(Effort())) == ("kernel", "polynomial")

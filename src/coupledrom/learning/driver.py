@@ -215,7 +215,6 @@ def _checked_budget(budget: float | None, tol: float | None) -> float:
 
 def _warn_of_outcome(study: Study, options: Options, cause: str) -> None:
     samples, surrogate = study.samples, study.surrogate
-    assert surrogate.report is not None
     for note in study.warnings:
         warn(note)
     if failed := len(samples.failed) * bool(study.cost):
@@ -228,7 +227,7 @@ def _warn_of_outcome(study: Study, options: Options, cause: str) -> None:
         warn_if_swamped(samples.from_prior.on_log_scale(surrogate.error_scale.log_outputs))
     if study.stopped == "interrupted" or (options.tol is not None and not study.met):
         warn(study.message)
-    warn_if_poor(surrogate.report, surrogate.output_names, surrogate.error_scale.norm)
+    warn_if_poor(surrogate)
 
 
 def _joined(problem: Problem | Samples, study: Study) -> Study:

@@ -60,7 +60,7 @@ class Learner:
         self._orders.close()
         self._stopped, playing = "interrupted", self._round
         if playing and playing.bases and playing.selection and playing.selection.standings:
-            winner, held = playing.selection.winner, playing.selection.data.held_out
+            winner, held = playing.selection.conclude(), playing.selection.data.held_out
             surrogate = winner.surrogate.for_evaluation(held.x.device)
             before = judged_squares(self._best[0], held.x, held.y).mean() if self._best else math.inf
             if judged_squares(surrogate, held.x, held.y).mean() < CLEAR_WIN**2 * before:

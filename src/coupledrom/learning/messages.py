@@ -10,7 +10,7 @@ from coupledrom.learning.study import SLOPES, Round, cost_for
 from coupledrom.sampling.faults import why_none_ran
 from coupledrom.sampling.problem import join_outputs
 from coupledrom.surrogate import Surrogate
-from coupledrom.surrogate.advice import NEGLIGIBLE, with_advice
+from coupledrom.surrogate.advice import NEGLIGIBLE, state_report
 
 NOISY = "The model gave two answers for one input, so it is taken to be noisy. Only its values are used."
 
@@ -51,7 +51,7 @@ def advise(surrogate: Surrogate, message: str, counts: Counts) -> None:
     """Put `message` in the place of the advice that `fit` would give, whose arguments `learn` does not take."""
     assert surrogate.report is not None
     report = replace(surrogate.report, diagnosis=message, remedy={}, suggestions=(), tol=None, counts=counts)
-    surrogate.report = with_advice(report, surrogate.output_names, surrogate.error_scale.norm)
+    state_report(surrogate, report)
 
 
 def is_broken(ledger: Ledger) -> bool:

@@ -41,7 +41,7 @@ def learn_from(given: Samples, options: Options, trainings: Trainings, log: Stud
         stopped = "time" if selection.short_of_time else "stored"
     if not selection.standings:
         raise KeyboardInterrupt
-    winner, held = winner or selection.winner, selection.data.held_out
+    winner, held = winner or selection.conclude(), selection.data.held_out
     surrogate = (surrogate or winner.surrogate).for_evaluation(samples.x.device)
 
     # A few dozen runs cannot show that the error has stopped falling.

@@ -138,7 +138,11 @@ def reduce(
 
     samples.limit_memory(settings.max_memory // 2)
     model = FittedModel.of(operator.on((~held_rows).nonzero().flatten())) if estimated else None
-    return find_reduction(samples, operator, held_rows, Request(r, s, method, tol, logged, whiten, settings), model)
+    try:
+        return find_reduction(samples, operator, held_rows, Request(r, s, method, tol, logged, whiten, settings), model)
+    finally:
+        # The tapes gave way to the probes, which are gone now.
+        samples.limit_memory(settings.max_memory // 2)
 
 
 @ordinary_mode()

@@ -20,6 +20,7 @@ from coupledrom._linalg import identity, sums_after
 from coupledrom.kernels.mixture import FEW_OUTPUTS, Mixture
 from coupledrom.reduction.baselines import output_pca
 from coupledrom.reduction.jacobian import JacobianOperator
+from coupledrom.reduction.norm import OutputNorm
 from coupledrom.sampling.derivatives import Blocks, Directions
 from coupledrom.sampling.probes import Probes
 
@@ -82,13 +83,14 @@ class FittedModel:
         parts = list(operator.probes(used))
         k = max((part.gradients.shape[1] for part in parts), default=0)
         outputs, misses = (cores.new_zeros(len(used), k, size) for size in (operator.m, operator.d))
+        varying = (operator.y != operator.y[0]).any(0).flatten()
         for probes in parts:
             at = places[probes.rows], slice(probes.gradients.shape[1])
-            outputs[at], misses[at] = self._correction(probes, cores[at[0]])
+            outputs[at], misses[at] = self._correction(probes, cores[at[0]], operator.norm, varying)
         return EstimatedOperator(**settings, model=self, cores=cores, places=places, outputs=outputs, misses=misses)
 
-    def _correction(self, probes: Probes, cores: Tensor) -> tuple[Tensor, Tensor]:
-        """B^T and G - D F."""
+    def _correction(self, probes: Probes, cores: Tensor, norm: OutputNorm, varying: Tensor) -> tuple[Tensor, Tensor]:
+        """B^T and G - D F. Nothing is put down to an output that is not `varying`, such as a fixed edge."""
         (_, k, m), errors = probes.directions.shape, self.mixture.held_errors
         size = self.basis.shape[1] if _lie_within(self.basis, probes) else m
         left, sizes, right = torch.linalg.svd(probes.directions, full_matrices=False)
@@ -98,8 +100,11 @@ class FittedModel:
         gradients = torch.where(used, length / sizes, 0.0)[..., None] * (left.mT @ probes.gradients)
         along = directions @ self.basis
         errors = errors / errors.norm().clamp(min=1e-300)
-        # The small multiple of the identity covers outputs in which no error has been seen.
-        left, _, right = torch.linalg.svd(along @ errors.T @ errors @ self.basis.T + 1e-6 * directions, False)
+        # This small term covers outputs in which no error has been seen.
+        unseen = 1e-6 * norm.euclidean(varying * norm.factor.solve_transpose(directions.flatten(0, 1))).view_as(
+            directions
+        )
+        left, _, right = torch.linalg.svd(along @ errors.T @ errors @ self.basis.T + unseen, False)
         return left @ right * used[..., None], gradients - along @ cores @ self.axes.T
 
 

@@ -181,7 +181,7 @@ class JacobianOperator:
 
     def limit_tapes(self, budget: int) -> None:
         """Hold at most `budget` bytes of tapes or factorisations. That too changes no result."""
-        self._samples.limit_memory(budget)
+        self._samples.derivatives.limit_tapes(budget)
 
     # Streams.
 

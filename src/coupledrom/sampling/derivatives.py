@@ -21,7 +21,7 @@ class Derivatives:
     Attributes:
         counts: The simulator work that this process has spent.
         group: The processes among which the rows are shared out.
-        budget: The bytes of tapes or factorisations that may be held for reuse.
+        budget: The bytes of tapes or factorisations that may be held for reuse, or of products that are under way.
     """
 
     def __init__(self, n: int, rows: Tensor, jacobians: Tensor) -> None:
@@ -50,6 +50,10 @@ class Derivatives:
     def limit_memory(self, budget: int) -> None:
         """Hold at most `budget` bytes of tapes or factorisations from now on."""
         self.budget = budget
+        self.limit_tapes(budget)
+
+    def limit_tapes(self, room: int) -> None:
+        """Let those take only `room` bytes of the budget, until it is set again."""
 
     def stream(self, kind: str, rows: Tensor, directions: Directions | None, k: int) -> Blocks:
         """Yield (rows, their "jvp", "vjp" or "jacobian") for this process's share of `rows`."""

@@ -39,7 +39,7 @@ class LiveDerivatives(Derivatives):
         self.problem, self.x, self.store, self.runner = problem, x, store, Runner(executor)
         self.edges = [0]
         self._points: dict[int, tuple[Tensor, Linearization]] = {}
-        self._held_bytes, self._checked_store = 0, False
+        self._held_bytes, self._room, self._checked_store = 0, self.budget, False
         self.group, self.y = group, x.new_empty(0)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -61,15 +61,15 @@ class LiveDerivatives(Derivatives):
     def remember(self, rows: Tensor, point: Linearization) -> bool:
         """Keep a linearization for later products, and say whether there was room."""
         # Passes go over the rows in a cycle, so evicting an old entry would only evict the next one needed.
-        if self._held_bytes + point.nbytes > self.budget:
+        if self._held_bytes + point.nbytes > self._room:
             return False
         self._points |= dict.fromkeys(rows.tolist(), (rows, point))
         self._held_bytes += point.nbytes
         return True
 
-    def limit_memory(self, budget: int) -> None:
-        super().limit_memory(budget)
-        if self._held_bytes > budget:
+    def limit_tapes(self, room: int) -> None:
+        self._room = room
+        if self._held_bytes > room:
             held, self._points, self._held_bytes = self._points, {}, 0
             for rows, point in {id(entry): entry for entry in held.values()}.values():
                 self.remember(rows, point)

@@ -10,6 +10,7 @@ from coupledrom.reduction import OutputNorm
 from coupledrom.sampling.consistency import label
 from coupledrom.sampling.transform import ON_SCALE
 from coupledrom.surrogate.report import FitReport
+from coupledrom.surrogate.statements import MapWithErrors
 
 NEGLIGIBLE = 1e-5
 # With fewer runs, a region that holds a tenth of the prior is missed by all of them more than one time in ten.
@@ -25,11 +26,17 @@ _SOURCES = {
 }
 
 
-def with_advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) -> FitReport:
-    """`report`, with the advice that follows from its figures. `names` are those of the outputs."""
+def state_report(surrogate: MapWithErrors, report: FitReport, names: Sequence[str] | None = None) -> FitReport:
+    """Give `surrogate` this `report`, with the advice that follows from it. `names` serve if its outputs have none."""
+    advice = _advice(report, surrogate.output_names or names, surrogate.error_scale.norm)
+    surrogate.report = replace(report, advice=advice)
+    return surrogate.report
+
+
+def _advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) -> str:
     assert report.error_upper is not None
     if not math.isfinite(report.error):
-        return replace(report, advice="Training diverged, so lower the learning rate or choose another network.")
+        return "Training diverged, so lower the learning rate or choose another network."
     source = _SOURCES[report.method].format(f"{report.n:,}")
     sentences = [
         f"The relative error is {percent(report.error)}{ON_SCALE[report.scale]}, and at most "
@@ -45,7 +52,7 @@ def with_advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm
         sentences.append("Its operator goes around the bases, so their lower bound does not apply.")
     error, upper = report.judged
     if error < NEGLIGIBLE:
-        return replace(report, advice=" ".join([*sentences, "That is near rounding, so you are done."]))
+        return " ".join([*sentences, "That is near rounding, so you are done."])
     if report.n < FEWEST_ROWS:
         sentences.append("Those runs are too few to tell: audit it on 100 fresh ones.")
     if report.tol is not None and error <= report.tol:
@@ -54,11 +61,13 @@ def with_advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm
     else:
         sentences += [report.diagnosis, *report.suggestions]
     sentences.append(_worst_outputs(report, names, norm))
-    return replace(report, advice=" ".join(filter(None, sentences)))
+    return " ".join(filter(None, sentences))
 
 
-def warn_if_poor(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) -> None:
+def warn_if_poor(surrogate: MapWithErrors, names: Sequence[str] | None = None) -> None:
     """Warn of a surrogate that is of no use, or of a named output for which it is of none."""
+    report, names, norm = surrogate.report, surrogate.output_names or names, surrogate.error_scale.norm
+    assert report is not None
     if not report.judged[0] < 1:
         warn(f"The surrogate is no better than predicting the mean: its relative error is {report.error:.3g}.")
     elif names and (finding := _worst_outputs(report, names, norm, least=0.5)):

@@ -26,7 +26,7 @@ from coupledrom.sampling.draw import require_problem, run_some
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.transform import first_without_log, to_log_scale
 from coupledrom.surrogate import error_bars
-from coupledrom.surrogate.advice import FEWEST_ROWS, warn_if_poor, with_advice
+from coupledrom.surrogate.advice import FEWEST_ROWS, state_report, warn_if_poor
 from coupledrom.surrogate.errors import over_deviation
 from coupledrom.surrogate.model import Surrogate
 from coupledrom.surrogate.report import FitReport, Shares
@@ -74,12 +74,9 @@ def audit(
     pool = Pool.of(surrogate, prior, max(POOL, 20 * n), n, pool_seed)
     rows, chances = aimed_rows(group.agree(pool.uncertainty), n, random_stream(seed, "audit rows"))
     y, counts = run_some(problem, pool.x, pool_seed, rows, store, executor, group)
-    names = surrogate.output_names or problem.output_names
-    surrogate.report = with_advice(
-        audited(surrogate, pool, rows, chances, y, counts), names, surrogate.error_scale.norm
-    )
-    warn_if_poor(surrogate.report, names, surrogate.error_scale.norm)
-    return surrogate.report
+    report = state_report(surrogate, audited(surrogate, pool, rows, chances, y, counts), problem.output_names)
+    warn_if_poor(surrogate, problem.output_names)
+    return report
 
 
 @dataclass(frozen=True, eq=False)

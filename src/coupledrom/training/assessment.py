@@ -16,7 +16,7 @@ from coupledrom.reduction.uncertainty import student_quantile
 from coupledrom.sampling import Samples
 from coupledrom.sampling.transform import to_log_scale
 from coupledrom.surrogate import FitReport, Surrogate, error_bars, guard
-from coupledrom.surrogate.advice import with_advice
+from coupledrom.surrogate.advice import state_report
 from coupledrom.surrogate.errors import over_deviation
 from coupledrom.surrogate.families.assembly import linear_fit, output_limits
 from coupledrom.surrogate.families.data import TrainingData
@@ -140,7 +140,7 @@ def assess(
         suggestions=suggest_transforms(data),
         has_operator=not model.is_low_rank,
     )
-    surrogate.report = with_advice(report, surrogate.output_names, scale.norm)
+    state_report(surrogate, report)
     return (judged * expected**2 / judged.mean().clamp(min=1e-300)).nan_to_num(nan=1e100).clamp(max=1e100)
 
 

@@ -11,7 +11,7 @@ from coupledrom._warnings import collected
 from coupledrom.reduction.driver import Request, find_reduction
 from coupledrom.reduction.fitted import FittedModel
 from coupledrom.reduction.split import deal
-from coupledrom.surrogate.advice import with_advice
+from coupledrom.surrogate.advice import state_report
 from coupledrom.surrogate.families.assembly import bases_in
 from coupledrom.surrogate.families.kernel import ValueKernel
 from coupledrom.training.assessment import HeldOutErrors, assess
@@ -47,7 +47,7 @@ def cross_validate(trainings: Trainings, data: SurrogateData, fitted: Fitted, st
             parts.append(HeldOutErrors.of(like.surrogate, part.held_out))
     assess(fitted.surrogate, data, report.history, fitted.steps, functools.reduce(operator.add, parts))
     report = replace(fitted.report, reduced_error=report.reduced_error, comparison=report.comparison)
-    fitted.surrogate.report = with_advice(report, fitted.surrogate.output_names, fitted.surrogate.error_scale.norm)
+    state_report(fitted.surrogate, report)
 
 
 def _without(data: SurrogateData, held: Tensor, fitted: Fitted) -> SurrogateData:

@@ -84,7 +84,7 @@ def fit(
         fitted = selection.run(Effort(steps if trainer is None else _planned_steps(trainer, data)))
         cross_validate(trainings, data, fitted, fitted.steps)
     surrogate = fitted.surrogate.requires_grad_(False)
-    warn_if_poor(fitted.report, surrogate.output_names, surrogate.norm)
+    warn_if_poor(surrogate)
     if progress and (group.rank == 0 if trainer is None else _leaves_advice_to_fit(trainer)):
         print(fitted.report.advice)
     return surrogate

@@ -184,7 +184,7 @@ class SurrogateModule(LightningModule):
             self.history["val/error"].append(error)
         self.finish()
         assert self.surrogate.report is not None
-        warn_if_poor(self.surrogate.report, self.surrogate.output_names, self.surrogate.norm)
+        warn_if_poor(self.surrogate)
 
     def finish(self) -> None:
         """Go back to the best weights, if training has begun, and give the surrogate its report."""

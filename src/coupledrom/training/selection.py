@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from coupledrom._results import percent
 from coupledrom.kernels.mixture import clearly_lower
 from coupledrom.surrogate import Surrogate
-from coupledrom.surrogate.advice import NEGLIGIBLE, with_advice
+from coupledrom.surrogate.advice import NEGLIGIBLE, state_report
 from coupledrom.surrogate.families.contract import Family
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.trainings import Fitted, Trainings
@@ -22,6 +22,10 @@ TRIAL_STEPS = 120
 CLEAR_WIN = 0.8
 # The steps for taking in the validation rows, as a share of those so far.
 LAST_STEPS = 0.3
+# The shares of the time that is left which a further trial may take, and the main training.
+TIME_SHARES = (0.2, 0.7)
+# A network that is within this factor of what its bases allow cannot gain from more steps.
+AT_THE_FLOOR = 1.005
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,10 @@ class Effort:
     factor: float = 1.0
     enough: float = 0.0
     useful: float = math.inf
+
+    def paced(self, family: Family, steps: int) -> int:
+        """The `steps` of a trial for `family`. They are in the same ratio between families as the main trainings."""
+        return steps if self.steps else math.ceil(family.pace * steps)
 
 
 class Selection:
@@ -67,11 +75,10 @@ class Selection:
         except KeyboardInterrupt as stop:
             self.standings += filter(None, [getattr(stop, "fitted", None)])
             raise
-        return self.winner
+        return self.conclude()
 
-    @property
-    def winner(self) -> Fitted:
-        """The best so far. Its report says what the network between the bases reached, if it is of another kind."""
+    def conclude(self) -> Fitted:
+        """The best so far. If it is of another kind, its report is told what the network between the bases reached."""
         winner = winner_of(self._leader or _best(self.standings, solved=False), _best(self.standings, solved=True))
         network = _best([one for one in self.standings if one.family.is_low_rank], solved=False)
         if network and (winner.family.is_solved or not winner.family.is_low_rank):
@@ -81,9 +88,7 @@ class Selection:
                 f"{percent(winner.report.judged[0])}. The network between the bases reached {percent(reached)} in "
                 f"{network.steps:,} steps."
             )
-            report = replace(winner.report, reduced_error=reached, comparison=sentence)
-            surrogate = winner.surrogate
-            surrogate.report = with_advice(report, surrogate.output_names, surrogate.error_scale.norm)
+            state_report(winner.surrogate, replace(winner.report, reduced_error=reached, comparison=sentence))
         return winner
 
     def probe_gain(self, otherwise: float) -> float:
@@ -94,10 +99,11 @@ class Selection:
 
     def on_all_rows(self, fitted: Fitted) -> Surrogate:
         """The surrogate of `fitted` once it has taken in the validation rows. It keeps the report of `fitted`."""
-        data, errors, trainings = self.data.with_all_rows(), fitted.report.history["val/error"], self.trainings
+        errors, trainings = fitted.report.history["val/error"], self.trainings
         # A network whose best epoch came early would only overfit further.
         if errors[-1] > trainings.slack * min(errors) or not self._has_time():
             return fitted.surrogate
+        data = self.data.with_all_rows()
         if fitted.family.is_solved:
             final = trainings.fit(fitted.family, data, 0, fitted.start).surrogate
         else:
@@ -107,33 +113,42 @@ class Selection:
         return final
 
     def _compete(self, effort: Effort) -> None:
-        trainings, data, standings = self.trainings, self.data, self.standings
-        first, (family, start) = min(TRIAL_STEPS, math.ceil((effort.steps or 10**9) / 4)), self._entrants[0]
+        trial, (family, start) = min(TRIAL_STEPS, math.ceil((effort.steps or 10**9) / 4)), self._entrants[0]
         if effort.steps and effort.factor and len(self._entrants) == 1 and not (family.is_solved or effort.enough):
-            standings.append(trainings.fit(family, data, effort.steps, start, main=True))
+            self.standings.append(self.trainings.fit(family, self.data, effort.steps, start, main=True))
             self.trained_long = True
             return
-        names = [family.name for family, _ in self._entrants]
-        for place in sorted(range(len(names)), key=lambda place: names.index(names[place]) < place):
-            (family, start), others = self._entrants[place], self._promising(standings)
-            is_first = names.index(family.name) == place
-            if not standings or (self._has_time() and (is_first or family.name in [one.family.name for one in others])):
-                standings.append(trainings.fit(family, data, math.ceil(family.pace * first), start))
+        self._try_each(trial, effort)
+        if effort.factor and (leader := _best(self.standings, solved=False)):
+            self._train_leader(*self._halve(leader, trial, effort), trial, effort)
+
+    def _try_each(self, steps: int, effort: Effort) -> None:
+        """The first variant of each family, and then the other variants of those that show promise."""
+        names, standings = [family.name for family, _ in self._entrants], self.standings
+        is_later = [names.index(name) < place for place, name in enumerate(names)]
+        for place in sorted(range(len(names)), key=is_later.__getitem__):
+            family, start = self._entrants[place]
+            wanted = not is_later[place] or any(one.family.name == family.name for one in self._promising(standings))
+            if not standings or (self._has_time() and wanted):
+                standings.append(self.trainings.fit(family, self.data, effort.paced(family, steps), start))
         self._first_errors = [(one.family, one.error) for one in standings]
-        if not effort.factor or (leader := _best(standings, solved=False)) is None:
-            return
-        alive = [one for one in self._promising(standings) if one.promise < effort.useful or one.lacks_training]
-        alive, steps = alive[: max(2, len(alive) // 2)], first
-        while len(alive := alive * (self._least_error > effort.enough)) > 1 and self._has_time():
+
+    def _halve(self, leader: Fitted, steps: int, effort: Effort) -> tuple[Fitted, bool]:
+        """The network that is left in the end, and whether it can still win and is still needed."""
+        alive = [one for one in self._promising(self.standings) if one.promise < effort.useful or one.lacks_training]
+        alive = alive[: max(2, len(alive) // 2)]
+        while len(alive) > 1 and self._least_error > effort.enough and self._has_time():
             steps *= 2
-            alive = [self._go_on(one, math.ceil(one.family.pace * steps), 0.2) for one in alive]
+            alive = [self._go_on(one, effort.paced(one.family, steps)) for one in alive]
             leader, alive = min(alive, key=lambda one: one.error), self._promising(alive)[: len(alive) // 2]
-        leader = alive[0] if alive else leader
-        settled = leader.error < max(NEGLIGIBLE, 1.005 * data.floor * leader.family.is_low_rank) and not effort.steps
-        self.trained_long = bool(alive) and not settled
-        long = effort.steps or max(first, round(effort.factor * leader.family.steps(data)) - leader.steps)
+        return (alive[0], True) if alive and self._least_error > effort.enough else (leader, False)
+
+    def _train_leader(self, leader: Fitted, is_worth_it: bool, trial: int, effort: Effort) -> None:
+        least = max(NEGLIGIBLE, AT_THE_FLOOR * self.data.floor * leader.family.is_low_rank)
+        self.trained_long = is_worth_it and (bool(effort.steps) or not leader.error < least)
+        long = effort.steps or max(trial, round(effort.factor * leader.family.steps(self.data)) - leader.steps)
         if self._has_time():
-            self._go_on(leader, long if self.trained_long else first, 0.7, main=True)
+            self._go_on(leader, long if self.trained_long else trial, main=True)
 
     @property
     def _least_error(self) -> float:
@@ -148,8 +163,8 @@ class Selection:
         networks = (one for one in networks if not (beaten and one.family.is_low_rank))
         return sorted(networks, key=lambda one: one.promise)
 
-    def _go_on(self, fitted: Fitted, steps: int, share: float, main: bool = False) -> Fitted:
-        further = self.trainings.train(fitted, self.data, self._affordable(fitted, steps, share), main=main)
+    def _go_on(self, fitted: Fitted, steps: int, main: bool = False) -> Fitted:
+        further = self.trainings.train(fitted, self.data, self._affordable(fitted, steps, TIME_SHARES[main]), main=main)
         self.standings[self.standings.index(fitted)] = further
         # The network that is returned must be the one that the logs and the checkpoints are of.
         self._leader = further if main else None

@@ -130,7 +130,9 @@ class ValueKernel(Family):
         mixture = mixture if apart else mixture.for_outputs(reduction.s)
         mixture = mixture.on(features @ to_inputs, targets @ to_targets if apart else targets)
         mixing, centres = to_targets.T if apart else None, mixture.chosen(features)
-        surrogate.network = kernel_network(mixture.parts, mixture.left_out_errors, centres, to_inputs, mixing, seed)
+        # The first part is fitted to the errors of all, and the kernel of a smoother output would swing wildly on them.
+        parts = sorted(mixture.parts, key=lambda part: -float(part.left_out_errors.norm())) if apart else mixture.parts
+        surrogate.network = kernel_network(parts, mixture.left_out_errors, centres, to_inputs, mixing, seed)
         return surrogate.eval().requires_grad_(False)
 
 
