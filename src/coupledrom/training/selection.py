@@ -136,7 +136,9 @@ class Selection:
     def _halve(self, leader: Fitted, steps: int, effort: Effort) -> tuple[Fitted, bool]:
         """The network that is left in the end, and whether it can still win and is still needed."""
         alive = [one for one in self._promising(self.standings) if one.promise < effort.useful or one.lacks_training]
-        alive = alive[: max(2, len(alive) // 2)]
+        # An operator starts slowly, so the best one goes on before a second network between the bases, and vice versa.
+        unlike = [one for one in alive if one.family.is_low_rank != alive[0].family.is_low_rank]
+        alive = list(dict.fromkeys([*alive[:1], *unlike[:1], *alive]))[: max(2, len(alive) // 2)]
         while len(alive) > 1 and self._least_error > effort.enough and self._has_time():
             steps *= 2
             alive = [self._go_on(one, effort.paced(one.family, steps)) for one in alive]
