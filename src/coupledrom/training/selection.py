@@ -139,11 +139,15 @@ class Selection:
         # An operator starts slowly, so the best one goes on before a second network between the bases, and vice versa.
         unlike = [one for one in alive if one.family.is_low_rank != alive[0].family.is_low_rank]
         alive = list(dict.fromkeys([*alive[:1], *unlike[:1], *alive]))[: max(2, len(alive) // 2)]
-        while len(alive) > 1 and self._least_error > effort.enough and self._has_time():
+
+        def is_needed() -> bool:
+            return self._least_error > effort.enough
+
+        while len(alive) > 1 and is_needed() and self._has_time():
             steps *= 2
             alive = [self._go_on(one, effort.paced(one.family, steps)) for one in alive]
             leader, alive = min(alive, key=lambda one: one.error), self._promising(alive)[: len(alive) // 2]
-        return (alive[0], True) if alive and self._least_error > effort.enough else (leader, False)
+        return (alive[0], True) if alive and is_needed() else (leader, False)
 
     def _train_leader(self, leader: Fitted, is_worth_it: bool, trial: int, effort: Effort) -> None:
         least = max(NEGLIGIBLE, AT_THE_FLOOR * self.data.floor * leader.family.is_low_rank)
