@@ -1,7 +1,7 @@
 """The errors that `fit` and `audit` state, and their error bars, against 20,000 fresh draws.
 
-`--guard` measures what the guard costs instead. Results are appended to a file as they finish, so the same command
-resumes.
+`--guard` measures what the guard costs instead, and `--untidy` the errors that `learn` states where runs fail or
+come in groups. Results are appended to a file as they finish, so the same command resumes.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from statistics import mean, median
 from unittest.mock import patch
 
 import torch
+import untidy
 from safetensors.torch import load_file, save_file
 from suite import PROBLEMS
 
@@ -125,12 +126,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", type=Path, default=Path("runs/error"))
     parser.add_argument("--guard", action="store_true")
+    parser.add_argument("--untidy", choices=untidy.PARTS)
     parser.add_argument("--sizes", type=int, nargs="+", default=[30, 300, 100])
-    parser.add_argument("--seeds", type=int, nargs="+", help="By default 0 to 4, or with --guard 0 to 2.")
+    parser.add_argument("--seeds", type=int, nargs="+", help="By default five, three for --guard, ten for --untidy.")
     parser.add_argument("--workers", type=int, default=2, help="0 prints what is there")
     options = parser.parse_args()
-    seeds, path = options.seeds or range(3 if options.guard else 5), options.folder / "results.jsonl"
-    if options.guard:
+    seeds = options.seeds or range(10 if options.untidy else 3 if options.guard else 5)
+    path, show = options.folder / "results.jsonl", print_guard if options.guard else print_honesty
+    if options.untidy:
+        function, names, show = untidy.PARTS[options.untidy]
+        cases = [[options.untidy, name, seed] for seed in seeds for name in names]
+    elif options.guard:
         function, cases = (
             guard_case,
             [[*pair, on, seed] for seed, pair, on in itertools.product(seeds, GUARDED, (True, False))],
@@ -151,7 +157,7 @@ def main():
             for future in as_completed(waiting):
                 with path.open("a") as file:
                     print(json.dumps(future.result()), file=file)
-    (print_guard if options.guard else print_honesty)(finished())
+    show(finished())
 
 
 if __name__ == "__main__":

@@ -96,7 +96,7 @@ def test_audits_are_unbiased_and_their_limits_cover(sines, monkeypatch):
 def test_rows_are_picked_as_often_as_their_chances_say():
     u, stream, picked = torch.cat([randn(38).square(), torch.tensor([1e9, 30.0])]), np.random.default_rng(0), zeros(40)
     for _ in range(2000):
-        rows, chances = auditing.aimed_rows(u, 8, stream)
+        rows, chances = auditing.aimed_rows(auditing.EVEN_SHARE + u, 8, stream)
         assert len(rows.unique()) == 8
         picked[rows] += 1 / chances / 2000
     assert_close(picked, torch.ones_like(picked), atol=0.3, rtol=0)

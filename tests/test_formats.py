@@ -63,10 +63,9 @@ def test_store(stored):
     alone = cr.Samples.load(folder / "store", fixture_problem().prior)
     assert torch.equal(alone.y, expected["y"])
     assert (len(alone.derivative_rows), alone.output_names) == (10, ("u", "v", "w"))
-    first_chunk = load_file(min((folder / "store/values").iterdir()))["x"]
     extended = cr.sample(fixture_problem(), 12, store=folder / "store")
     assert_close(extended.x[:10], expected["x"])
-    assert extended.counts.values == len(first_chunk) + 2  # One stored chunk is run again as a check.
+    assert extended.counts.values == 1 + 2  # One stored run is repeated as a check.
     again = cr.reduce(extended[:10], 2, 2, "coupled", output_norm=[1.0, 2.0, 3.0])
     assert again.counts.vjps == 1
     assert again.bounds.upper == pytest.approx(cr.Reduction.load(folder / "reduction.safetensors").bounds.upper)

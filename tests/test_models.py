@@ -362,6 +362,12 @@ def test_a_failed_run_on_a_umbridge_server(server, fault):
     assert_close(samples.y, reference(samples.x))
 
 
+def test_requests_that_wait_behind_a_slow_one_do_not_fail_with_it(server):
+    model = cr.UMBridgeModel(server, "both", {"slow at": float(PRIOR.sample(8)[2, 0])}, timeout=2)
+    with pytest.warns(cr.ReliabilityWarning, match="did not answer"):
+        assert cr.sample(cr.Problem(model, PRIOR), 8).failed == (2,)
+
+
 def test_ctrl_c_ends_the_wait_for_a_umbridge_server(server, monkeypatch):
     model = cr.UMBridgeModel(server, "both")
     with ctrl_c_in_a_worker() as hang, pytest.raises(KeyboardInterrupt):

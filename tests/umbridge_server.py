@@ -25,6 +25,7 @@ class Sine(umbridge.Model):
 
     def __call__(self, parameters, config):
         time.sleep(config.get("sleep", 0))
+        time.sleep(5 * (parameters[0][0] == config.get("slow at")))
         if "fault" in config and parameters[0][0] > 0.5:
             if config["fault"] == "error":
                 raise ArithmeticError("The solver diverged.")

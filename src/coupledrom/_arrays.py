@@ -143,3 +143,17 @@ def as_bytes(size: float | str) -> int:
         raise ValueError(f"max_memory must be a number of bytes or a size such as '2GB', not {size!r}.")
     unit = 1024 ** list(_UNITS).index(match[2]) if match[3] else _UNITS[match[2]]
     return int(float(match[1]) * unit)
+
+
+def loses_spread(centres: Tensor, widths: Tensor, dtype: torch.dtype) -> bool:
+    """Whether `dtype` has under a thousand steps across the range of some entry, because of its offset."""
+    is_offset = (widths > 0) & (centres.abs() > widths)
+    return bool((is_offset & (torch.finfo(dtype).eps * centres.abs() > 1e-3 * widths)).any())
+
+
+def narrow_dtype(value: Any) -> torch.dtype | None:
+    """That of an array or a DataFrame, if it is a float with fewer digits than float64."""
+    kinds: Any = getattr(value, "dtypes", None)
+    kinds = list(kinds) if hasattr(kinds, "iloc") else [getattr(value, "dtype", None)]
+    names = (str(kind).removeprefix("torch.") for kind in kinds)
+    return next((getattr(torch, name) for name in names if name in ("float32", "float16", "bfloat16")), None)

@@ -1,5 +1,6 @@
 """Atomic writes, and the versioned safetensors container that every stored format uses."""
 
+import errno
 import hashlib
 import json
 import os
@@ -10,11 +11,35 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import torch
+from filelock import FileLock, Timeout
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+
+class DamagedFile(ValueError):
+    """A stored file is missing, or is not as it was written."""
+
+
+@contextmanager
+def only_writer(folder: Path) -> Iterator[None]:
+    """Refuse to go on if another job is writing to `folder`. The system frees the lock of a process that dies."""
+    lock = FileLock(folder / ".lock")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise ValueError(f"Another job is writing to {folder}. Wait until it ends, or give another folder.") from None
+    except OSError as error:
+        # A folder that cannot be written to needs no lock, and can still be read.
+        if error.errno not in (errno.EACCES, errno.EROFS) or not folder.is_dir():
+            raise
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 @contextmanager
@@ -75,25 +100,25 @@ def write_container(
 def read_container(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors and info of a `kind` file of version `newest` or older. No code in the file is run."""
     if not Path(path).is_file():
-        raise ValueError(f"There is no file at {path}. Give the path of a saved {kind}.")
+        raise DamagedFile(f"There is no file at {path}. Give the path of a saved {kind}.")
     try:
         with safe_open(path, framework="pt") as file:
             metadata = file.metadata() or {}
             _check_format(path, metadata, kind, newest)
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
-        raise ValueError(
+        raise DamagedFile(
             f"{path} is truncated, or is not a coupledrom {kind} file ({error}). Copy or save it again."
         ) from error
     if digest(tensors, metadata.get("info", "")) != metadata.get("sha256"):
-        raise ValueError(f"{path} is damaged: its checksum does not match. Copy or save it again.")
+        raise DamagedFile(f"{path} is damaged: its checksum does not match. Copy or save it again.")
     return tensors, json.loads(metadata["info"])
 
 
 def _check_format(path: PathLike, metadata: Mapping[str, str], kind: str, newest: int) -> None:
     found, version = metadata.get("format", ""), metadata.get("version", "")
     if not found.startswith("coupledrom.") or not version.isdecimal():
-        raise ValueError(f"{path} was not written by coupledrom. Give the path of a saved {kind}.")
+        raise DamagedFile(f"{path} was not written by coupledrom. Give the path of a saved {kind}.")
     if found != f"coupledrom.{kind}":
         raise ValueError(f"{path} holds a {found.removeprefix('coupledrom.')}, not a {kind}.")
     if int(version) > newest:

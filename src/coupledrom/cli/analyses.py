@@ -202,4 +202,5 @@ def _publish(job: Job, name: str, section: str, result: _Result) -> None:
     job.on_first(write)
     job.say(result.summary)
     job.say(format_table(header[: result.printed], [row[: result.printed] for row in rows[:PRINTED_ROWS]]))
+    csv_file = job.out / csv_file.name
     job.say(f"Wrote all {len(rows):,} rows to {csv_file} and {json_file.name}, and the figure to {image_file.name}.")

@@ -7,7 +7,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal
@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # For names that the terminal cannot show.
     signals = list[int]()
     try:
-        with warnings.catch_warnings(), _interrupting_on_sigterm(signals):
+        with warnings.catch_warnings(), _interrupting_on_signals(signals):
             _dispatch(command, arguments, _collect_warnings())
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -62,21 +62,23 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _interrupting_on_sigterm(received: list[int]) -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, so that a study keeps its best surrogate and no run is left behind."""
+def _interrupting_on_signals(received: list[int]) -> Iterator[None]:
+    """Treat SIGTERM and SIGHUP as Ctrl-C, so that a study keeps its best surrogate."""
 
     def interrupt(number: int, frame: Any) -> None:
         received.append(number)
         raise KeyboardInterrupt
 
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, interrupt)
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # Under nohup, SIGHUP must stay ignored.
+    numbers = [number for number in numbers if signal.getsignal(number) is not signal.SIG_IGN]
+    is_main = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, interrupt) for number in numbers if is_main}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
 def _dispatch(command: str, arguments: list[str], notes: list[str]) -> None:
@@ -99,7 +101,7 @@ def _dispatch(command: str, arguments: list[str], notes: list[str]) -> None:
         if options.out is None:
             raise ValueError("Give the folder for the results, as --out DIR.")
         job = import_module("coupledrom.cli.job").Job(config, Path(options.out), options.overwrite, notes)
-        with job:
+        with job, job.building(command) if module == "stages" else nullcontext():
             getattr(import_module(f"coupledrom.cli.{module}"), command)(job)
         return
     _add_arguments(command, parser)

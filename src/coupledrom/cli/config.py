@@ -22,6 +22,7 @@ class ProblemConfig:
         output_mesh: The same for the output.
         command: In place of model: a program and its arguments. args then has the other arguments of CommandModel.
         drop_outputs: The names or indices of outputs to leave out.
+        failure_marker: What the model returns where it fails: a number in any output, or a list for the whole row.
     """
 
     model: str | None = None
@@ -31,6 +32,7 @@ class ProblemConfig:
     output_mesh: str | None = None
     command: list[Any] | None = None
     drop_outputs: Selectors | None = None
+    failure_marker: float | list[float] | None = None
 
 
 @dataclass
@@ -83,6 +85,8 @@ class DataConfig:
         output_file: A table of the outputs, if file has only the inputs.
         gradient_file: A table of the gradients, or one for each output.
         skip_failed: Leave out the runs that have no number for an output.
+        groups: The columns, or the array, that label each run's group. A group stays on one side of every split.
+        failure_marker: What stands for a failed run: a number in any output, or a list for the whole row.
     """
 
     file: str | None = None
@@ -99,6 +103,8 @@ class DataConfig:
     output_file: str | None = None
     gradient_file: dict[str, str] | list[str] | str | None = None
     skip_failed: bool = False
+    groups: Selectors | None = None
+    failure_marker: float | list[float] | None = None
 
 
 @dataclass

@@ -2,7 +2,8 @@
 
 import contextlib
 import multiprocessing
-from collections.abc import Callable
+import shutil
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from functools import cached_property
 from pathlib import Path
@@ -13,15 +14,19 @@ import psutil
 import torch
 
 from coupledrom._arrays import as_count
+from coupledrom._files import digest, only_writer
 from coupledrom._random import derived_seed, random_stream
 from coupledrom.cli import sources, user_code
 from coupledrom.cli.config import Config, ProblemConfig
-from coupledrom.cli.folder import RunFolder
+from coupledrom.cli.folder import UNFINISHED, RunFolder
+from coupledrom.cli.parsing import dump_config
 from coupledrom.executables.model import MOST_WORKERS
-from coupledrom.io.folder import METRICS, STORE
+from coupledrom.io.folder import METRICS, RESULTS, STORE
+from coupledrom.io.writing import write_text
 from coupledrom.priors import Prior
 from coupledrom.sampling import Problem, Samples, sample
 from coupledrom.sampling.group import Group
+from coupledrom.sampling.runner import Runner
 from coupledrom.sampling.store import StoreMismatch
 from coupledrom.surrogate import Surrogate, audit
 
@@ -32,6 +37,8 @@ class Job:
     """One command on `config`. Under torchrun every process computes, and the first alone writes and prints.
 
     Attributes:
+        out: The folder of the run. `folder` is where results are written, which may be a draft of it.
+        replaces: Whether earlier results may be replaced: with --overwrite, or to finish the same command.
         notes: The warnings so far.
         reports_later: Whether a later step will write the report.
     """
@@ -40,7 +47,8 @@ class Job:
         self.config, self.folder, self.overwrite, self.notes = config, RunFolder(out), overwrite, notes
         self.group, self.is_live = Group.join(None, config.sample.rank_timeout), config.data.file is None
         self._pool: ProcessPoolExecutor | None = None
-        self.reports_later = False
+        self._checksum = ""
+        self.out, self.replaces, self.reports_later = self.folder, overwrite, False
         self.folder.settings()
 
     def __enter__(self) -> Self:
@@ -57,9 +65,36 @@ class Job:
         if isinstance(error, BrokenExecutor):
             raise ValueError(str(error)) from error
 
+    @contextlib.contextmanager
+    def building(self, command: str) -> Iterator[None]:
+        """Be the only stage that writes to the folder. Old results stay as they are until the new ones are whole."""
+        mark, is_first = self.out / UNFINISHED, self.group.rank == 0
+        checksum = digest({}, command + dump_config(self.config))
+        with contextlib.ExitStack() as stack:
+            is_new = not self.out.path.exists()
+            if is_first:
+                stack.enter_context(only_writer(self.out.path))
+                if is_new:
+                    stack.callback(self._remove_if_empty)
+            self._checksum, self.replaces = checksum, self.overwrite or (mark.exists() and mark.read_text() == checksum)
+            if self.overwrite and self.group.broadcast(any((self.out / name).exists() for name in RESULTS)):
+                path = stack.enter_context(self.out.draft()).path if is_first else None
+                self.folder = RunFolder(self.group.broadcast(path))
+            yield
+        self.on_first(self.out.remove, UNFINISHED)
+
+    def begin(self) -> None:
+        """Note that the results from now on are this command's, so that it can go on if it is cut short."""
+        if self.folder is self.out:
+            self.on_first(write_text, self.out / UNFINISHED, self._checksum)
+
+    def _remove_if_empty(self) -> None:
+        if not any(self.out.path.glob("[!.]*")):
+            shutil.rmtree(self.out.path, ignore_errors=True)
+
     def claim(self, *names: str) -> None:
         """Make sure that these results may be written."""
-        if not self.overwrite:
+        if not self.replaces:
             self.folder.require_absent(*names)
         self.group.gather(None)
 
@@ -102,11 +137,10 @@ class Job:
     def analysed(self) -> Samples:
         """The samples for an analysis: those of the study in the folder, if there is one."""
         if self.is_live and self.learns and "study" in self.folder.read_json(METRICS):
-            from coupledrom.learning.journal import Journal
-            from coupledrom.learning.runs import samples_of
+            from coupledrom.learning.driver import stored_samples
 
-            journal = Journal(self.folder / STORE, self.problem, self.config.seed)
-            return samples_of(self.problem, journal.batches(with_samples=True))
+            runner = Runner(self.executor(), self.group)
+            return stored_samples(self.out / STORE, self.problem, self.config.seed, runner)
         return self.samples
 
     @cached_property
@@ -142,7 +176,7 @@ class Job:
                 raise ValueError(
                     f"{error.finding} Give another --out, or --overwrite to set the store aside."
                 ) from None
-            self.say(f"{error.finding} It is now at {self.folder.set_store_aside()}.")
+            self.say(f"{error.finding} It is now at {self.out.set_store_aside()}.")
             self.__dict__.pop("samples", None)
             return stage()
 
@@ -152,7 +186,7 @@ class Job:
         return sample(problem, n, seed, method=method, derivatives=derivatives, **settings)
 
     def _store(self, subfolder: str) -> Path | None:
-        return self.folder / STORE / subfolder if self.config.sample.store else None
+        return self.out / STORE / subfolder if self.config.sample.store else None
 
     def executor(self) -> ProcessPoolExecutor | None:
         """The workers, if the config asks for any."""
@@ -168,7 +202,7 @@ class Job:
         runs = self.all_stored
         count = as_count(self.config.fit.calibration or 0, "fit.calibration", least=0, most=len(runs) - 1)
         aside = torch.from_numpy(random_stream(self.config.seed, "calibration").permutation(len(runs)) < count)
-        aside = aside[runs.first_occurrences]
+        aside = aside[runs.first_in_group]
         return (runs[~aside], runs[aside]) if aside.any() else (runs, None)
 
 

@@ -57,19 +57,20 @@ def build_problem(config: Config) -> Problem:
             found = user_code.made(found, arguments, model)
     else:
         raise ValueError(f"problem.model must be {', '.join(BUILT_IN)}, file.py:name or a URL, not {model!r}.")
-    meshes, names = _meshes(config), config.problem.output_names
+    meshes, names, marker = _meshes(config), config.problem.output_names, config.problem.failure_marker
     if isinstance(found, Problem):
         meshes = {name: mesh or getattr(found, name) for name, mesh in meshes.items()}
     prior = build_prior(config.prior, meshes["input_mesh"])
     if isinstance(found, Problem):
         prior, names = prior or _adjusted(found.prior, config.prior), names or found.output_names
+        marker = found.failure_marker if marker is None else marker
         found = found.simulator
     if prior is None:
         raise ValueError(
             "The model needs a prior: give prior.mean and prior.std, prior.low and prior.high, or prior.file."
         )
     dropped = select(config.problem.drop_outputs, names, len(names) if names else 2**20, "outputs")
-    return Problem(found, prior, names, drop_outputs=dropped, **meshes)
+    return Problem(found, prior, names, drop_outputs=dropped, failure_marker=marker, **meshes)
 
 
 def read_stored(config: Config) -> Samples:

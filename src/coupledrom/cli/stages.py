@@ -17,14 +17,14 @@ from coupledrom.cli.config import Config, Selectors
 from coupledrom.cli.job import Job
 from coupledrom.cli.sources import read_numbers, select
 from coupledrom.io.folder import (
-    ANALYSES,
-    DRAWS,
+    ANALYSIS_FILES,
     FIT_FILES,
     LOGS,
     METRICS,
-    PREDICTIVE,
     REDUCTION,
     REPORT,
+    RESULTS,
+    STORE,
     SURROGATE,
     analysis_files,
 )
@@ -40,7 +40,6 @@ from coupledrom.surrogate.families.data import validation_mask
 from coupledrom.training.trainer_options import tensorboard_logger
 
 _SOURCE_SECTIONS = ("seed", "problem", "prior", "data", "sample")
-_ANALYSIS_FILES = (DRAWS, PREDICTIVE, *(name for analysis in ANALYSES for name in analysis_files(analysis)))
 _LEARN_KEYS = (
     *("sample.workers", "sample.rank_timeout", "reduce.output_norm", "reduce.output_transform", "reduce.max_memory"),
     *("fit.network", "fit.steps", "fit.progress", "fit.tensorboard"),
@@ -60,7 +59,7 @@ def run(job: Job) -> None:
     ):
         job.claim(REDUCTION)
     further = _claim_analyses(job)
-    reduction = job.retry_on_new_store(lambda: _reduce(job, *_ANALYSIS_FILES * job.overwrite))
+    reduction = job.retry_on_new_store(lambda: _reduce(job, *ANALYSIS_FILES * job.overwrite))
     _fit(job, reduction)
     return _conclude(job, further)
 
@@ -75,33 +74,36 @@ def learn(job: Job) -> None:
         raise ValueError("The goals under reduce are for the three stages. A study takes learn.output_goal.")
     if ignored := _unused_by_learn(config):
         job.say(f"learn chooses these itself, so they are not used: {', '.join(ignored)}.")
-    if folder.read_json(METRICS).get("study", {}).get("stopped") != "interrupted":
+    if job.replaces or folder.read_json(METRICS).get("study", {}).get("stopped") not in ("interrupted", "outage"):
         job.claim(*FIT_FILES, REDUCTION, METRICS)
     further = _claim_analyses(job)
     source = job.problem if job.is_live else job.all_stored
-    live = {"executor": job.executor()} if job.is_live else {}
+    live = {"executor": job.executor(), "store": job.out / STORE} if job.is_live else {}
     settings: dict[str, Any] = asdict(config.learn) | live | _output_settings(job, source)
     settings |= {"steps": config.fit.steps, "progress": config.fit.progress, "trainer_options": _lightning(job)}
     settings["network"] = _network(job, config.learn.r, config.learn.s)
     if (goal := config.learn.output_goal) is not None:
         settings["output_goal"] = _outputs(source, goal)
-    if config.learn.start is not None and Path(config.learn.start).resolve() == (folder / SURROGATE).resolve():
+    if config.learn.start is not None and Path(config.learn.start).resolve() == (job.out / SURROGATE).resolve():
         raise ValueError("learn.start is the surrogate that this study would replace. Give another folder as --out.")
 
     def attempt() -> "cr.Study":
-        if job.overwrite:
-            job.on_first(folder.remove, *FIT_FILES, REDUCTION, METRICS, *_ANALYSIS_FILES)
-        job.on_first(folder.record, config, *_SOURCE_SECTIONS, "learn", "reduce", "fit")
-        return cr.learn(source, seed=config.seed, out=folder.path, **settings)
+        # With --overwrite this is a draft. Stored runs have no store, and so nothing to go on from.
+        if job.overwrite or (job.replaces and not job.is_live):
+            job.on_first(folder.remove, *RESULTS)
+        job.begin()
+        sections = *_SOURCE_SECTIONS, "learn", "reduce", "fit"
+        with folder.recording(config, *sections) if job.group.rank == 0 else contextlib.nullcontext():
+            return cr.learn(source, seed=config.seed, out=folder.path, **settings)
 
     study = job.retry_on_new_store(attempt)
-    if study.stopped == "interrupted":
-        raise KeyboardInterrupt
+    if study.stopped in ("interrupted", "outage"):
+        raise KeyboardInterrupt if study.stopped == "interrupted" else ValueError(study.message)
     job.analysed = study.samples
     if further:
         _conclude(job, further)
     else:
-        job.say(f"Wrote {folder / SURROGATE} and {folder / REPORT}.")
+        job.say(f"Wrote {job.out / SURROGATE} and {job.out / REPORT}.")
 
 
 def sample(job: Job) -> None:
@@ -124,11 +126,11 @@ def reduce(job: Job) -> None:
 def fit(job: Job) -> None:
     """Train on the saved reduction."""
     job.claim(SURROGATE)
-    reduction = Reduction.load(job.folder.require(REDUCTION, "reduce"))
+    reduction = Reduction.load(job.out.require(REDUCTION, "reduce"))
     job.notes.extend(job.folder.read_json(METRICS).get("warnings", []))
     if not reduction.was_made_from(job.samples):
         raise ValueError(
-            f"The reduction in {job.folder.path} is of other samples. Use the config.yaml there, or reduce again."
+            f"The reduction in {job.out.path} is of other samples. Use the config.yaml there, or reduce again."
         )
     _fit(job, reduction)
     _conclude(job, [])
@@ -258,6 +260,7 @@ def _reduce(job: Job, *stale: str) -> Reduction:
         reduction.save(job.folder / REDUCTION)
         write_json(job.folder / METRICS, metrics)
 
+    job.begin()
     job.on_first(write)
     job.say(f"Derivatives: {derivatives}.\n{reduction}")
     return reduction
@@ -304,6 +307,7 @@ def _fit(job: Job, reduction: Reduction) -> None:
         job.folder.record(job.config, "fit", "audit")
         surrogate.save(job.folder / SURROGATE)
 
+    job.begin()
     job.on_first(write)
 
 
@@ -318,5 +322,5 @@ def _conclude(job: Job, further: list[str]) -> None:
     for name in further:
         getattr(analyses, name)(job)
     job.on_first(rebuild_report, job.folder)
-    job.say(f"Wrote {job.folder / SURROGATE} and {job.folder / REPORT}.")
+    job.say(f"Wrote {job.out / SURROGATE} and {job.out / REPORT}.")
     job.say(job.folder.read_json(METRICS)["fit"]["advice"])

@@ -117,6 +117,12 @@ class CommandModel(SolverModel):
         readers = [one if callable(one) else str(one) for one in (program.output, program.gradient)]
         return words, [one.text for one in program.templates.values()], readers, program.columns, program.env
 
+    def source_files(self) -> dict[str, Path]:
+        found = {path.name: path for word in self._program.command if (path := Path(word.text)).is_absolute()}
+        for name, path in self._program.files.items():
+            found |= {name: path} | {f"{name}/{one.relative_to(path).as_posix()}": one for one in path.rglob("*")}
+        return {name: path for name, path in found.items() if os.path.isfile(path) and path.suffix != ".pyc"}  # noqa: PTH113
+
     def with_names(self, shape: tuple[int, ...], inputs: Sequence[str] | None, outputs: Sequence[str] | None) -> Model:
         model, program, d = copy.copy(self), self._program, math.prod(shape)
         if self._selection is not None or (program.inputs and inputs is None and len(program.inputs) == d):
@@ -157,7 +163,7 @@ class CommandModel(SolverModel):
 
 @dataclass(frozen=True)
 class _Program:
-    """One run, from an input to its outputs and Jacobian. `shapes` gets that of the first outputs."""
+    """One run, from an input to its outputs and Jacobian. `shapes` gets those of the first three outputs."""
 
     command: list[Template]
     templates: dict[str, Template]
@@ -226,9 +232,10 @@ class _Program:
             raise FailedRun(f"it wrote {y.size} outputs, but the problem names {len(self.outputs)}")
         if not np.isfinite(y).any():
             raise FailedRun("its outputs are NaN")
-        self.shapes.extend([] if self.shapes else [y.shape])
-        if y.shape != self.shapes[0]:
-            raise FailedRun(f"its outputs have the shape {y.shape}, and those of the first run {self.shapes[0]}")
+        self.shapes.extend([y.shape] * (len(self.shapes) < 3))
+        # The very first run may be the odd one.
+        if usual := next((one for one in self.shapes if one != y.shape and self.shapes.count(one) > 1), None):
+            raise FailedRun(f"its outputs have the shape {y.shape}, and those of the first runs {usual}")
         if self.gradient is None:
             return y, None
         if callable(self.gradient):

@@ -1,22 +1,20 @@
 """Running one command in a folder, and ending all that it started."""
 
 import contextlib
+import multiprocessing
 import os
-import signal
 import subprocess
+import sys
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-import psutil
-
 from coupledrom._waiting import WAKE_SECONDS
+from coupledrom.executables import tree
 from coupledrom.models.failures import FailedRun, Unavailable
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
-# Every process of a run inherits this variable, so one that has left its parent can still be found.
-MARK = "COUPLEDROM_RUN"
 
 
 def execute(
@@ -26,7 +24,7 @@ def execute(
 
     Setting `stop` ends it from another thread.
     """
-    variables = {**os.environ, **environment, MARK: str(folder)}
+    variables = {**os.environ, **environment, tree.MARK: str(folder)}
     with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
         try:
             process = subprocess.Popen(
@@ -43,33 +41,42 @@ def execute(
     # A thread wakes this one the moment that the process ends, which polling would not.
     waiter, start = threading.Thread(target=process.wait, daemon=True), time.monotonic()
     waiter.start()
-    try:
-        while waiter.is_alive():
-            if stop.is_set() or (timeout is not None and time.monotonic() - start > timeout):
-                raise FailedRun("it was stopped" if stop.is_set() else f"it hit the time-out of {timeout:g} s")
-            waiter.join(WAKE_SECONDS)
-        if status := process.returncode:
-            ending = f"was killed by signal {-status}" if status < 0 else f"exited with the status {status}"
-            raise FailedRun(f"it {ending}{_last_words(folder)}")
-    except BaseException:
-        _end_tree(process, str(folder))
-        raise
+    parent = multiprocessing.parent_process()
+    with _watched(process.pid, str(folder)):
+        try:
+            while waiter.is_alive():
+                if stop.is_set() or (timeout is not None and time.monotonic() - start > timeout):
+                    raise FailedRun("it was stopped" if stop.is_set() else f"it hit the time-out of {timeout:g} s")
+                # A pool's workers outlive a script that is killed.
+                if parent is not None and not parent.is_alive():
+                    raise Unavailable("The process that asked for this run has ended.")
+                waiter.join(WAKE_SECONDS)
+            if status := process.returncode:
+                ending = f"was killed by signal {-status}" if status < 0 else f"exited with the status {status}"
+                raise FailedRun(f"it {ending}{_last_words(folder)}")
+        except BaseException:
+            tree.end(process.pid, str(folder), is_running=process.returncode is None)
+            process.wait()
+            raise
 
 
-def _end_tree(process: subprocess.Popen, mark: str) -> None:
-    tree = list[psutil.Process]()
-    if process.returncode is None:
-        with contextlib.suppress(psutil.Error):
-            root = psutil.Process(process.pid)
-            tree = [root, *root.children(recursive=True)]
-    if hasattr(os, "killpg"):
-        with contextlib.suppress(OSError):
-            os.killpg(process.pid, signal.SIGKILL)
-    for other in psutil.process_iter():
-        with contextlib.suppress(psutil.Error, OSError):
-            if other in tree or other.environ().get(MARK) == mark:
-                other.kill()
-    process.wait()
+@contextlib.contextmanager
+def _watched(pid: int, mark: str) -> Iterator[None]:
+    """End that run if this process dies in the block, by whatever signal.
+
+    A shell waits on a pipe that the system closes then. So no handler is needed, and any thread may make runs.
+    """
+    if os.name != "posix":
+        yield
+        return
+    command = ["/bin/sh", "-c", 'read _ || exec "$@"', "sh", sys.executable, tree.__file__, str(pid), mark]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True
+    ) as watcher:
+        try:
+            yield
+        finally:
+            watcher.kill()
 
 
 def _last_words(folder: Path) -> str:

@@ -27,6 +27,10 @@ def analysis_files(name: str) -> tuple[str, ...]:
     return tuple(f"{name}.{suffix}" for suffix in ("json", "csv", "png"))
 
 
+ANALYSIS_FILES = (DRAWS, PREDICTIVE, *(name for analysis in ANALYSES for name in analysis_files(analysis)))
+RESULTS = (*FIT_FILES, REDUCTION, METRICS, *ANALYSIS_FILES)
+
+
 class Folder:
     """The folder at `path`."""
 
@@ -37,6 +41,14 @@ class Folder:
 
     def __truediv__(self, name: str) -> Path:
         return self.path / name
+
+    @property
+    def holds_study(self) -> bool:
+        """Whether its metrics are those of a study. Damaged ones may have been."""
+        try:
+            return "study" in self.read_json(METRICS)
+        except ValueError:
+            return True
 
     def require_absent(self, *names: str) -> None:
         """Refuse to go on if one of these results is there."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from coupledrom._arrays import ArrayLike
 from coupledrom._files import PathLike
 from coupledrom._names import key
 from coupledrom.io import matlab, separate
@@ -34,6 +35,8 @@ class Runs:
     output_names: Sequence[str] | None
     skip_failed: bool = False
     matlab_file: Path | None = None
+    groups: Any = None
+    failure_marker: ArrayLike | None = None
 
     def under(self, prior: Prior | None, input_mesh: Mesh | None = None, output_mesh: Mesh | None = None) -> Samples:
         """The runs as samples of `prior`, or of a fitted one."""
@@ -59,6 +62,8 @@ def read_runs(
     skip_failed: bool = False,
     input_mesh: Mesh | None = None,
     output_mesh: Mesh | None = None,
+    groups: Selectors | None = None,
+    failure_marker: ArrayLike | None = None,
     **text_options: Any,
 ) -> Samples:
     """Read stored runs from a table (text, gzipped text, .xlsx, Parquet, .npy), or from .npz, HDF5, .mat or .npy files.
@@ -78,11 +83,13 @@ def read_runs(
         skip_failed: Leave out the runs that have no number for an output, and list them in `failed`.
         input_mesh: Where the input lies, if it is a field.
         output_mesh: Where the output lies.
+        groups: The columns of `file`, or the array, that label each run's group, as for `Samples`.
+        failure_marker: As for `Samples`.
         **text_options: `encoding`, `decimal`, `header` and a workbook's `sheet`, where the file leaves them ambiguous.
     """
     names = None if prior is None else prior.names
-    files = output_file, gradient_file
-    runs = load_runs(file, inputs, outputs, gradients, gradient_rows, names, *files, skip_failed, **text_options)
+    more = output_file, gradient_file, skip_failed, groups, failure_marker
+    runs = load_runs(file, inputs, outputs, gradients, gradient_rows, names, *more, **text_options)
     return runs.under(prior, input_mesh, output_mesh)
 
 
@@ -96,25 +103,33 @@ def load_runs(
     output_file: PathLike | None = None,
     gradient_file: GradientFiles | None = None,
     skip_failed: bool = False,
+    groups: Selectors | None = None,
+    failure_marker: ArrayLike | None = None,
     **text_options: Any,
 ) -> Runs:
     """As `read_runs`, with the inputs in the order of the prior's `names`."""
     path, options = Path(file), TextOptions(**text_options)
     if output_file is None and gradient_file is None and path.is_dir():
-        runs = _from_arrays(_folder_of_arrays(path), inputs, outputs, gradients, names, gradient_rows)
+        runs = _from_arrays(_folder_of_arrays(path), inputs, outputs, gradients, names, gradient_rows, groups)
     elif output_file is None and gradient_file is None and is_array_file(path) and path.suffix.lower() != ".npy":
         with open_arrays(path) as arrays:
-            runs = _from_arrays(arrays, inputs, outputs, gradients, names, gradient_rows)
+            runs = _from_arrays(arrays, inputs, outputs, gradients, names, gradient_rows, groups)
     else:
         if output_file is None and (outputs is None or (inputs is None and names is None)):
             raise ValueError(f"Say which columns of {path} are the inputs and which the outputs.")
         chosen = [None if one is None else listed(one) for one in (inputs, outputs)]
-        table = open_table(path, [*(chosen[0] or names or ()), *(chosen[1] or ())], options)
+        labels = [] if groups is None else listed(groups)
+        table = open_table(path, [*(chosen[0] or names or ()), *(chosen[1] or ()), *labels], options)
         other = table if output_file is None else open_table(Path(output_file), chosen[1] or (), options)
         if inputs is None and names is not None and (table.columns.names or output_file is None):
             chosen[0] = list(names)
+        grouping = table.columns.select(labels) if labels else []
+        if chosen[0] is None and grouping:
+            chosen[0] = [index for index in separate.columns_of(table, None, other, False) if index not in grouping]
         runs = _from_tables((table, other), chosen, gradients, gradient_file, names, options, skip_failed)
-    return replace(runs, skip_failed=skip_failed)
+        if grouping:
+            runs = replace(runs, groups=list(zip(*(separate.labels_in(table, one) for one in grouping), strict=True)))
+    return replace(runs, skip_failed=skip_failed, failure_marker=failure_marker)
 
 
 def _folder_of_arrays(path: Path) -> ArrayFile:
@@ -132,6 +147,7 @@ def _from_arrays(
     gradients: Any,
     wanted: Sequence[str] | None,
     rows: str | None,
+    groups: Selectors | None,
 ) -> Runs:
     def joined(selectors: Selectors) -> tuple[np.ndarray, list[str] | None, list[tuple[int, ...]]]:
         known = list(arrays.variables)
@@ -169,7 +185,8 @@ def _from_arrays(
         indices = np.flatnonzero(indices) + arrays.is_matlab
     if arrays.is_matlab and dense is not None:
         dense, indices = matlab.as_meant(x, y, dense, indices, (input_shapes, output_shapes), str(arrays.path), is_mask)
-    return Runs(x, y, dense, indices, input_names, output_names, matlab_file=arrays.path if arrays.is_matlab else None)
+    runs = Runs(x, y, dense, indices, input_names, output_names, matlab_file=arrays.path if arrays.is_matlab else None)
+    return runs if groups is None else replace(runs, groups=joined(groups)[0])
 
 
 def _from_tables(

@@ -30,6 +30,11 @@ def columns_of(table: Table, selectors: list[Selector] | None, other: Table, rep
     return [index for index in range(table.columns.width) if index not in left_out]
 
 
+def labels_in(table: Table, index: int) -> list[float | str]:
+    """One column as labels, in which neither case nor the way of writing a number matters. A missing one is empty."""
+    return ["" if is_missing(cell) else _value(cell) for cell in table.cells(index)]
+
+
 def require_same_runs(first: Table, chosen: Sequence[int], other: Table) -> None:
     """Refuse tables with unlike numbers of rows, or unlike labels. The columns `chosen` of the first are no labels."""
     counts = [len(table.cells(0)) for table in (first, other)]

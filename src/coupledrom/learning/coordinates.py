@@ -17,6 +17,7 @@ from coupledrom.reduction.goal import read_goal
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.norm import NormLike
 from coupledrom.sampling import Samples
+from coupledrom.sampling.findings import require_workable
 from coupledrom.sampling.transform import TransformLike, from_log_scale, log_mask
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.errors import ErrorScale
@@ -42,6 +43,7 @@ class Coordinates:
         samples: Samples, norm: NormLike | None, transform: TransformLike | None, goal: GoalLike | None = None
     ) -> "Coordinates":
         """Those that the user asked for."""
+        require_workable(samples)
         logged = log_mask(transform, samples.output_dim, samples.output_names)
         wanted = read_goal(goal, "output", samples.y, "output_goal", samples.output_names)
         if logged is not None and wanted is not None:

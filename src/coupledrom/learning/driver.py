@@ -33,8 +33,13 @@ from coupledrom.reduction import GoalLike
 from coupledrom.reduction.norm import NormLike, warn_if_swamped
 from coupledrom.sampling import Problem, Samples
 from coupledrom.sampling.draw import require_problem, with_values
+from coupledrom.sampling.findings import markers_in
 from coupledrom.sampling.group import Group
+from coupledrom.sampling.identity import require_same_model
+from coupledrom.sampling.live import LiveDerivatives
+from coupledrom.sampling.outages import Outage
 from coupledrom.sampling.runner import Runner
+from coupledrom.sampling.store import Store
 from coupledrom.sampling.transform import TransformLike
 from coupledrom.surrogate import Surrogate, load
 from coupledrom.surrogate.advice import warn_if_poor
@@ -126,7 +131,7 @@ def learn(
     runner = Runner(executor, group, jobs_at_once=256)
     if group.rank > 0:
         return _joined(problem, runner.serve(lambda findings: model_from(problem, findings)))  # type: ignore[arg-type]
-    with _ending(group, log), ordinary_mode(), collected(passing_on=True) as notes:
+    with _ending(group, log), ordinary_mode(), collected(passing_on=True) as notes, contextlib.ExitStack() as locks:
         if isinstance(problem, Samples):
             if folder:
                 require_room(folder, resumed=False)
@@ -136,7 +141,9 @@ def learn(
             path = store if store is not None else folder / STORE if folder else None
             if folder:
                 require_room(folder, resumed=Journal.has_study(path))
-            journal = None if path is None else Journal(path, problem, options.seed)
+            if path is not None:
+                locks.enter_context(Store(path).locked())
+            journal = None if path is None else Journal(Store(path), problem, options.seed)
             ledger = Ledger(problem, budget, product_cost, journal)
             with _cost_bar(ledger, progress) as bar:
 
@@ -180,15 +187,30 @@ class _Clock:
 
 
 def _run(learner: Learner, simulator: Simulator, clock: _Clock) -> Study:
+    with clock.paused():
+        simulator.require_same_model()
     try:
         while order := learner.ask():
             with clock.paused():
                 for batch in simulator.run(order):
                     learner.tell(batch)
-    except KeyboardInterrupt:
-        if not learner.interrupt():
+    except (KeyboardInterrupt, Outage) as stop:
+        if not learner.interrupt("outage" if isinstance(stop, Outage) else "interrupted"):
             raise
     return learner.study
+
+
+def stored_samples(path: PathLike, problem: Problem, seed: int, runner: Runner) -> Samples:
+    """The runs of the study in the store at `path`, once they are known to be those of `problem`."""
+    with Store(path).locked() if runner.group.rank == 0 else contextlib.nullcontext():
+        journal, ledger = Journal(Store(path), problem, seed), Ledger(problem, math.inf, 0.0, None)
+        ledger.restore(journal.batches(with_samples=True))
+        if not ledger.succeeded:
+            raise ValueError(f"The store at {path} holds no finished run. Run the study first.")
+        samples = ledger.samples
+        source = LiveDerivatives(problem, samples.x, Group(), None, runner.executor)
+        require_same_model(journal.store, problem, [samples.x, samples.y], source.repeat)
+    return samples
 
 
 def _cost_bar(ledger: Ledger, progress: bool) -> tqdm:
@@ -217,15 +239,20 @@ def _warn_of_outcome(study: Study, options: Options, cause: str) -> None:
     samples, surrogate = study.samples, study.surrogate
     for note in study.warnings:
         warn(note)
-    if failed := len(samples.failed) * bool(study.cost):
-        most = " That is most of them, so narrow the prior." * (failed > len(samples))
+    if failed := len(samples.failed) * (bool(study.cost) and study.stopped != "outage"):
+        # The later rounds keep away from the failures, so their count understates the share of the prior.
+        chances = surrogate.failure_chance(samples.prior.sample(200))
+        is_most = failed > len(samples) or (chances is not None and bool(chances.mean() > 0.5))
+        most = " Of the prior's own draws, that is most of them, so narrow the prior." * is_most
         warn(
             f"The model failed on {failed:,} of {failed + len(samples):,} draws, which count towards the cost.{most} "
             f"The surrogate and its error describe only the inputs at which it runs.{cause}"
         )
     if options.output_norm is None and options.output_goal is None:
         warn_if_swamped(samples.from_prior.on_log_scale(surrogate.error_scale.log_outputs))
-    if study.stopped == "interrupted" or (options.tol is not None and not study.met):
+    if finding := markers_in(samples):
+        warn(finding)
+    if study.stopped in ("interrupted", "outage") or (options.tol is not None and not study.met):
         warn(study.message)
     warn_if_poor(surrogate)
 
@@ -236,6 +263,7 @@ def _joined(problem: Problem | Samples, study: Study) -> Study:
         return replace(study, samples=problem)
     samples = with_values(problem, study.samples.x, study.samples.y, study.samples.aimed)
     samples.failed, samples.derivatives.counts = study.samples.failed, study.counts
+    samples.failed_inputs = study.samples.failed_inputs
     samples.keep_probes(study.samples.probes(rows := torch.arange(len(samples))), rows)
     return replace(study, samples=samples)
 

@@ -6,6 +6,7 @@ study/cost.log       a line of values, JVPs and VJPs for each call of the simula
 study/*-N            the surrogate and the reduction of round N
 """
 
+import contextlib
 import shutil
 from collections.abc import Mapping
 from dataclasses import astuple
@@ -14,38 +15,36 @@ from typing import Any
 
 import torch
 
-from coupledrom._files import PathLike, digest, read_container, write_container
+from coupledrom._files import DamagedFile, PathLike, digest, read_container, write_container
 from coupledrom._results import Counts
 from coupledrom.learning.runs import Batch
 from coupledrom.sampling import Problem
+from coupledrom.sampling.identity import open_store
 from coupledrom.sampling.probes import Probes
-from coupledrom.sampling.resume import open_store
 from coupledrom.sampling.store import Store
 
 VERSION = 2
 
 
 class Journal:
-    """The store at `path`. It is begun if it is new, and refused if it is for another prior.
+    """The `store` of a study. It is begun if it is new, and refused if it is for another prior."""
 
-    Attributes:
-        same_model: Whether the model's code and constants look as they did when the store was begun.
-    """
-
-    def __init__(self, path: PathLike, problem: Problem, seed: int) -> None:
-        self.store, self._like = Store(path), problem.prior.mean
-        self.same_model = open_store(self.store, problem, seed, "random")
+    def __init__(self, store: Store, problem: Problem, seed: int) -> None:
+        self.store, self._like = store, problem.prior.mean
+        open_store(store, problem, seed, "random")
         self._folder = self.store.path / "study"
         self._folder.mkdir(exist_ok=True)
 
     @staticmethod
     def has_study(path: PathLike | None) -> bool:
         """Whether a study has been begun in the store at `path`."""
-        return path is not None and (Path(path) / "study" / "state.safetensors").exists()
+        return path is not None and (Path(path) / "study").exists()
 
     def batches(self, with_samples: bool) -> list[Batch]:
         """The study's runs, and if asked those that `sample` left in the store, as a round before the first."""
-        chunks = [(-1, "plain", 0, chunk) for chunk in self.store.chunks("values") if with_samples]
+        values = list(self.store.chunks("values")) if with_samples else []
+        aimed = bool(values) and self.store.is_aimed(torch.cat([chunk["rows"] for chunk in values]))
+        chunks = [(-1, "aimed" if aimed else "plain", 0, chunk) for chunk in values]
         for path in sorted((self.store.path / "runs").glob("[!.]*.safetensors")):
             if (chunk := self.store.read(f"runs/{path.name}")) is not None:
                 round, purpose, first, _ = path.name.split("-")
@@ -81,8 +80,10 @@ class Journal:
             file.write("\n" + " ".join(map(str, astuple(work))) + " ;")
 
     def state(self) -> dict[str, Any] | None:
-        """What `save` last wrote."""
-        return read_container(self.path_of("state"), "study", VERSION)[1] if self.path_of("state").exists() else None
+        """What `save` last wrote, or None if it is missing or damaged."""
+        with contextlib.suppress(DamagedFile):
+            return read_container(self.path_of("state"), "study", VERSION)[1]
+        return None
 
     def save(self, state: Mapping[str, Any], kept_rounds: set[int]) -> None:
         """Write the state, and then drop the files of all but the `kept_rounds`."""

@@ -12,15 +12,13 @@ from coupledrom.learning.log import StudyLog
 from coupledrom.learning.modelling import Bases, closing_metrics, record_of
 from coupledrom.learning.options import Options
 from coupledrom.learning.planning import CHEAP, FIRST_RUNS, LEAST_BUDGET, Goals, Plan
-from coupledrom.learning.repeats import check_repeats, measure_noise, verify
+from coupledrom.learning.repeats import check_repeats, measure_noise
 from coupledrom.learning.rounds import FEWEST_ROWS, LiveRound, TooFewRuns, judged_squares, measure_bounds, plain_draws
 from coupledrom.learning.runs import Batch, Order, mask_of
 from coupledrom.learning.state import State, resume
 from coupledrom.learning.study import FIRST_SLOPE, Round, Study
-from coupledrom.reduction import Reduction
-from coupledrom.surrogate import Surrogate
+from coupledrom.sampling.findings import markers_in
 from coupledrom.surrogate.advice import NEGLIGIBLE
-from coupledrom.surrogate.file import load_holding
 from coupledrom.training.callback import bound_metrics
 from coupledrom.training.selection import CLEAR_WIN, Selection
 from coupledrom.training.trainings import Fitted, Trainings
@@ -38,14 +36,10 @@ class Learner:
         self._ledger, self._options, self._trainings = ledger, options, trainings
         self._log, self._on_round = log, on_round
         self._goals, journal = Goals(options.tol, ledger.budget), ledger.journal
-        self._state = resume(journal, ledger, options) if journal else State(options.seed, options.key, False)
-        self._best: tuple[Surrogate, Reduction] | None = None
+        fresh = State(options.seed, options.key, False), None
+        self._state, self._best = resume(journal, ledger, options) if journal else fresh
         self._round: LiveRound | None = None
         self._stopped, self._orders, log.rows = "interrupted", self._play_rounds(), self._state.log
-        if journal is not None and (best := self._state.best) is not None:
-            surrogate = load_holding(journal.path_of("surrogate", best), options.own_network)
-            reduction = Reduction.load(journal.path_of("reduction", best))
-            self._best = surrogate.to(ledger.problem.prior.mean.device), reduction
 
     def ask(self) -> Order | None:
         """The next runs. All the training happens here."""
@@ -55,10 +49,10 @@ class Learner:
         """Take some runs of the last order."""
         self._ledger.add(batch)
 
-    def interrupt(self) -> bool:
+    def interrupt(self, reason: str = "interrupted") -> bool:
         """Stop, and keep a model of the round under way if it is clearly better. Returns whether there is one."""
         self._orders.close()
-        self._stopped, playing = "interrupted", self._round
+        self._stopped, playing = reason, self._round
         if playing and playing.bases and playing.selection and playing.selection.standings:
             winner, held = playing.selection.conclude(), playing.selection.data.held_out
             surrogate = winner.surrogate.for_evaluation(held.x.device)
@@ -77,6 +71,7 @@ class Learner:
         samples, audit = ledger.samples, mask_of(ledger.batches, "audit", round=state.best) & (state.best is not None)
         samples.derivatives.counts = ledger.counts
         message = messages.outcome(stopped, state.rounds, self._goals, ledger.cost, state.noise)
+        message = f"{message} {ledger.streak.outage}" if stopped == "outage" else markers_in(samples) or message
         messages.advise(surrogate, message, ledger.counts)
         held = samples[audit if audit.any() else reduction.holdout]
         outcome = stopped == "tol", stopped, message, tuple(state.rounds), self._goals.tol, tuple(state.notes)
@@ -84,9 +79,7 @@ class Learner:
         return Study(surrogate, reduction, samples, ledger.cost, ledger.counts, *outcome, shown)
 
     def _play_rounds(self) -> Asking[None]:
-        ledger, attempts, journal = self._ledger, 0, self._ledger.journal
-        if journal and (not journal.same_model or not self._reason_to_stop()):
-            yield from verify(journal, ledger)
+        ledger, attempts = self._ledger, 0
         while not (stopped := self._reason_to_stop()):
             try:
                 yield from self._play()
@@ -96,6 +89,7 @@ class Learner:
                     raise messages.too_few_runs(ledger) from None
         if self._state.bounds_due:
             yield from self._measure_bounds()
+        ledger.streak.settle()
         self._stopped = stopped
 
     def _reason_to_stop(self) -> str | None:

@@ -1,6 +1,7 @@
 """A study's runs and what they have cost."""
 
 import bisect
+from collections import Counter
 from collections.abc import Callable, Generator
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
@@ -11,8 +12,9 @@ from torch import Tensor
 from coupledrom._results import Counts
 from coupledrom.learning.journal import Journal
 from coupledrom.learning.runs import PURPOSES, Batch, Order, samples_of
-from coupledrom.models.failures import Failures
+from coupledrom.models.failures import Failures, tolerating, usual_shape
 from coupledrom.sampling import Problem, Samples
+from coupledrom.sampling.outages import Streak
 from coupledrom.sampling.problem import join_outputs
 
 T = TypeVar("T")
@@ -21,12 +23,13 @@ Asking: TypeAlias = Generator[Order, None, T]
 
 
 class Ledger:
-    """The runs of `problem` under `budget`. With a `journal`, each is on disk before it is used.
+    """The runs of `problem` under `budget`. With a `journal`, each that succeeded is on disk before it is used.
 
     Attributes:
         batches: The runs so far, in the order of the samples.
         findings: How to call the model, as plain values. They spare the checks after a resume and in other processes.
         failures: What went wrong in the runs that failed.
+        streak: Those since the last success, which are not on disk yet.
         on_cost: Is told the cost whenever it changes.
     """
 
@@ -35,7 +38,9 @@ class Ledger:
         self.counts = journal.counts() if journal else Counts()
         self.batches, self.findings, self.failures = list[Batch](), dict[str, Any](), Failures()
         self.on_cost: Callable[[float], None] = lambda cost: None
-        self._repeats = list[Batch]()
+        self.streak, self._repeats = Streak(), list[Batch]()
+        # `batches` show an output of an unusual shape as a failed run, and these are as they came.
+        self._told, self._shapes = list[Batch](), Counter[torch.Size]()
 
     @property
     def cost(self) -> float:
@@ -80,12 +85,32 @@ class Ledger:
 
     def add(self, batch: Batch) -> None:
         """Take runs that have finished."""
+        batch = replace(batch, y=self.problem.without_markers(batch.y))
         if batch.purpose == "repeat":
             self._repeats.append(batch)
             return
-        if self.journal is not None:
-            self.journal.add(batch)
-        bisect.insort(self.batches, batch, key=lambda one: (one.place, one.first))
+        journal = self.journal
+        self.streak.add(batch.x, batch.y, lambda rows: journal.add(batch.part(rows)) if journal else None)
+        self._take([batch])
+
+    def restore(self, batches: list[Batch]) -> None:
+        """Take runs that are on disk already."""
+        batches = [replace(batch, y=self.problem.without_markers(batch.y)) for batch in batches]
+        for batch in batches:
+            self.streak.know(batch.x, batch.y)
+        self._take(batches)
+
+    def _take(self, batches: list[Batch]) -> None:
+        for batch in batches:
+            bisect.insort(self._told, batch, key=lambda one: (one.place, one.first))
+            if not batch.y.isnan().all():
+                self._shapes[batch.y.shape[1:]] += len(batch.x)
+        self.batches = self._told
+        if len(self._shapes) > 1:
+            with tolerating() as failures:
+                shape = usual_shape(self._shapes, so_far=True)
+            self.failures.first = self.failures.first or failures.first
+            self.batches = [one if one.y.shape[1:] == shape else _as_failed(one) for one in self._told]
 
     def run(self, order: Order) -> Asking[tuple[Tensor, Tensor]]:
         """Ask for the runs of `order` that are not made yet. Returns the rows that the budget allowed, and their y."""
@@ -110,9 +135,15 @@ class Ledger:
         return bool(self.findings.get("adjoint"))
 
     def _outputs(self, order: Order) -> dict[int, Tensor]:
-        batches = (one for one in self.batches if (one.round, one.purpose) == (order.round, order.purpose))
+        # After the loss of its state, a study may ask again for an earlier round's points of the Sobol' sequence.
+        batches = (one for one in self.batches if one.purpose == order.purpose)
+        batches = (one for one in batches if one.round == order.round or (order.purpose == "plain" and one.round >= 0))
         known = {_key(x): y for batch in batches for x, y in zip(batch.x, batch.y, strict=True)}
         return {row: known[key] for row, x in enumerate(order.x) if known and (key := _key(x)) in known}
+
+
+def _as_failed(batch: Batch) -> Batch:
+    return replace(batch, y=batch.y.new_full((len(batch.x), 1), torch.nan))
 
 
 def _key(x: Tensor) -> bytes:

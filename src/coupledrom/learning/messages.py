@@ -21,6 +21,8 @@ def outcome(stopped: str, rounds: Sequence[Round], goals: Goals, cost: float, no
     if stopped == "tol":
         return f"tol={tol:g} is met{f', at a cost of {cost:,.0f} runs' * bool(cost)}. {_forecast(rounds, None)}".strip()
     missed = "" if tol is None else f", and tol={tol:g} is not met"
+    if stopped == "outage":
+        return f"Stopped at a cost of {cost:,.0f} runs{missed}."
     if noise and tol is not None and noise > tol:
         return (
             f"tol={tol:g} is below the model's own noise of about {percent(noise)}, so no number of runs can meet it. "

@@ -4,6 +4,7 @@ import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import nn
@@ -42,6 +43,7 @@ class Options:
     method: str
     output_goal: GoalLike | None
     start: Surrogate | None
+    failure_marker: float | list[float] | None = None
 
     def checked(self, source: Problem | Samples) -> "Options":
         """The same as plain values, once all is known to be right that can be without a run."""
@@ -72,6 +74,7 @@ class Options:
             r=None if r is None else as_count(r, f"With {prior.dim} inputs, r", most=prior.dim),
             s=None if s is None else as_count(s, "s"),
             start=start,
+            failure_marker=getattr(source, "failure_marker", None),
         )
 
     @property
@@ -79,7 +82,8 @@ class Options:
         """A checksum of those under which errors and surrogates can be compared."""
         # These are left out at their defaults, so that a study of release 0.2.0 keeps its rounds.
         later = self.r, self.s, None if self.method == "auto" else self.method, self.output_goal, self._start_digest
-        later_part = [later] * any(one is not None for one in later)
+        later_part: list[Any] = [later] * any(one is not None for one in later)
+        later_part += [[self.failure_marker]] * (self.failure_marker is not None)
         network = self.network if isinstance(self.network, str) else repr(self.network)
         return fingerprint((self.output_norm, repr(self.output_transform), network, *later_part))
 

@@ -11,7 +11,7 @@ from coupledrom.learning.study import Study, evidence_for, metrics_for
 def require_room(folder: Folder, resumed: bool) -> None:
     """Refuse to replace the results of anything but the study that is being `resumed`."""
     found = [name for name in (*FIT_FILES, REDUCTION, METRICS) if (folder / name).exists()]
-    if found and not (resumed and "study" in folder.read_json(METRICS)):
+    if found and not (resumed and folder.holds_study):
         raise ValueError(f"{folder.path} already holds {found[0]} from another run. Give another folder as out.")
 
 

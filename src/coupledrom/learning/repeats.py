@@ -1,15 +1,13 @@
-"""Running inputs again: to see whether the model is noisy, how noisy, and whether it is still the same."""
+"""Running inputs again: to see whether the model is noisy, and how noisy."""
 
 import math
 
 from torch import Tensor
 
 from coupledrom._warnings import warn
-from coupledrom.learning.journal import Journal
 from coupledrom.learning.ledger import Asking, Ledger
 from coupledrom.learning.messages import NOISY
 from coupledrom.sampling.faults import INTOLERABLE_NOISE, noise_between
-from coupledrom.sampling.resume import SUSPICIOUS_RERUNS, require_same_outputs
 from coupledrom.surrogate.errors import ErrorScale
 
 # The runs that measure the noise, and their distance from earlier ones in deviations.
@@ -38,19 +36,3 @@ def measure_noise(ledger: Ledger, scale: ErrorScale) -> Asking[float | None]:
     variance = scale.norm.squared(values - values.mean(0)).mean()
     noise = math.sqrt(scale.norm.squared(scale.of(y[ran]) - values[: len(x)][ran]).mean() / 2 / variance)
     return noise if noise > 100 * NOISE_STEP else 0.0
-
-
-def verify(journal: Journal, ledger: Ledger) -> Asking[None]:
-    """Repeat a stored run, since a model can change where no fingerprint shows it."""
-    if not ledger.succeeded:
-        return
-    stored = ledger.samples[: 1 if journal.same_model else SUSPICIOUS_RERUNS]
-    now = yield from ledger.repeat(stored.x)
-    if now is not None and not ledger.findings.get("noisy"):
-        require_same_outputs(journal.store, now, stored.y)
-    if not journal.same_model:
-        finding = "The budget allows no check" if now is None else f"It gives the same on {len(now)} stored runs"
-        warn(
-            f"The model's code or constants have changed since the store at {journal.store.path} was begun. "
-            f"{finding}, and the store is used. If the change matters, give another folder as the store."
-        )

@@ -20,6 +20,7 @@ from coupledrom.priors import Prior
 from coupledrom.priors.draws import SOBOL_DIMENSIONS
 from coupledrom.reduction import Reduction
 from coupledrom.reduction.paired import FEWEST_PAIRS, paired_directions, with_paired_bounds
+from coupledrom.sampling.faults import succeeded
 from coupledrom.sampling.probes import dealt
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.auditing import FEWEST_RUNS, POOL, Pool, aimed_rows, audited
@@ -30,6 +31,8 @@ from coupledrom.training.trainings import Fitted, Trainings
 FEWEST_ROWS = (8, 4)
 # The free draws to aim runs among, unless they are an audit that may be the last.
 SMALL_POOL = 4000
+# A plain draw is not run if its chance of failing is above this.
+SURE = 0.8
 
 
 class TooFewRuns(Exception):
@@ -113,15 +116,23 @@ class LiveRound:
         if len(ledger.until(self.index, "validation")) < len(ledger.batches) and plan.last:
             return
         x = prior.sample(max(1, plan.validation), self._seed("validation"))[: plan.validation]
-        yield from ledger.run(self._order("validation", x, plan.k, reserve))
+        yield from ledger.run(self._order("validation", self._runnable(x, "validation"), plan.k, reserve))
         x = plain_draws(prior, plan.start + plan.plain, self.options.draw_seed)[plan.start :]
-        yield from ledger.run(self._order("plain", x, plan.k, reserve))
+        yield from ledger.run(self._order("plain", self._runnable(x, "plain"), plan.k, reserve))
         if plan.aimed and self.best is not None:
             pool = Pool.of(self.best, prior, max(SMALL_POOL, 10 * plan.aimed), 2 * plan.aimed, self._seed("aimed"))
-            rows = aimed_rows(pool.uncertainty, plan.aimed, random_stream(self._seed("aimed"), "rows"))[0]
+            rows = aimed_rows(pool.sizes, plan.aimed, random_stream(self._seed("aimed"), "rows"))[0]
             yield from ledger.run(self._order("aimed", pool.x[rows], plan.k, reserve))
         if not ledger.succeeded:
             raise TooFewRuns
+
+    def _runnable(self, x: Tensor, purpose: str) -> Tensor:
+        """`x`, with other draws from the prior in the place of those that are all but sure to fail."""
+        if len(x) == 0 or self.best is None or (chance := self.best.failure_chance(x)) is None:
+            return x
+        spare, doomed = self.ledger.problem.prior.sample(4 * len(x), self._seed(f"{purpose} spare")), chance > SURE
+        spare = spare[self.best.failure_chance(spare) <= SURE][: int(doomed.sum())]  # type: ignore[operator]
+        return x.index_put((doomed.nonzero().flatten()[: len(spare)],), spare)
 
     def _held(self, batches: list[Batch]) -> Tensor:
         """The rows to validate on: this round's, and the last audit's, which no model has seen either."""
@@ -155,16 +166,16 @@ class LiveRound:
         pool = Pool.of(surrogate, self.ledger.problem.prior, POOL if final else SMALL_POOL, n, seed)
         k, tol, stages = 0 if final or self.options.tol is not None else plan.k, self.options.tol, []
         for stage in range(1, AUDIT_STAGES + 1):
-            stages.append(aimed_rows(pool.uncertainty, n, random_stream(seed, "rows", *range(1, stage))))
+            stages.append(aimed_rows(pool.sizes, n, random_stream(seed, "rows", *range(1, stage))))
             rows, chances = (torch.cat(part) for part in zip(*stages, strict=True))
             made, y = yield from self.ledger.run(self._order("audit", pool.x[rows], k))
-            ran = y.flatten(1).isfinite().all(1)
-            if ran.sum() < FEWEST_RUNS:
+            if (ran := succeeded(y)).sum() < FEWEST_RUNS:
                 return None
-            rows, chances, y = rows[made][ran.cpu()], stage * chances[made][ran], y[ran]
+            rows, chances = rows[made], stage * chances[made]
             chances = chances * (1 / chances).sum() / len(pool.x) if len(rows) < stage * n else chances
             with collected():
                 surrogate.report = audited(surrogate, pool, rows, chances, y, Counts())
+            rows, chances, y = rows[ran], chances[ran], y[ran]
             # Where only the limit misses tol, more runs may narrow it enough. If not, they are trained on anyway.
             error, upper = surrogate.report.judged
             narrowest = error * (upper / max(error, 1e-300)) ** math.sqrt(stage / AUDIT_STAGES)

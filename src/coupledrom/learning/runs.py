@@ -12,6 +12,7 @@ from torch import Tensor
 
 from coupledrom.sampling import Problem, Samples
 from coupledrom.sampling.draw import with_values
+from coupledrom.sampling.faults import succeeded
 from coupledrom.sampling.probes import Probes
 
 # What the kept runs of a round are for, in the order in which the samples hold them.
@@ -66,7 +67,13 @@ class Batch:
     @property
     def ran(self) -> Tensor:
         """Which runs did not fail."""
-        return self.y.flatten(1).isfinite().all(1).cpu()
+        return succeeded(self.y)
+
+    def part(self, rows: slice) -> "Batch":
+        """Some neighbouring runs of it."""
+        start, stop, _ = rows.indices(len(self.x))
+        probes = self.probes and replace(self.probes.at(torch.arange(start, stop)), rows=torch.arange(stop - start))
+        return replace(self, first=self.first + start, x=self.x[rows], y=self.y[rows], probes=probes)
 
 
 def mask_of(batches: Sequence[Batch], *purposes: str, round: int | None = None) -> Tensor:
@@ -85,5 +92,6 @@ def samples_of(problem: Problem, batches: Sequence[Batch], *, without_probes_for
     x, y = (torch.cat([getattr(one, name)[one.ran] for one in batches if one.ran.any()]) for name in "xy")
     samples = with_values(problem, x, y, aimed=mask_of(batches, "aimed", "audit"))
     samples.failed = tuple((~ran).nonzero().flatten().tolist())
+    samples.failed_inputs = torch.cat([batch.x[~batch.ran] for batch in batches]) if samples.failed else None
     samples.keep_probes(probes, ran.nonzero().flatten())
     return samples

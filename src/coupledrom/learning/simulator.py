@@ -12,19 +12,22 @@ from coupledrom._blocks import block_size
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.learning.ledger import Ledger
-from coupledrom.learning.messages import NOISY
+from coupledrom.learning.messages import NOISY, is_broken, too_few_runs
 from coupledrom.learning.runs import Batch, Order
 from coupledrom.models import DerivativeError, Model
 from coupledrom.models.calling import Unrepeatable
 from coupledrom.models.failures import tolerating
 from coupledrom.models.meter import Meter, OverBudget, metered
 from coupledrom.sampling import Problem
+from coupledrom.sampling.identity import require_same_model
 from coupledrom.sampling.live import SAFE_BATCH
 from coupledrom.sampling.probes import Probes
 from coupledrom.sampling.runner import Job, Runner, physical_directions
 
 # An order is cut into at least this many jobs, so that one that overruns its allowance loses only a part.
 FEWEST_JOBS = 4
+# If this many runs fail for a stated cause before one succeeds, the rest are not tried.
+PATIENCE = 24
 
 
 class Simulator:
@@ -36,7 +39,7 @@ class Simulator:
 
     def run(self, order: Order) -> Iterator[Batch]:
         """Yield the runs of `order` as they finish, as far as the budget allows."""
-        ledger, model = self._ledger, self._connected()
+        ledger, model, streak = self._ledger, self._connected(), self._ledger.streak
         if order.purpose == "check":
             self._check_adjoint(order.x)
             return
@@ -53,15 +56,40 @@ class Simulator:
                         directions = physical_directions(job.directions, outcome.y, job.log_outputs)
                         probes = Probes(torch.arange(len(job.x)), directions, outcome.products)
                     yield Batch(order.round, order.purpose, int(job.rows[0]), job.x, outcome.y, probes)
+                    streak.look_into(lambda x: self._repeat(x) if ledger.left >= len(x) else None)
+                    if streak.is_fruitless and streak.length >= PATIENCE and is_broken(ledger):
+                        raise too_few_runs(ledger)
+        if streak.outage:
+            streak.outage.samples = ledger.samples
+            raise streak.outage
 
-    def _connected(self) -> Model:
+    def require_same_model(self) -> None:
+        """Refuse a model that does not give the stored runs."""
+        ledger = self._ledger
+        if ledger.journal is not None:
+            runs = [(samples := ledger.samples).x, samples.y] if ledger.succeeded else []
+            if require_same_model(ledger.journal.store, ledger.problem, runs, self._repeat):
+                # The derivatives are checked again before any more are taken.
+                ledger.findings["adjoint"] = ledger.findings.get("adjoint") and None
+
+    def _repeat(self, x: Tensor) -> Tensor:
+        """The outputs at inputs that ran before. A stale result would be worse than a run past a spent budget."""
+        ledger, model = self._ledger, self._connected(past_budget=True)
+        self._charge_what_fits(Counts(values=len(x)))
+        return ledger.problem.without_markers(self._runner.values(model, x, ledger.findings["batch"], ledger.findings))
+
+    def _charge_what_fits(self, work: Counts) -> None:
+        self._ledger.charge(Counts(values=int(min(work.values, max(self._ledger.left, 0)))))
+
+    def _connected(self, past_budget: bool = False) -> Model:
         """The model, once it is known how to call it."""
         ledger, problem = self._ledger, self._ledger.problem
         if self._model is None and ledger.findings.get("model") is not None:
             self._model = model_from(problem, ledger.findings)
         if self._model is not None:
             return self._model
-        with metered(Meter(ledger.left, ledger.product_cost, listener=ledger.charge)):
+        meter = Meter(ledger.left, ledger.product_cost, listener=ledger.charge)
+        with metered(Meter(listener=self._charge_what_fits) if past_budget else meter):
             try:
                 # A problem remembers its checks, and a study's plan must not depend on what was called before.
                 batch = Problem(problem.simulator, problem.prior).batch
@@ -97,7 +125,7 @@ class Simulator:
         count = int(min(len(rows), max(0.0, ledger.left - order.reserve + 1e-9) / price))
         # Jobs that run side by side share out what the order leaves of the budget, in case they must retry.
         spare, start = (ledger.left - order.reserve) / max(count, 1), 0
-        while start < count:
+        while start < count and not ledger.streak.outage:
             most = min(ledger.findings["batch"], math.ceil(len(rows) / FEWEST_JOBS), count - start)
             if directions is not None:
                 entries = directions.shape[1] * max(directions.shape[2], order.x[0].numel())

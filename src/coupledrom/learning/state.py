@@ -3,12 +3,18 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from coupledrom._files import DamagedFile
+from coupledrom._results import Counts
+from coupledrom._warnings import warn
 from coupledrom.learning.journal import Journal
 from coupledrom.learning.ledger import Ledger
 from coupledrom.learning.options import Options
-from coupledrom.learning.planning import Plan
+from coupledrom.learning.planning import FIRST_RUNS, Plan
 from coupledrom.learning.study import Round
+from coupledrom.reduction import Reduction
 from coupledrom.sampling import StoreMismatch
+from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.file import load_holding
 
 
 @dataclass
@@ -55,22 +61,42 @@ class State:
         return replace(State(**fields), rounds=rounds, plan=plan and Plan(**plan))
 
 
-def resume(journal: Journal, ledger: Ledger, options: Options) -> State:
-    """The state in `journal`, or a new one. Its runs, and what is known of the model, go to `ledger`."""
+def resume(journal: Journal, ledger: Ledger, options: Options) -> tuple[State, tuple[Surrogate, Reduction] | None]:
+    """The state in `journal`, or a new one, and its best surrogate. Its runs and findings go to `ledger`."""
     stored, with_samples = journal.state(), (journal.store.path / "values").exists()
-    state = State.from_dict(stored) if stored else State(options.seed, options.key, with_samples)
-    if state.seed != options.seed:
+    # Unless `sample` began the store, its seed is the study's.
+    seed = options.seed if with_samples else journal.store.manifest()[1]["seed"]
+    state = State.from_dict(stored) if stored else State(seed, options.key, with_samples)
+    batches = journal.batches(state.with_samples)
+    if state.seed != options.seed and (stored or batches):
         raise StoreMismatch(f"The study in {journal.store.path} was made with seed={state.seed}, not {options.seed}.")
-    ledger.batches, ledger.findings = journal.batches(state.with_samples), state.findings
-    if ledger.batches and not any(batch.ran.any() for batch in ledger.batches):
+    if not any(batch.ran.any() for batch in batches):
         # Nothing but failures shows a fault of the set-up, which the user may have mended since.
         journal.drop_runs()
-        ledger.batches, ledger.findings = [], {}
-        return State(options.seed, options.key, False)
-    if not journal.same_model and state.findings.get("adjoint"):
-        ledger.findings["adjoint"] = None  # They are checked again before any more are taken.
+        journal.store.amend({} if with_samples else {"seed": options.seed})
+        return State(options.seed, options.key, False), None
+    ledger.restore(batches)
+    ledger.findings, own = state.findings, [batch for batch in batches if batch.round >= 0]
+    # The record of the cost may be lost too.
+    ledger.charge(Counts(values=max(0, sum(len(batch.x) for batch in own) - ledger.counts.values)))
+    if not stored and any(batch.purpose != "first" for batch in own):
+        warn(f"The state of the study in {journal.store.path} is damaged or missing, so it is rebuilt from the runs.")
+        plain = sum(len(batch.x) for batch in own if batch.purpose == "plain")
+        plan = Plan(FIRST_RUNS, plain, 0, 0, 0, 0, 0, ledger.cost, False, 1.0, 1.0)
+        return replace(state, index=own[-1].round + 1, plan=plan), None
     if state.key == options.key:
-        return state
+        try:
+            return state, None if state.best is None else _best(journal, state.best, ledger, options)
+        except DamagedFile as error:
+            warn(f"The study's surrogate is built again from its runs: {error}")
     # The runs serve any norm or network, but the rounds and their surrogates do not.
     index = state.index + state.under_way
-    return State(state.seed, options.key, state.with_samples, index, plan=state.plan, log=state.log)
+    return State(state.seed, options.key, state.with_samples, index, plan=state.plan, log=state.log), None
+
+
+def _best(journal: Journal, index: int, ledger: Ledger, options: Options) -> tuple[Surrogate, Reduction]:
+    surrogate, problem = load_holding(journal.path_of("surrogate", index), options.own_network), ledger.problem
+    # Names may have been added since.
+    surrogate.input_names = surrogate.input_names or problem.prior.names
+    surrogate.output_names = surrogate.output_names or (tuple(problem.output_names) if problem.output_names else None)
+    return surrogate.to(problem.prior.mean.device), Reduction.load(journal.path_of("reduction", index))

@@ -16,6 +16,7 @@ from coupledrom.learning.planning import HEADROOM, Goals
 from coupledrom.learning.study import FIRST_SLOPE, Study
 from coupledrom.reduction.split import held_out_rows
 from coupledrom.sampling import Samples
+from coupledrom.sampling.findings import markers_in
 from coupledrom.surrogate.families.data import VALIDATION_SHARE
 from coupledrom.training.cross_validation import cross_validate
 from coupledrom.training.selection import Effort
@@ -46,9 +47,11 @@ def learn_from(given: Samples, options: Options, trainings: Trainings, log: Stud
 
     # A few dozen runs cannot show that the error has stopped falling.
     slope = max(bases.model.mixture.slope, FIRST_SLOPE) if distinct < 100 else bases.model.mixture.slope
+    # The kernel model measures its slope within the groups, and only new groups would lower the error.
+    slope = slope if samples.groups is None else FIRST_SLOPE
     record, goals = record_of(winner, bases, selection, 0.0, 0, slope), Goals(options.tol, 0.0)
     met = goals.is_met([record])
-    message = messages.outcome("tol" if met else stopped, [record], goals, 0.0, None)
+    message = markers_in(samples) or messages.outcome("tol" if met else stopped, [record], goals, 0.0, None)
     messages.advise(surrogate, message, Counts())
     log.add(closing_metrics(winner, bases.reduction))
     study = Study(surrogate, bases.reduction, given, 0.0, Counts(), met, stopped, message, (record,), options.tol)

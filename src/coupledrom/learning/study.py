@@ -74,7 +74,8 @@ class Study:
         cost: The simulator's work in runs, checks and audits included. 0 for stored runs.
         counts: The same, as values and products.
         met: Whether the 95% limit on the error is within `tol`. False if there was none.
-        stopped: Why it ended: "tol", "budget", "stalled", "noise", "time", "interrupted", or "stored" for stored runs.
+        stopped: Why it ended: "tol", "budget", "stalled", "noise", "time", "interrupted", "outage", or "stored" for
+            stored runs.
         message: That, and what more would cost, in a few sentences.
         rounds: The error against the cost.
         tol: The one that was asked for, or None.

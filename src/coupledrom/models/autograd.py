@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import astuple
 from typing import Any
 
+import torch
 from torch import Tensor, no_grad
 
 from coupledrom._arrays import ArrayLike, as_choice, as_tensor
@@ -121,6 +122,10 @@ class TorchModel(Model):
         model, (route, _, tape) = copy.copy(self), found
         model._routes, model._steps = (route, None, tape.size), None
         return model, Traits(f"autograd: VJPs by {route}", False, True, 0, self._batch(tape.size), checks=tuple(checks))
+
+    @property
+    def input_dtype(self) -> torch.dtype:
+        return self._caller.dtype
 
     def settings(self) -> dict[str, Any]:
         return self._caller.settings() | (

@@ -4,8 +4,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_tensor
@@ -182,6 +184,10 @@ class Model(ABC):
         """The user's own objects that define G. A sample store notices when they change."""
         return self
 
+    def source_files(self) -> dict[str, Path]:
+        """The files that define G, by names that stay the same when a project is moved. A store notices edits."""
+        return {}
+
     def input_mesh(self, shape: tuple[int, ...]) -> Mesh | None:
         """Where an input of `shape` lies, if the model knows."""
         return None
@@ -189,6 +195,11 @@ class Model(ABC):
     def output_mesh(self) -> Mesh | None:
         """Where its output lies, if it knows."""
         return None
+
+    @property
+    def input_dtype(self) -> torch.dtype:
+        """That in which the user's code gets the inputs, once `connect` has been called."""
+        return torch.float64
 
     @property
     def keeps_state(self) -> bool:

@@ -13,7 +13,7 @@ from coupledrom._arrays import as_tensor
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models.contents import holds_tensor, modules_in, uses_jax
-from coupledrom.models.failures import FailedRun, fail_run, is_fatal, raising
+from coupledrom.models.failures import FailedRun, fail_run, is_fatal, lacks_memory, raising
 from coupledrom.models.meter import charge
 from coupledrom.models.selection import Selection
 
@@ -88,7 +88,9 @@ class Caller:
             return self._run(x, self.style or "batch")
         except Exception as error:
             gave_up = isinstance(error, AssertionError) and str(error).startswith(_SOLVER_FAILURES)
-            fail_run(FailedRun(f"the ODE solver gave up ({str(error)[:60]})") if gave_up else error, gave_up)
+            # Half of a batch may fit in memory.
+            if len(x) == 1 or not lacks_memory(error):
+                fail_run(FailedRun(f"the ODE solver gave up ({str(error)[:60]})") if gave_up else error, gave_up)
         if len(x) > 1:
             return self._join([self(half) for half in x.chunk(2)])
         return x.new_full((1, *(self._output_shape or (1,))), torch.nan)
@@ -150,7 +152,8 @@ class Caller:
                 with _undone_on_failure(self.modules):
                     return self(rows)
             except Exception as error:
-                if is_fatal(error):
+                # The wrong way of calling a function may broadcast to any size.
+                if is_fatal(error) and (isinstance(error, MemoryError) or not lacks_memory(error)):
                     raise
                 return error
 

@@ -2,15 +2,22 @@
 
 import errno
 import traceback
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+import torch
+
 from coupledrom._warnings import ReliabilityWarning
 from coupledrom.models.meter import OverBudget
 
-_EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE)
+_EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+# Torch and JAX report a lack of memory as a RuntimeError with one of these in it.
+_NO_MEMORY = ("can't allocate memory", "out of memory", "not enough memory", "std::bad_alloc")
+# So many outputs show whether they have a usual shape.
+ENOUGH_SHAPES = 10
 
 
 class Unavailable(ValueError):
@@ -75,7 +82,14 @@ def fail_run(error: Exception, usual: bool = False) -> None:
 def is_fatal(error: Exception) -> bool:
     """Whether `error` is about the machine or the set-up, and would end every other run too."""
     exhausted = isinstance(error, OSError) and error.errno in _EXHAUSTED
-    return exhausted or isinstance(error, Unavailable | OverBudget | MemoryError | ConnectionError | ReliabilityWarning)
+    kinds = Unavailable | OverBudget | ConnectionError | ReliabilityWarning
+    return exhausted or lacks_memory(error) or isinstance(error, kinds)
+
+
+def lacks_memory(error: Exception) -> bool:
+    """Whether `error` says that this process has run out of memory."""
+    is_library_error = isinstance(error, RuntimeError) and not isinstance(error, FailedRun)
+    return isinstance(error, MemoryError) or (is_library_error and any(one in str(error).lower() for one in _NO_MEMORY))
 
 
 def note_failure(text: str | None, error: Exception | None = None) -> None:
@@ -83,6 +97,16 @@ def note_failure(text: str | None, error: Exception | None = None) -> None:
     failures = _active.get()
     while failures is not None and failures.first is None:
         failures.first, failures.error, failures = text, error, failures.outer
+
+
+def usual_shape(counts: Counter[torch.Size], *, so_far: bool = False) -> torch.Size:
+    """The shape of most outputs, from how many have each. The others are failed runs. More may come if `so_far`."""
+    shape, count = counts.most_common(1)[0]
+    if 2 * count <= counts.total() >= ENOUGH_SHAPES * so_far:
+        raise ValueError(f"The model's outputs change shape between calls: {sorted(map(tuple, counts))[:8]}.")
+    for other in counts.keys() - {shape} if 2 * count > counts.total() else ():
+        note_failure(f"this: its outputs have the shape {tuple(other)}, and those of most runs {tuple(shape)}.")
+    return shape
 
 
 def in_words(error: BaseException) -> str:

@@ -52,6 +52,10 @@ class JaxModel(Model):
     def definition(self) -> Any:
         return self._function.function
 
+    @property
+    def input_dtype(self) -> torch.dtype:
+        return torch.float32 if self._function.dtype == "float32" else torch.float64
+
     def selecting(self, selection: Selection) -> Model:
         model = copy.copy(self)
         model._function = _Compiled(self._function.function, self._function.dtype, selection)

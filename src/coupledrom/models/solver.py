@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from coupledrom.models.base import Check, Linearization, Model, SelectedRows, Tr
 from coupledrom.models.checks import as_step, difference_steps, require
 from coupledrom.models.contents import bytes_in
 from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, FiniteDifferenceCheck
-from coupledrom.models.failures import FailedRun, fail_run
+from coupledrom.models.failures import FailedRun, fail_run, usual_shape
 from coupledrom.models.meter import charge
 from coupledrom.models.selection import Selection
 
@@ -237,8 +238,6 @@ def _fresh(state: Any) -> Any:
 
 def _stack_outputs(outputs: list[Tensor | None], x: Tensor) -> Tensor:
     ran = [output if output is not None and not output.isnan().all() else None for output in outputs]
-    shapes = {tuple(output.shape) for output in ran if output is not None}
-    if len(shapes) > 1:
-        raise ValueError(f"The solver returned outputs of different shapes: {sorted(shapes)}.")
-    blank = x.new_full(shapes.pop() if shapes else (1,), torch.nan)
-    return torch.stack([blank if output is None else output.to(x) for output in ran])
+    shapes = Counter(output.shape for output in ran if output is not None)
+    blank = x.new_full(usual_shape(shapes, so_far=True) if shapes else (1,), torch.nan)
+    return torch.stack([blank if one is None or one.shape != blank.shape else one.to(x) for one in ran])

@@ -3,6 +3,7 @@
 import json
 import re
 import threading
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
@@ -10,9 +11,14 @@ from typing import Any
 import numpy as np
 
 from coupledrom._arrays import ArrayLike, as_positive
-from coupledrom._waiting import result_of
+from coupledrom._waiting import first_done, result_of
 from coupledrom.models.failures import Unavailable
 from coupledrom.models.solver import SolverModel
+
+# The requests that each server has not answered yet, and whether each has been given up. All models share them.
+_UNANSWERED = defaultdict[str, dict[Future, bool]](dict)
+# A request waits behind earlier ones for at most this many time-outs.
+PATIENCE = 10
 
 
 class RemoteModelError(ValueError):
@@ -33,7 +39,7 @@ class UMBridgeModel(SolverModel):
         url: The server, such as "http://localhost:4242".
         name: The model's name there.
         config: Passed with every request.
-        timeout: The seconds to wait for one answer.
+        timeout: The seconds to wait for one answer, not counting the wait behind earlier requests.
         difference_step: As for `SolverModel`.
     """
 
@@ -113,11 +119,15 @@ class _Client:
             except Exception as error:
                 answer.set_exception(error)
 
+        unanswered, where = _UNANSWERED[self.url], f"The UM-Bridge model {self.name!r} at {self.url}"
+        ahead, unanswered[answer] = dict(unanswered), False
+        answer.add_done_callback(lambda _: unanswered.pop(answer, None))
         threading.Thread(target=call, daemon=True).start()
-        where = f"The UM-Bridge model {self.name!r} at {self.url}"
+        self._wait_behind(ahead, answer, where)
         try:
             return result_of(answer, self.timeout)
         except TimeoutError:
+            unanswered[answer] = True
             message = f"{where} did not answer '{request}' in {self.timeout:g} s. Raise timeout if it is slow."
             raise RemoteModelError(message) from None
         except Exception as error:
@@ -130,6 +140,25 @@ class _Client:
             raise (_Unreachable if isinstance(error, OSError) and reply is None else RemoteModelError)(
                 message
             ) from error
+
+    def _wait_behind(self, ahead: dict[Future, bool], answer: Future, where: str) -> None:
+        """Return once the server can have begun on `answer`. It may have one worker, and cannot cancel a request."""
+        unanswered, waited = _UNANSWERED[self.url], 0
+        while (waiting := [one for one in ahead if one in unanswered and not one.done()]) and not answer.done():
+            try:
+                first_done([answer, *waiting], self.timeout)
+                waited = 0
+            except TimeoutError:
+                if (waited := waited + 1) == PATIENCE:
+                    for one in (answer, *waiting):
+                        unanswered.pop(one, None)
+                    raise _Unreachable(
+                        f"{where} is stuck on an earlier request. Restart it. With a store, the same call then goes on."
+                    ) from None
+        # An answer that overtakes a request which was given up shows that this holds nothing up.
+        for one in waiting if answer.done() else ():
+            if ahead[one]:
+                unanswered.pop(one, None)
 
 
 def _with_nan(reply: str) -> list[Any] | None:

@@ -40,7 +40,7 @@ def share_lost(split: Split, candidate: Candidate, responses: tuple[Tensor, Tens
     held_out = _energies(validation, V)
     if candidate.pair.method != "coupled" or len(training) < FOLDS or not split.held_out:
         return _upper_limit(held_out).maximum(_upper_limit(_energies(training, V)))
-    pooled, fold = [held_out], deal(split.whole.first_occurrences[split.training.rows[: len(training)]], FOLDS)
+    pooled, fold = [held_out], deal(split.whole.first_in_group[split.training.rows[: len(training)]], FOLDS)
     for index in range(FOLDS):
         others = training[fold != index].flatten(0, 1)
         axes = split.whole.solver.principal_axes(lambda: [others], (len(others), len(V)), V.shape[1])  # noqa: B023

@@ -127,6 +127,11 @@ class JacobianOperator:
         return self._samples.first_occurrences
 
     @property
+    def first_in_group(self) -> Tensor:
+        """As for `Samples`."""
+        return self._samples.first_in_group
+
+    @property
     def probed_rows(self) -> Tensor:
         """Those of all the samples whose VJPs are kept."""
         return self._samples.probed_rows

@@ -67,7 +67,7 @@ def _by_values(held: Held, plan: Plan, axes: Tensor) -> Pair:
     """
     operator, rows = held.operator, held.operator.value_rows
     if len(rows) < VALUES_A_COLUMN * plan.s and operator.has_jvp:
-        coupled, fold = _find(held, plan, "coupled", axes), deal(operator.first_occurrences[rows], VALUE_FOLDS)
+        coupled, fold = _find(held, plan, "coupled", axes), deal(operator.first_in_group[rows], VALUE_FOLDS)
         if int(fold.bincount().min()) < 2 or int(fold.max()) == 0:
             return coupled
 

@@ -25,7 +25,7 @@ def best_pair(held: Held, plan: Plan, pairs: list[Pair]) -> Pair:
     """The one of `pairs` with the lowest cross-validated sharp bound, or without derivatives the best linear fit."""
     operator = held.operator
     with_values, with_derivatives = (
-        len(operator.first_occurrences[rows].unique()) for rows in (operator.value_rows, operator.rows)
+        len(operator.first_in_group[rows].unique()) for rows in (operator.value_rows, operator.rows)
     )
     if len(pairs) == 1 or with_values < 2 * FOLDS or 0 < with_derivatives < FOLDS:
         return pairs[-1]
@@ -45,7 +45,7 @@ def best_pair(held: Held, plan: Plan, pairs: list[Pair]) -> Pair:
 def _folds(operator: JacobianOperator) -> list[tuple[Tensor, Tensor]]:
     """The training and test rows of each fold. Rows with derivatives are dealt out first, so that each has some."""
     rows = torch.cat([operator.rows, operator.value_rows[~torch.isin(operator.value_rows, operator.rows)]])
-    fold = deal(operator.first_occurrences[rows], FOLDS)
+    fold = deal(operator.first_in_group[rows], FOLDS)
     count = min(FOLDS, -(-ENOUGH_ROWS * FOLDS // (len(operator.rows) or len(rows))))
     return [(rows[fold != index].sort().values, rows[fold == index].sort().values) for index in range(count)]
 

@@ -11,6 +11,7 @@ from coupledrom.reduction.estimation import variance_of
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.residuals import variance_by_direction
 from coupledrom.sampling import Samples
+from coupledrom.sampling.repeats import first_places
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,8 @@ class Split:
 
 
 def held_out_rows(samples: Samples, share: float, seed: int) -> Tensor:
-    """A mask of about `share` of the rows with derivatives, and as much of those without. Repeats stay together."""
-    first, stream = samples.first_occurrences, random_stream(seed, "holdout")
+    """A mask of about `share` of the rows with derivatives, and as much of those without. Groups stay together."""
+    first, stream = samples.first_in_group, random_stream(seed, "holdout")
     held, distinct = torch.zeros(len(samples), dtype=torch.bool), first == torch.arange(len(samples))
     distinct &= ~samples.aimed
     differentiated = held.index_fill(0, first[samples.derivative_rows], True)
@@ -56,6 +57,7 @@ def held_out_rows(samples: Samples, share: float, seed: int) -> Tensor:
             what = (
                 ("" if distinct.all() else "distinct ") + "samples" + " with derivatives" * bool(differentiated.any())
             )
+            what = "runs that are not aimed" if samples.aimed.all() else what if samples.groups is None else "groups"
             raise ValueError(f"{len(rows)} {what} are too few for holdout={share:g}. Add samples, or lower it.")
         if count and samples.problem is None:
             rows = rows[torch.from_numpy(stream.permutation(len(rows)))]  # Stored runs may be sorted.
@@ -70,15 +72,9 @@ def without_repeats(rows: Tensor, first_occurrences: Tensor, derivative_rows: Te
     """One of the `rows` for each distinct input, one with derivatives if there is any. Those come first."""
     differentiated = torch.isin(rows, derivative_rows)
     rows = torch.cat([rows[differentiated], rows[~differentiated]])
-    return rows[_first_places(first_occurrences[rows]) == torch.arange(len(rows))]
+    return rows[first_places(first_occurrences[rows]) == torch.arange(len(rows))]
 
 
-def deal(first_occurrences: Tensor, folds: int) -> Tensor:
-    """The fold of each of some rows, dealt out in turn, with a repeat in the fold of the row that it repeats."""
-    return _first_places(first_occurrences).unique(return_inverse=True)[1] % folds
-
-
-def _first_places(labels: Tensor) -> Tensor:
-    """For each entry, the place of the first one that equals it."""
-    n, group = len(labels), labels.unique(return_inverse=True)[1]
-    return torch.full((n,), n).scatter_reduce_(0, group, torch.arange(n), "amin")[group]
+def deal(first_in_group: Tensor, folds: int) -> Tensor:
+    """The fold of each of some rows. Their groups are dealt out in turn."""
+    return first_places(first_in_group).unique(return_inverse=True)[1] % folds

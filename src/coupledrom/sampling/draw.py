@@ -1,8 +1,11 @@
 """Drawing inputs from the prior and running the model on them."""
 
+import itertools
+from collections import Counter
 from collections.abc import Generator, Iterator
 from concurrent.futures import Executor
 from contextlib import closing
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,15 +14,18 @@ from coupledrom._arrays import as_bytes, as_count, ordinary_mode
 from coupledrom._blocks import split_rows
 from coupledrom._files import PathLike
 from coupledrom._results import Counts
-from coupledrom.models.failures import Failures, tolerating
+from coupledrom._warnings import warn
+from coupledrom.models.failures import Failures, tolerating, usual_shape
 from coupledrom.sampling.chunks import section_edges
-from coupledrom.sampling.faults import why_none_ran
+from coupledrom.sampling.faults import succeeded, why_none_ran
+from coupledrom.sampling.findings import markers_in, warn_of_failures
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.live import SAFE_BATCH, LiveDerivatives
+from coupledrom.sampling.outages import Outage, Streak
 from coupledrom.sampling.problem import Problem, join_outputs
 from coupledrom.sampling.resume import resume
 from coupledrom.sampling.runner import Job, Runner
-from coupledrom.sampling.samples import Samples, live_samples, warn_of_failures
+from coupledrom.sampling.samples import Samples, live_samples
 from coupledrom.sampling.store import Store
 
 # If this many runs fail before one succeeds, the rest are not tried.
@@ -66,19 +72,18 @@ def sample(
     source = LiveDerivatives(problem, x, group, folder, executor)
     source.limit_memory(as_bytes(max_memory) // 2)
     source.edges = section_edges(with_derivatives, (seed, 0))
-    outputs, missing = _Outputs(x), torch.arange(n)
-    if folder is not None:
-        done, source.counts = resume(folder, problem, x, int(seed), method, group, outputs.put)
-        missing = missing[~done]
-    samples = _complete(source, outputs, missing, with_derivatives)
+    with source.writing():
+        outputs = _Outputs(x, problem)
+        missing = (~resume(source, (int(seed), method, False), outputs.put_stored)).nonzero().flatten()
+        samples = _complete(source, outputs, missing, with_derivatives)
     if len(missing):
         problem.check_repeats(samples.y, lambda: group.agree(_first_again(problem, samples, source.runner)))
     return samples
 
 
 def _first_again(problem: Problem, samples: Samples, runner: Runner) -> Tensor:
-    ((_, outcome),) = runner.run(problem.simulator, [Job(torch.arange(1), samples.x[:1].clone())])
-    return outcome.y if outcome.y.shape == samples.y[:1].shape else torch.full_like(samples.y[:1], torch.nan)
+    y = problem.without_markers(runner.values(problem.simulator, samples.x[:1], 1))
+    return y if y.shape == samples.y[:1].shape else torch.full_like(samples.y[:1], torch.nan)
 
 
 def require_problem(problem: object, executor: object, caller: str) -> None:
@@ -102,19 +107,17 @@ def run_some(
     """The outputs at `rows` of the prior's draws `x` for `seed`, with NaN where it fails, and the work they took."""
     source = LiveDerivatives(problem, x, group, None if store is None else Store(store), executor)
     place = torch.full((len(x),), -1).index_put_((rows,), torch.arange(len(rows)))
-    outputs, missing = _Outputs(x[rows]), rows
+    outputs = _Outputs(x[rows], problem)
 
-    def put(chunk: Tensor, values: Tensor) -> None:
+    def put_stored(chunk: Tensor, values: Tensor) -> None:
         if (wanted := place[chunk] >= 0).any():
-            outputs.put(place[chunk][wanted], values[wanted])
+            outputs.put_stored(place[chunk][wanted], values[wanted])
 
-    if source.store is not None:
-        done, source.counts = resume(source.store, problem, x, seed, "random", group, put)
-        missing = rows[~done[rows]]
-    with tolerating() as failures:
-        for chunk, values in _evaluate(source, missing, 0):
-            put(chunk, values)
-    y = outputs.joined(group)
+    with source.writing(), tolerating() as failures:
+        missing = rows[~resume(source, (seed, "random", True), put_stored)[rows]]
+        for chunk, values in _evaluate(source, missing, 0, outputs.streak):
+            outputs.put(place[chunk], values)
+        y = outputs.joined(group)
     _require_some(y, problem, group, failures)
     return y, group.total(source.counts)
 
@@ -123,7 +126,8 @@ def run_some(
 def run_at(problem: Problem, x: Tensor) -> Samples:
     """The samples at the given inputs, run in this process alone."""
     x = x.reshape(-1, *problem.prior.shape)
-    return _complete(LiveDerivatives(problem, x, Group(), None, None), _Outputs(x), torch.arange(len(x)), len(x))
+    source = LiveDerivatives(problem, x, Group(), None, None)
+    return _complete(source, _Outputs(x, problem), torch.arange(len(x)), len(x))
 
 
 def with_values(problem: Problem, x: Tensor, y: Tensor, aimed: Tensor) -> Samples:
@@ -136,27 +140,34 @@ def with_values(problem: Problem, x: Tensor, y: Tensor, aimed: Tensor) -> Sample
 
 
 def _complete(source: LiveDerivatives, outputs: "_Outputs", missing: Tensor, with_derivatives: int) -> Samples:
-    problem, fruitless = source.problem, list[Tensor]() if len(missing) == len(source.x) else None
-    with tolerating() as failures, closing(_evaluate(source, missing, with_derivatives)) as results:
-        for rows, values in results:
-            problem.require_mesh_fits(values)
-            outputs.put(rows, values)
-            fruitless = None if fruitless is None or _ran(values).any() else [*fruitless, values]
-            if fruitless and source.group.size == 1 and sum(map(len, fruitless)) >= PATIENCE:
-                _require_some(join_outputs(fruitless), problem, source.group, failures)
-    source.y = outputs.joined(source.group)
+    problem, streak, fruitless = source.problem, outputs.streak, list[Tensor]()
+    with tolerating() as failures, closing(_evaluate(source, missing, with_derivatives, streak)) as results:
+        try:
+            for rows, values in results:
+                outputs.put(rows, values)
+                fruitless += [values] * streak.is_fruitless
+                if streak.is_fruitless and source.group.size == 1 and streak.length >= PATIENCE:
+                    _require_some(join_outputs(fruitless), problem, source.group, failures)
+        except Outage as outage:
+            if source.group.size == 1:
+                ran = succeeded(y := outputs.joined(source.group)) & outputs.arrived
+                outage.samples = with_values(problem, source.x[ran], y[ran], ~ran[ran])
+            raise
+        source.y = outputs.joined(source.group)
     _require_some(source.y, problem, source.group, failures)
     samples = live_samples(problem, source.x, source.y, source, with_derivatives)
-    if (ran := _ran(samples.y)).all():
-        return samples
-    kept = samples[ran]
-    kept.failed = tuple((~ran).nonzero().flatten().tolist())
-    warn_of_failures(kept, failures.sentence)
-    return kept
+    if not (ran := _ran(samples.y)).all():
+        samples = samples[ran]
+        samples.failed, samples.failed_inputs = tuple((~ran).nonzero().flatten().tolist()), source.x[~ran]
+        warn_of_failures(samples, failures.sentence)
+    if finding := markers_in(samples):
+        warn(finding)
+    return samples
 
 
 def _ran(y: Tensor) -> Tensor:
-    return y.flatten(1).sum(1).isfinite()
+    # The least and the largest entry take no memory of the size of y, and cannot overflow as a sum can.
+    return succeeded(torch.stack(y.flatten(1).aminmax(dim=1), 1))
 
 
 def _require_some(y: Tensor, problem: Problem, group: Group, failures: Failures) -> None:
@@ -168,7 +179,7 @@ def _require_some(y: Tensor, problem: Problem, group: Group, failures: Failures)
 
 
 def _evaluate(
-    source: LiveDerivatives, rows: Tensor, with_derivatives: int
+    source: LiveDerivatives, rows: Tensor, with_derivatives: int, streak: Streak
 ) -> Generator[tuple[Tensor, Tensor], None, None]:
     x, store, executor = source.x, source.store, source.runner.executor
     model, size = source.problem.simulator, source.problem.batch
@@ -186,39 +197,67 @@ def _evaluate(
     has_room = recording == 1 or (recording > 1 and source.group.size == 1)
 
     def jobs() -> Iterator[Job]:
-        for chunk in mine:
+        for chunk in itertools.takewhile(lambda _: not streak.outage, mine):
             yield Job(chunk, x[chunk], keeps_state=has_room and bool(chunk[0] < with_derivatives))
+
+    def keep(rows: Tensor, y: Tensor, part: slice) -> None:
+        if store is not None:
+            store.add_chunk("values", rows[part], x=x[rows[part]], y=y[part])
 
     with closing(source.runner.run(model, jobs())) as finished:
         for job, outcome in finished:
             if outcome.y is not None:
                 has_room = has_room and (outcome.point is None or source.remember(job.rows, outcome.point))
-                source.counts += outcome.counts
-                if store is not None:
-                    store.add_chunk("values", job.rows, x=x[job.rows], y=outcome.y)
-                yield job.rows, outcome.y
+                source.counts, y = source.counts + outcome.counts, source.problem.without_markers(outcome.y)
+                streak.add(job.x, y, partial(keep, job.rows, y))
+                yield job.rows, y
+                streak.look_into(source.repeat)
+    if streak.outage:
+        raise streak.outage
+    streak.settle()
 
 
 class _Outputs:
-    """The outputs as they arrive. Their shape is unknown until the first run succeeds."""
+    """The outputs as they arrive. Their usual shape is known only in the end.
 
-    def __init__(self, x: Tensor) -> None:
-        self._x, self._failed = x, x.new_zeros(len(x))
+    Attributes:
+        arrived: Which rows have.
+        streak: The failures since the last success.
+    """
+
+    def __init__(self, x: Tensor, problem: Problem) -> None:
+        self._x, self._problem, self.streak = x, problem, Streak()
+        self.arrived, self._failed = torch.zeros(len(x), dtype=torch.bool), x.new_zeros(len(x))
+        # Those with the first shape go straight into `_y`, and any others wait.
         self._y: Tensor | None = None
+        self._others, self._shapes = list[tuple[Tensor, Tensor]](), Counter[torch.Size]()
 
     def put(self, rows: Tensor, values: Tensor) -> None:
+        self.arrived[rows], self._failed[rows] = True, 1
         if values.isnan().all():
-            self._failed[rows] = 1
             return
+        self._shapes[shape := values.shape[1:]] += len(rows)
+        if self._shapes[shape] > 1 and shape == usual_shape(self._shapes, so_far=True):
+            self._problem.require_mesh_fits(values)
         if self._y is None:
-            self._y = self._x.new_zeros(len(self._x), *values.shape[1:])
-        if values.shape[1:] != self._y.shape[1:]:
-            shapes = f"{tuple(self._y.shape[1:])} and {tuple(values.shape[1:])}"
-            raise ValueError(f"The model's outputs change shape between calls: {shapes}.")
-        self._y[rows] = values.to(self._y)
+            self._y = self._x.new_zeros(len(self._x), *shape)
+        if shape == self._y.shape[1:]:
+            self._y[rows], self._failed[rows] = values.to(self._y), 0
+        else:
+            self._others.append((rows, values))
+
+    def put_stored(self, rows: Tensor, values: Tensor) -> None:
+        self.put(rows, values)
+        self.streak.know(self._x[rows], values)
 
     def joined(self, group: Group) -> Tensor:
-        shapes = [shape for shape in group.gather(None if self._y is None else self._y.shape) if shape]
-        y = group.sum(self._x.new_zeros(shapes[0] if shapes else (len(self._x), 1)) if self._y is None else self._y)
+        shapes, y = sum(group.gather(self._shapes), Counter[torch.Size]()), self._y
+        shape = usual_shape(shapes) if shapes else (1,)
+        if y is None or y.shape[1:] != shape:
+            y, self._failed = self._x.new_zeros(len(self._x), *shape), self.arrived.to(self._failed)
+        for rows, values in self._others:
+            if values.shape[1:] == shape:
+                y[rows], self._failed[rows] = values.to(y), 0
+        y = group.sum(y)
         y[group.sum(self._failed) > 0] = torch.nan
         return y

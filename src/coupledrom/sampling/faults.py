@@ -12,6 +12,11 @@ from coupledrom.sampling.consistency import label
 NOTICEABLE_NOISE, INTOLERABLE_NOISE = 1e-4, 1e-2
 
 
+def succeeded(y: Tensor) -> Tensor:
+    """Which of the runs with the outputs `y` did not fail, on the CPU."""
+    return y.flatten(1).isfinite().all(1).cpu()
+
+
 def noise_between(y: Tensor, again: Tensor) -> float:
     """How far `again`, a repeat of the first of the outputs `y`, is from it, over their spread. 0 if it failed."""
     y, again = y.flatten(1), again.flatten(1)

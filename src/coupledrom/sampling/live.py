@@ -1,13 +1,14 @@
 """Derivative products of samples, from a live model: reused from memory, read from the store, or run."""
 
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from coupledrom._blocks import BLOCK, block_size, split_rows, take_rows
+from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models import Linearization, Traits
 from coupledrom.models.differences import relative_gap
@@ -57,6 +58,15 @@ class LiveDerivatives(Derivatives):
     def chunks(self, rows: Tensor, size: int) -> list[Tensor]:
         """`rows` in the groups that share a call of the model, of at most `size`."""
         return chunks_within(rows, self.edges, min(size, SAFE_BATCH) if self.store or self.runner.executor else size)
+
+    def repeat(self, x: Tensor) -> Tensor:
+        """The outputs at inputs that have been run before. They are counted, but not kept."""
+        self.counts += Counts(values=len(x))
+        return self.problem.without_markers(self.runner.values(self.problem.simulator, x, self.problem.batch))
+
+    def writing(self) -> AbstractContextManager[None]:
+        """Be the only job that writes to the store. The first process holds the lock for all."""
+        return self.store.locked() if self.store and self.group.rank == 0 else nullcontext()
 
     def remember(self, rows: Tensor, point: Linearization) -> bool:
         """Keep a linearization for later products, and say whether there was room."""
@@ -122,7 +132,7 @@ class LiveDerivatives(Derivatives):
         # that sums over them do not depend on which finished first.
         wave = max(2, self.budget // (16 * entries * max(map(len, chunks)))) if self.runner.executor else 1
         for first in range(0, len(chunks), wave):
-            with tolerating() as failures:
+            with self.writing(), tolerating() as failures:
                 blocks = self._products([self._job(kind, chunk, directions) for chunk in chunks[first : first + wave]])
             for job, block in blocks.items():
                 if not block.sum().isfinite():

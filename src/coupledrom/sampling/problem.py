@@ -1,5 +1,6 @@
 """A model together with the prior of its inputs."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -15,12 +16,14 @@ from coupledrom._warnings import warn
 from coupledrom.meshes.mesh import Mesh, as_mesh
 from coupledrom.models import DerivativeError, Linearization, Model, TorchModel, Traits
 from coupledrom.models.calling import Uncallable, Unrepeatable
-from coupledrom.models.failures import tolerating
+from coupledrom.models.failures import tolerating, usual_shape
 from coupledrom.models.meter import OverBudget
 from coupledrom.models.nesting import differentiable, wants_gradient
 from coupledrom.models.selection import Selection
 from coupledrom.priors import Prior
 from coupledrom.sampling.faults import INTOLERABLE_NOISE, NOTICEABLE_NOISE, noise_between, two_answers, why_none_ran
+from coupledrom.sampling.findings import warn_if_rounded
+from coupledrom.sampling.markers import as_marker, without_marker
 
 # Probes have a seed of their own, so that no check is made at the very points a user samples.
 PROBE_SEED = 2**31 - 1
@@ -40,6 +43,8 @@ class Problem:
         output_mesh: Where the output lies. For an `ODEModel` it is the times.
         drop_outputs: The names or flat indices of outputs to leave out, such as one that is always NaN. The others
             then form a flat output, which is what `output_mesh` must fit.
+        failure_marker: What the model returns where it fails: a number, such as -999, in any output, or a list for
+            the whole row. `[0]` is a row of zeros.
 
     Attributes:
         simulator: `model` behind the `Model` interface.
@@ -54,6 +59,7 @@ class Problem:
         input_mesh: Mesh | None = None,
         output_mesh: Mesh | None = None,
         drop_outputs: IndicesLike | None = None,
+        failure_marker: ArrayLike | None = None,
     ) -> None:
         if not isinstance(prior, Prior):
             raise ValueError(
@@ -64,6 +70,7 @@ class Problem:
             count = 1 if isinstance(output_names, str) else int(np.size(list(output_names)))
             names = list(as_names(output_names, count, "output_names") or ())
         self.model, self.prior, self.output_names = model, prior, names
+        self._marker = as_marker(failure_marker)
         simulator = model if isinstance(model, Model) else TorchModel(model)
         self.simulator = simulator.with_names(prior.shape, prior.names, names)
         self.input_mesh = as_mesh(input_mesh, "input", prior.shape) or self.simulator.input_mesh(prior.shape)
@@ -119,6 +126,15 @@ class Problem:
         if self.output_mesh is not None and not y.isnan().all():
             as_mesh(self.output_mesh, "output", tuple(y.shape[1:]))
 
+    @property
+    def failure_marker(self) -> float | list[float] | None:
+        """The one that was given."""
+        return None if self._marker is None else self._marker.tolist()
+
+    def without_markers(self, y: Tensor) -> Tensor:
+        """The outputs `y`, with NaN for the runs that hold the `failure_marker`."""
+        return without_marker(y, self._marker)
+
     def probe_points(self) -> Tensor:
         """A few draws from the prior at which the model runs."""
         return self._probes[0].clone()
@@ -152,7 +168,7 @@ class Problem:
     def _values(self, x: ArrayLike) -> Tensor:
         chunks = self._points(x).split(self.batch)
         with tolerating() as failures:
-            y = join_outputs([self.simulator.values(chunk) for chunk in chunks])
+            y = self.without_markers(join_outputs([self.simulator.values(chunk) for chunk in chunks]))
         if failures.first is not None and failures.outer is None and (failed := int(y.flatten(1).isnan().all(1).sum())):
             if failures.error is not None and failed == len(y):
                 raise failures.error
@@ -178,7 +194,9 @@ class Problem:
         for attempt in range(1, 2 * PROBE_ATTEMPTS):
             try:
                 with ordinary_mode():
-                    return self.simulator.connect(x), x
+                    limit = self.simulator.connect(x)
+                warn_if_rounded(self.simulator.input_dtype, x.flatten(1), self.prior)
+                return limit, x
             except Uncallable as error:
                 first = first or error
                 if error.ran == len(x) or (error.ran == 0 and attempt >= PROBE_ATTEMPTS - 2):
@@ -209,9 +227,10 @@ def unambiguous_batch(shape: Sequence[int]) -> int:
 
 
 def join_outputs(parts: list[Tensor]) -> Tensor:
-    """Stack chunks of outputs. A chunk in which every row failed need not have the shape of the rest."""
-    shapes = {part.shape[1:] for part in parts if not part.isnan().all()} or {parts[0].shape[1:]}
-    if len(shapes) > 1:
-        raise ValueError(f"The model's outputs change shape between calls: {sorted(map(tuple, shapes))}.")
-    shape = shapes.pop()
+    """Stack chunks of outputs. Those without the usual shape have failed."""
+    counts = Counter[torch.Size]()
+    for part in parts:
+        if not part.isnan().all():
+            counts[part.shape[1:]] += len(part)
+    shape = usual_shape(counts) if counts else parts[0].shape[1:]
     return torch.cat([p if p.shape[1:] == shape else p.new_full((len(p), *shape), torch.nan) for p in parts])

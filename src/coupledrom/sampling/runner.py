@@ -18,6 +18,7 @@ from coupledrom.models import Linearization, Model
 from coupledrom.models.failures import fail_run, note_failure, tolerating
 from coupledrom.models.meter import Meter, OverBudget, metered
 from coupledrom.sampling.group import Group
+from coupledrom.sampling.problem import join_outputs
 
 # The jobs under way for each worker, and in all if the executor does not say how many workers it has.
 JOBS_A_WORKER, JOBS_AT_ONCE = 2, 4096
@@ -94,6 +95,12 @@ class Runner:
                 yield job, outcome
                 if outcome.error is not None:
                     raise outcome.error
+
+    def values(self, model: Model, x: Tensor, batch: int, findings: Any = None) -> Tensor:
+        """The outputs at a few inputs, in calls of at most `batch`."""
+        jobs = [Job(rows, x[rows]) for rows in torch.arange(len(x)).split(batch)]
+        outputs = {job: outcome.y for job, outcome in self.run(model, jobs, findings)}
+        return join_outputs([outputs[job] for job in jobs])
 
     def serve(self, model_for: Callable[[Any], Model]) -> Any:
         """Run this process's share of each wave, until the first process sends its result or its error."""

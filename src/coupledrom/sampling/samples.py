@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_names, as_rows, ordinary_mode
+from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_names, as_rows, narrow_dtype, ordinary_mode
 from coupledrom._blocks import block_size, split_rows
 from coupledrom._files import PathLike
 from coupledrom._names import dataframe, labels_of, numbered
@@ -21,10 +21,20 @@ from coupledrom.priors import Prior
 from coupledrom.sampling import stored
 from coupledrom.sampling.consistency import gradients_fit_values, inputs_fit_prior
 from coupledrom.sampling.derivatives import Blocks, Derivatives
+from coupledrom.sampling.faults import succeeded
+from coupledrom.sampling.findings import (
+    grid_in,
+    markers_in,
+    noticed_groups,
+    require_workable,
+    warn_if_rounded,
+    warn_of_failures,
+)
 from coupledrom.sampling.group import Group
+from coupledrom.sampling.markers import as_marker, without_marker
 from coupledrom.sampling.probes import Probes, joined
 from coupledrom.sampling.problem import Problem, join_outputs
-from coupledrom.sampling.repeats import first_occurrences
+from coupledrom.sampling.repeats import as_groups, first_occurrences, linked
 from coupledrom.sampling.store import Store
 from coupledrom.sampling.transform import to_log_scale
 
@@ -47,11 +57,15 @@ class Samples:
         input_mesh: Where the input lies, if it is a field.
         output_mesh: Where the output lies.
         skip_failed: Leave out the runs with an output that is NaN or infinite, and list them in `failed`.
+        groups: A label for each run, such as its design or its trajectory. A group stays on one side of every split.
+            By default, groups are looked for among the inputs.
+        failure_marker: As for `Problem`. The runs that hold it are left out too.
 
     Attributes:
         problem: The problem that was sampled, or None for stored runs.
         derivative_rows: The rows that have derivatives.
         failed: The draws at which the model failed, which are left out.
+        groups: A number for each run's group, or None.
     """
 
     x: Tensor
@@ -59,6 +73,8 @@ class Samples:
     prior: Prior
     problem: Problem | None = None
     failed: tuple[int, ...] = ()
+    failed_inputs: Tensor | None = None
+    groups: Tensor | None = None
     _contradictions: tuple[str, ...] = ()
     _log_outputs: Tensor | None = None
     _probes: tuple[Probes, ...] = ()
@@ -78,6 +94,8 @@ class Samples:
         input_mesh: Mesh | None = None,
         output_mesh: Mesh | None = None,
         skip_failed: bool = False,
+        groups: Any = None,
+        failure_marker: ArrayLike | None = None,
     ) -> None:
         if prior is not None and not isinstance(prior, Prior):
             raise ValueError(f"prior must be a coupledrom prior, not a {type(prior).__name__}.")
@@ -87,19 +105,25 @@ class Samples:
         if len(inputs) != len(outputs):
             raise ValueError(f"x has {len(inputs)} rows and y has {len(outputs)}. Give a row for each run.")
         picked = torch.zeros(len(inputs), dtype=torch.bool) if aimed is None else torch.as_tensor(aimed).cpu()
-        if picked.shape != (len(inputs),) or picked.dtype != torch.bool or picked.all():
-            raise ValueError(f"aimed must be a Boolean for each of the {len(inputs)} runs, and not true for all.")
+        if picked.shape != (len(inputs),) or picked.dtype != torch.bool:
+            raise ValueError(f"aimed must be a Boolean for each of the {len(inputs)} runs.")
+        if picked.all() and prior is None:
+            raise ValueError("All the runs are aimed, as those of an audit are, so no prior can be fitted. Give it.")
         if prior is not None:
             inputs = as_rows(inputs, prior.shape, "To match the prior, x", finite=False).reshape(-1, *prior.shape)
         ran = stored.finished(inputs, outputs, output_names, skip_failed)
+        if failure_marker is not None:
+            ran = stored.finished(inputs, without_marker(outputs, as_marker(failure_marker)), output_names, True)
         jacobians = stored.in_order(jacobians, (output_columns, labels_of(y)), (columns, labels_of(x)))
         rows, dense = stored.as_jacobians(jacobians, jacobian_rows, inputs, outputs, ran)
         if not ran.all():
+            self.failed_inputs = inputs[~ran & succeeded(inputs)]
             inputs, outputs, picked = inputs[ran], outputs[ran], picked[ran]
             self.failed = tuple((~ran).nonzero().flatten().tolist())
+        warn_if_rounded(narrow_dtype(x), inputs.flatten(1), prior)
         if prior is None:
             prior = stored.fitted_prior(inputs[~picked])
-        elif not inputs_fit_prior(inputs.flatten(1)[~picked], prior, input_names or prior.names):
+        elif not picked.all() and not inputs_fit_prior(inputs.flatten(1)[~picked], prior, input_names or prior.names):
             self._contradictions += ("the inputs contradict the prior",)
         self._assign(inputs, outputs, prior, Derivatives(len(inputs), rows, dense), rows)
         self._name(input_names, output_names)
@@ -110,6 +134,9 @@ class Samples:
             self._contradictions += ("the gradients contradict the values",)
         if self.failed:
             warn_of_failures(self)
+        self.groups = noticed_groups(self) if groups is None else as_groups(groups, ran)
+        for finding in filter(None, (grid_in(self), markers_in(self))):
+            warn(finding)
 
     @staticmethod
     def load(store: PathLike, prior: Prior | None = None) -> "Samples":
@@ -121,6 +148,8 @@ class Samples:
         chunks = list(folder.chunks("values"))
         # The runs of a study are numbered on from the draws of `sample`.
         first, aimed = max((int(chunk["rows"].max()) + 1 for chunk in chunks), default=0), set[int]()
+        if chunks and folder.is_aimed(draws := torch.cat([chunk["rows"] for chunk in chunks])):
+            aimed.update(draws.tolist())
         for chunk in folder.chunks("runs"):
             rows, first = torch.arange(first, first + len(chunk["x"])), first + len(chunk["x"])
             aimed.update(rows.tolist() if chunk["aimed"] else ())
@@ -151,6 +180,7 @@ class Samples:
         samples.keep_probes((Probes.of(chunk["rows"], chunk) for chunk in chunks), torch.tensor(list(position)))
         samples.failed = tuple(sorted(set(draws.tolist()) - set(position)))
         if samples.failed:
+            samples.failed_inputs = x[torch.isin(draws, torch.tensor(samples.failed))]
             warn_of_failures(samples)
         return samples
 
@@ -168,6 +198,7 @@ class Samples:
         part = copy.copy(self)
         part.x, part.y, part._draws = self.x[chosen], self.y[chosen], self._draws[chosen]
         part.aimed, part._probe_labels = self.aimed[chosen], self._probe_labels[chosen]
+        part.groups = None if self.groups is None else self.groups[chosen]
         part.__dict__.pop("first_occurrences", None)
         part.derivative_rows = torch.isin(chosen, self.derivative_rows).nonzero().flatten()
         return part
@@ -200,6 +231,10 @@ class Samples:
     @property
     def from_prior(self) -> "Samples":
         """Those that are not `aimed`."""
+        if self.aimed.all():
+            raise ValueError(
+                "All these runs are aimed, as those of an audit are. Draw some from the prior with sample."
+            )
         return self[~self.aimed] if self.aimed.any() else self
 
     @property
@@ -222,12 +257,18 @@ class Samples:
         """Why these may not be draws from the prior with their true gradients, in a few words each."""
         failed = [f"{len(self.failed):,} runs failed and are left out"] * bool(self.failed)
         noisy = ["the model gives two answers for one input"] * bool(self.problem and self.problem.is_noisy)
-        return (*failed, *noisy, *self._contradictions)
+        grouped = ["the runs come in groups"] * (self.groups is not None and len(self.groups.unique()) < len(self))
+        return (*failed, *noisy, *grouped, *self._contradictions)
 
     @cached_property
     def first_occurrences(self) -> Tensor:
         """For each row, the first one with the same input. Only stored runs can repeat one."""
         return first_occurrences(self.x.flatten(1)) if self.problem is None else torch.arange(len(self))
+
+    @property
+    def first_in_group(self) -> Tensor:
+        """For each row, the first one that must be on its side of a split."""
+        return self.first_occurrences if self.groups is None else linked([self.first_occurrences, self.groups])
 
     def place(self, input_mesh: Mesh | None, output_mesh: Mesh | None) -> None:
         """Say where the fields lie."""
@@ -333,20 +374,10 @@ class Samples:
 
 
 def require_samples(samples: object, caller: str) -> None:
-    """Refuse anything but `Samples`."""
+    """Refuse anything but `Samples` that can be computed with."""
     if not isinstance(samples, Samples):
         raise ValueError(f"{caller} takes Samples, not a {type(samples).__name__}. Call sample(problem) first.")
-
-
-def warn_of_failures(samples: Samples, cause: str = "") -> None:
-    """Say which draws the model failed on."""
-    failed = samples.failed
-    shown = ", ".join(map(str, failed[:10])) + (", ..." if len(failed) > 10 else "")
-    warn(
-        f"The model failed on {len(failed)} of {len(failed) + len(samples)} draws (rows {shown}), which are left out. "
-        "Results now describe only the inputs at which it runs, and bounds are uncertified. samples.failed lists "
-        f"the rows.{cause}"
-    )
+    require_workable(samples)
 
 
 def live_samples(problem: Problem, x: Tensor, y: Tensor, derivatives: Derivatives, with_derivatives: int) -> Samples:

@@ -2,7 +2,7 @@
 
 Each chunk is a file of its own, written atomically, so a crash loses only what was in flight.
 
-    manifest.safetensors     the seed, the sampling method, the prior's first draws, the model's fingerprint
+    manifest.safetensors     the seed, the sampling method, the prior's first draws, the model's checksums
     gradient.safetensors     one derivative product, by which changed derivatives are noticed
     values/*.safetensors     rows, x, y
     jacobians/*.safetensors  rows, jacobians
@@ -11,16 +11,17 @@ Each chunk is a file of its own, written atomically, so a crash loses only what 
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from coupledrom._files import PathLike, digest, read_container, write_container
+from coupledrom._files import PathLike, digest, only_writer, read_container, write_container
 from coupledrom._warnings import warn
 from coupledrom.priors import Prior, PriorSignature
 
-VERSION = 1
+VERSION = 2
 MANIFEST = "manifest.safetensors"
 
 
@@ -44,15 +45,28 @@ class Store:
             raise ValueError(f"{self.path} is not a sample store: it has no {MANIFEST}.")
         return read_container(self.path / MANIFEST, "store", VERSION)
 
+    def locked(self) -> AbstractContextManager[None]:
+        """Be its only writer."""
+        is_other = self.path.is_file() or (any(self.path.glob("[!.]*")) and not (self.path / MANIFEST).exists())
+        if is_other:
+            raise ValueError(f"{self.path} holds other data than a sample store. Give a new or empty folder.")
+        return only_writer(self.path)
+
     def begin(self, draws: Tensor, settings: Mapping[str, Any]) -> None:
         """Make the store, unless it is there."""
-        if (self.path / MANIFEST).exists():
-            return
-        if self.path.exists() and (
-            not self.path.is_dir() or any(not entry.name.startswith(".") for entry in self.path.iterdir())
-        ):
-            raise ValueError(f"{self.path} holds other data than a sample store. Give a new or empty folder.")
-        self._write(MANIFEST, {"draws": draws}, settings)
+        if not (self.path / MANIFEST).exists():
+            self._write(MANIFEST, {"draws": draws}, settings)
+
+    def amend(self, changes: Mapping[str, Any]) -> None:
+        """Replace some of its settings."""
+        tensors, settings = self.manifest()
+        if (changed := settings | dict(changes)) != settings:
+            self._write(MANIFEST, tensors, changed)
+
+    def is_aimed(self, rows: Tensor) -> bool:
+        """Whether its values, which are those of the draws `rows`, are an audit's."""
+        # A store of version 1 does not say. An audit's has a few rows of a large pool.
+        return bool(self.manifest()[1].get("aimed", len(rows) and int(rows.max()) > 3 * len(rows) + 64))
 
     def require_prior(self, prior: Prior) -> None:
         """Refuse another prior than the one that the store was begun with."""

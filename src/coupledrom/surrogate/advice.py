@@ -15,6 +15,8 @@ from coupledrom.surrogate.statements import MapWithErrors
 NEGLIGIBLE = 1e-5
 # With fewer runs, a region that holds a tenth of the prior is missed by all of them more than one time in ten.
 FEWEST_ROWS = 20
+# Below this, a report says what its runs cannot see.
+MANY_ROWS = 100
 # An output is named if its error is this many times the whole one, and is not small itself.
 FAR_WORSE, NOTICEABLE = 5.0, 0.1
 SHOWN_OUTPUTS = 3
@@ -50,6 +52,7 @@ def _advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) ->
     sentences += [report.comparison] * bool(report.comparison)
     if report.has_operator:
         sentences.append("Its operator goes around the bases, so their lower bound does not apply.")
+    sentences += report.caveats
     error, upper = report.judged
     if error < NEGLIGIBLE:
         return " ".join([*sentences, "That is near rounding, so you are done."])
@@ -62,6 +65,11 @@ def _advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) ->
         sentences += [report.diagnosis, *report.suggestions]
     sentences.append(_worst_outputs(report, names, norm))
     return " ".join(filter(None, sentences))
+
+
+def blind_spot(n: int, what: str = "runs") -> tuple[str, ...]:
+    """The caveat of a limit that rests on n independent draws, if they are few."""
+    return (f"{n} {what} cannot show a feature that is rarer than about one draw in {n}.",) * (n < MANY_ROWS)
 
 
 def warn_if_poor(surrogate: MapWithErrors, names: Sequence[str] | None = None) -> None:

@@ -23,11 +23,13 @@ from coupledrom.priors import Prior
 from coupledrom.reduction.uncertainty import widened
 from coupledrom.sampling import Problem
 from coupledrom.sampling.draw import require_problem, run_some
+from coupledrom.sampling.faults import succeeded
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.transform import first_without_log, to_log_scale
 from coupledrom.surrogate import error_bars
-from coupledrom.surrogate.advice import FEWEST_ROWS, state_report, warn_if_poor
+from coupledrom.surrogate.advice import FEWEST_ROWS, blind_spot, state_report, warn_if_poor
 from coupledrom.surrogate.errors import over_deviation
+from coupledrom.surrogate.failure_region import failure_caveat
 from coupledrom.surrogate.model import Surrogate
 from coupledrom.surrogate.report import FitReport, Shares
 from coupledrom.surrogate.statements import require_same_order
@@ -36,6 +38,8 @@ POOL = 20_000
 # This share of the runs is spread evenly, in case the signs of uncertainty miss the error.
 EVEN_SHARE = 0.3
 FEWEST_RUNS = 5
+# A draw that is sure to fail keeps this share of its chance, since that may be wrong, and the error is then large.
+DOUBT = 0.05
 
 
 @ordinary_mode()
@@ -72,7 +76,7 @@ def audit(
     require_same_order(surrogate, prior.names, problem.output_names, "the problem")
     pool_seed, group = derived_seed(seed, "audit"), Group.join(distributed)
     pool = Pool.of(surrogate, prior, max(POOL, 20 * n), n, pool_seed)
-    rows, chances = aimed_rows(group.agree(pool.uncertainty), n, random_stream(seed, "audit rows"))
+    rows, chances = aimed_rows(group.agree(pool.sizes), n, random_stream(seed, "audit rows"))
     y, counts = run_some(problem, pool.x, pool_seed, rows, store, executor, group)
     report = state_report(surrogate, audited(surrogate, pool, rows, chances, y, counts), problem.output_names)
     warn_if_poor(surrogate, problem.output_names)
@@ -81,24 +85,37 @@ def audit(
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Free draws `x` from the prior, a surrogate's `signs` of uncertainty there, and their divisors `scales`."""
+    """Free draws `x` from the prior, a surrogate's `signs` of uncertainty there, and their divisors `scales`.
+
+    `failing` is the chance that the simulator fails at each, if it has been seen to.
+    """
 
     x: Tensor
     signs: Tensor
     scales: Tensor
+    failing: Tensor | None
 
     @staticmethod
     def of(surrogate: Surrogate, prior: Prior, most: int, least: int, seed: int) -> "Pool":
         """As many as fit in memory, between these limits."""
         most = surrogate.free_draws(most, 4 * least)
         x = prior.sample(block_size(max(prior.dim, len(surrogate.basis)), RESIDENT // 2, least=least, most=most), seed)
-        signs = surrogate.for_evaluation(x.device).uncertainty_signs(x)
-        return Pool(x, signs, error_bars.sign_scales(signs))
+        model = surrogate.for_evaluation(x.device)
+        signs, failing = model.uncertainty_signs(x), model.failure_chance(x)
+        likely = signs if failing is None else signs[failing <= failing.quantile(0.1).clamp(min=0.5)]
+        return Pool(x, signs, error_bars.sign_scales(likely), failing)
 
     @property
-    def uncertainty(self) -> Tensor:
-        """u at each draw."""
-        return error_bars.uncertainty(self.signs, self.scales)
+    def sizes(self) -> Tensor:
+        """What each draw's chance of being run is in proportion to."""
+        # The mean of u is about 1, leaving out the few draws that are picked for certain.
+        u = error_bars.uncertainty(self.signs, self.scales).nan_to_num(nan=math.inf).clamp(max=1e30)
+        sizes = EVEN_SHARE + (1 - EVEN_SHARE) * u
+        if self.failing is None:
+            return sizes
+        # Where no run succeeds, the surrogate is always unsure, and that must not draw the runs there.
+        working = (1 - self.failing).clamp(min=DOUBT)
+        return working * torch.where(self.failing > 0.5, 1.0, sizes)
 
 
 def audited(surrogate: Surrogate, pool: Pool, rows: Tensor, chances: Tensor, y: Tensor, counts: Counts) -> FitReport:
@@ -107,8 +124,17 @@ def audited(surrogate: Surrogate, pool: Pool, rows: Tensor, chances: Tensor, y: 
     if y[0].numel() != m and not y.isnan().all():
         raise ValueError(f"The model has {y[0].numel()} outputs, but the surrogate has {m}.")
     usable = _usable(y.flatten(1).expand(-1, m), model)
-    y, rows, weights = y.flatten(1)[usable], rows[usable.cpu()], 1 / chances
-    weights = weights[usable] * weights.sum() / weights[usable].sum() / len(pool.x)
+    failed, weights = ~succeeded(y).to(chances.device), 1 / chances
+    share = float(weights[failed].sum() / weights.sum())
+    if failed.any():
+        surrogate.learn_failures(pool.x[rows][~failed], pool.x[rows][failed])
+    # Few runs go where failure is expected, so that part of the share comes from the pool.
+    if pool.failing is not None:
+        share = float(pool.failing.mean())
+    # The pool also has draws that cannot be compared, so then it cannot stand for those that can.
+    is_whole = pool.failing is None and bool(usable.all())
+    y, rows = y.flatten(1)[usable], rows[usable.cpu()]
+    weights = weights[usable] / (len(pool.x) if is_whole else weights[usable].sum())
 
     scale, own = model.error_scale, model.on_own_scale(pool.x[rows])
     errors = scale.of(y) - model.on_error_scale(pool.x[rows])
@@ -116,23 +142,22 @@ def audited(surrogate: Surrogate, pool: Pool, rows: Tensor, chances: Tensor, y: 
     own_errors = to_log_scale(y.where(_has_log(y, model), 1e-3 * own.exp()), model.log_outputs) - own
     norms = scale.norm.squared(errors).sqrt()
     surrogate.errors.record(own_errors, norms, pool.signs[rows], pool.scales, weights, fresh=True)
-    return _report(model, pool.x, _Runs(scale.of(y), errors, weights), counts)
+    report = _report(model, pool.x, _Runs(scale.of(y), errors, weights, is_whole), counts)
+    return replace(report, caveats=(*blind_spot(len(y)), *[failure_caveat(share)] * (share > 0)))
 
 
-def aimed_rows(u: Tensor, n: int, stream: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """n distinct rows of a pool whose uncertainties are `u`, and the chance that each had of being picked."""
-    u = u.nan_to_num(nan=math.inf).clamp(max=1e30)
-    # The mean of u is about 1, leaving out the few draws that are picked for certain.
-    sizes, order = (EVEN_SHARE + (1 - EVEN_SHARE) * u).sort(descending=True)
+def aimed_rows(sizes: Tensor, n: int, stream: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """n distinct rows of a pool, and the chance that each had of being picked, which follows its `sizes`."""
+    sizes, order = sizes.sort(descending=True)
     chances, certain = torch.ones_like(sizes), 0
     while certain < n and (n - certain) * sizes[certain] >= sizes[certain:].sum():
         certain += 1
-    if certain == n < len(u):
+    if certain == n < len(sizes):
         certain -= 1
     chances[certain:] = (n - certain) * sizes[certain:] / sizes[certain:].sum()
     # Even steps through the sorted chances give every level of uncertainty its share of the runs.
-    steps = torch.arange(n - certain).to(u) + stream.random()
-    picked = certain + torch.searchsorted(chances[certain:].cumsum(0), steps).clamp(max=len(u) - certain - 1)
+    steps = torch.arange(n - certain).to(sizes) + stream.random()
+    picked = certain + torch.searchsorted(chances[certain:].cumsum(0), steps).clamp(max=len(sizes) - certain - 1)
     picked = torch.cat([torch.arange(certain).to(picked), picked])
     rows, ascending = order[picked].sort()
     return rows.cpu(), chances[picked][ascending]
@@ -140,11 +165,15 @@ def aimed_rows(u: Tensor, n: int, stream: np.random.Generator) -> tuple[Tensor, 
 
 @dataclass(frozen=True)
 class _Runs:
-    """The outputs `y` of the runs and their `errors`, both (n, m), and `weights` that sum to about 1."""
+    """The outputs `y` of the runs and their `errors`, both (n, m), and `weights` that sum to about 1.
+
+    They stand for the whole pool if `is_whole`, and otherwise for the part of it at which the model runs.
+    """
 
     y: Tensor
     errors: Tensor
     weights: Tensor
+    is_whole: bool
 
 
 def _usable(y: Tensor, model: Surrogate) -> Tensor:
@@ -195,7 +224,7 @@ def _report(model: Surrogate, pool: Tensor, runs: _Runs, counts: Counts) -> FitR
     def estimate(column: int) -> tuple[float, float, float, bool]:
         """The relative error, its standard error and its limit, and whether the pool's variance served."""
         noises = [_stderr(part[:, column], runs.weights, len(pool)) for part in (plain, difference)]
-        by_pool = bool(noises[1] < noises[0] and controlled[column] > 0)
+        by_pool = bool(runs.is_whole and noises[1] < noises[0] and controlled[column] > 0)
         variance, mean = float((controlled if by_pool else variances)[column]), max(float(means[column]), 1e-300)
         error = math.sqrt(means[column] / variance) if variance else math.nan
         noise = math.hypot(_stderr(terms[:, column], runs.weights, len(pool)) / mean, noises[by_pool] / variance)

@@ -16,6 +16,8 @@ MOST_DIRECTIONS = 64
 COVARIANCE_ROWS = 1024
 # Errors on n runs that chose the network are too small, so their bars are widened by this over n.
 SELECTION = 1.5
+# The limit on the excess over the range of stored runs lies between these.
+EXCESS = (0.2, 2.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +52,18 @@ class ErrorModel(nn.Module):
         limits: The plausible range of each input, less its mean, (2, d).
         feature_limits: Divisors, (r,), under which the features of plausible inputs have norm below 1.
         examples: A few draws from the prior, less the mean, (k, d).
+        covered: For stored runs, the range of each input among them, less its mean, (2, d).
+        excess_limit: The `_excess` over that range from which an input is far outside, (1,).
     """
 
     NAMES = ("factor", "variances", "scores", "limits", "feature_limits", "examples")
     # These are empty until they are measured, and missing from files of version 1.
     OPTIONAL = ("score_weights", "sign_scales", "bar_exponent", "bar_scores", "bar_weights")
+    # These are empty unless the runs were stored ones, and missing from files before version 3.
+    COVERAGE = ("covered", "excess_limit")
 
+    covered: Tensor
+    excess_limit: Tensor
     factor: Tensor
     variances: Tensor
     scores: Tensor
@@ -72,7 +80,7 @@ class ErrorModel(nn.Module):
         super().__init__()
         for name in self.NAMES:
             self.register_buffer(name, tensors[name], persistent=False)
-        for name in self.OPTIONAL:
+        for name in (*self.OPTIONAL, *self.COVERAGE):
             self.register_buffer(name, tensors.get(name, self.scores.new_empty(0)), persistent=False)
 
     def record(
@@ -144,12 +152,33 @@ class ErrorModel(nn.Module):
         quantile = error_bars.smooth_quantile(self.bar_scores, self.bar_weights, coverage)
         return quantile * error_bars.uncertainty(signs, self.sign_scales) ** (self.bar_exponent.to(signs) / 2)
 
+    def is_uncovered(self, centred: Tensor) -> Tensor:
+        """Whether each of some inputs less their mean, (n, d), is far outside what the stored runs cover."""
+        if len(self.covered) == 0:
+            return centred.new_zeros(len(centred), dtype=torch.bool)
+        return _excess(centred, *self.covered) > self.excess_limit
+
     def _levels(self) -> Tensor:
         return error_bars.levels(self.score_weights if len(self.score_weights) else torch.ones_like(self.scores))
 
     def _set(self, **tensors: Tensor) -> None:
         for name, tensor in tensors.items():
             setattr(self, name, tensor.to(self.limits.dtype).to(self.limits.device))
+
+
+def covered_range(centred: Tensor) -> dict[str, Tensor]:
+    """The `COVERAGE` of stored inputs less their mean, (n, d). The limit is well past their own excesses."""
+    (low, next_low), (high, next_high) = (centred.topk(2, 0, largest).values for largest in (False, True))
+    own = (_excess(part, next_low, next_high) for part in centred.split(block_size(centred.shape[1])))
+    limit = min(max(EXCESS[0], 3 * float(torch.cat(list(own)).max())), EXCESS[1])
+    return {"covered": torch.stack([low, high]), "excess_limit": centred.new_tensor([limit])}
+
+
+def _excess(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """How far each row lies outside these limits, over their distance, as a root mean square over the entries."""
+    varies = high > low
+    beyond = (x - high).maximum(low - x).clamp(min=0) * torch.where(varies, 1 / (high - low), 0.0)
+    return beyond.norm(dim=1) / varies.sum().clamp(min=1).sqrt()
 
 
 def over_deviation(squared_errors: Tensor, variances: Tensor, typical: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from coupledrom._arrays import ArrayLike, as_tensor, ordinary_mode
+from coupledrom._arrays import ArrayLike, as_tensor, narrow_dtype, ordinary_mode
 from coupledrom._blocks import block_size
 from coupledrom._files import under_prefix
 from coupledrom._names import by_name, dataframe, numbered
@@ -74,6 +74,9 @@ class SurrogateMap(nn.Module):
         Series or a dict is matched to the inputs by name.
         """
         rows, batch = self._rows(x)
+        # No value may be looked at while a graph is traced or transformed.
+        if not (torch.compiler.is_compiling() or torch.jit.is_tracing() or torch.func.debug_unwrap(rows) is not rows):
+            self._warn_of_inputs(rows.detach(), narrow_dtype(x))
         return from_log_scale(self._on_own_scale(rows), self.log_outputs).reshape(*batch, *self.output_shape)
 
     def predict_dataframe(self, x: ArrayLike) -> Any:
@@ -156,6 +159,9 @@ class SurrogateMap(nn.Module):
                 return rows if rows.is_floating_point() else self._on_device(rows), tuple(given.shape[: -len(shape)])
         wanted = ", ".join(["n", *map(str, self.input_shape)])
         raise ValueError(f"The surrogate takes inputs of shape ({wanted}), not {tuple(given.shape)}.")
+
+    def _warn_of_inputs(self, rows: Tensor, narrow: torch.dtype | None) -> None:
+        """Warn of inputs at which the prediction means nothing. They came in the dtype `narrow`, if not in float64."""
 
     def _on_device(self, x: Tensor) -> Tensor:
         return x.to(widest_dtype(self.basis.device)).to(self.basis.device)

@@ -32,6 +32,7 @@ class MovedMap(MapWithErrors):
         self.source, self._meshes, self.bounds, self.report = source, meshes, replace(source.bounds, lower=0.0), None
         self.reading: Resampling | None = None
         self.writing: Resampling | None = None
+        self._failure_region = None
         for side in SIDES:
             for name in (f"{side}_shape", f"{side}_names", f"{side}_mesh"):
                 setattr(self, name, getattr(source, name))
@@ -65,6 +66,12 @@ class MovedMap(MapWithErrors):
     def outside_prior(self, x: Any) -> Tensor:
         rows, batch = self._rows(x)
         return self.source.outside_prior(self._read(rows)).reshape(batch)
+
+    def failure_chance(self, x: Tensor) -> Tensor | None:
+        return self.source.failure_chance(self._read(x))
+
+    def learn_failures(self, sound: Tensor, failed: Tensor) -> None:
+        self.source.learn_failures(self._read(sound), self._read(failed))
 
     def was_made_under(self, prior: Prior) -> bool:
         return self.reading is None and self.source.was_made_under(prior)
@@ -111,6 +118,10 @@ class MovedMap(MapWithErrors):
             return OutputNorm.of_mesh(self.output_mesh, self.output_shape)
         except ValueError:
             return plain  # A few points, such as sensors, enclose nothing to integrate over.
+
+    def _warn_of_inputs(self, rows: Tensor, narrow: torch.dtype | None) -> None:
+        if narrow or len(self.source.errors.covered):
+            self.source._warn_of_inputs(self._read(rows), narrow)
 
     def _read(self, x: Tensor) -> Tensor:
         return x.flatten(1) if self.reading is None else self.reading(x.flatten(1))

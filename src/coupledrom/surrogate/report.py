@@ -77,6 +77,7 @@ class FitReport:
         goal_error_upper: A one-sided 95% limit on `goal_error`.
         reduced_error: If another family beat the network between the bases, the validation error that this reached.
         comparison: The same in a sentence, with the winner's name and validation error.
+        caveats: What the error does not cover, such as inputs at which the simulator fails, in a sentence or two each.
     """
 
     error: float
@@ -101,6 +102,7 @@ class FitReport:
     goal_error_upper: float | None = None
     reduced_error: float | None = None
     comparison: str = field(default="", repr=False)
+    caveats: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def judged(self) -> tuple[float, float]:
@@ -114,5 +116,6 @@ class FitReport:
     def from_dict(fields: Mapping[str, Any], output_errors: Tensor | None) -> "FitReport":
         """The report whose fields a file holds."""
         parts = {"shares": Shares(**fields["shares"]), "counts": Counts(**fields["counts"])}
-        parts |= {"suggestions": tuple(fields.get("suggestions", ())), "output_errors": output_errors}
+        parts |= {name: tuple(fields.get(name, ())) for name in ("suggestions", "caveats")}
+        parts |= {"output_errors": output_errors}
         return FitReport(**{**fields, **parts})

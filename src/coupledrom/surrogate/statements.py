@@ -8,9 +8,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from coupledrom._arrays import ArrayLike, as_rows, ordinary_mode
+from coupledrom._arrays import ArrayLike, as_rows, loses_spread, ordinary_mode
 from coupledrom._blocks import block_size
 from coupledrom._files import under_prefix, with_prefix
+from coupledrom._warnings import warn
 from coupledrom.priors import Prior, PriorSignature
 from coupledrom.reduction import Bounds, OutputNorm
 from coupledrom.reduction.result import shared_runs, signature_of
@@ -18,6 +19,7 @@ from coupledrom.sampling import Samples
 from coupledrom.sampling.transform import from_log_scale
 from coupledrom.surrogate import error_bars, guard
 from coupledrom.surrogate.errors import ErrorModel, ErrorScale
+from coupledrom.surrogate.failure_region import FailureRegion
 from coupledrom.surrogate.mapping import Interface, SurrogateMap
 from coupledrom.surrogate.report import FitReport
 
@@ -34,6 +36,9 @@ class MapWithErrors(SurrogateMap):
         physical = under_prefix("physical_norm", tensors)
         # With this, errors are stated for the physical outputs, whatever scale they are predicted on.
         self.physical_norm = OutputNorm(physical) if physical else None
+        region = {name: tensor.cpu() for name, tensor in under_prefix("failure_region", tensors).items()}
+        self._failure_region = FailureRegion(region) if region else None
+        self._fitting_dtypes = set[torch.dtype]()
         self.report: FitReport | None = None
 
     @property
@@ -70,6 +75,14 @@ class MapWithErrors(SurrogateMap):
     def inherit_runs(self, start: "MapWithErrors") -> None:
         """Count the runs of `start`, which it goes on from, among those that helped to build it."""
         self._seen = torch.cat([self._seen, start._seen.to(self._seen)]).unique(dim=0)
+
+    def failure_chance(self, x: Tensor) -> Tensor | None:
+        """That the simulator fails at each of a batch of inputs, or None if it has never been seen to."""
+        return None if self._failure_region is None else self._failure_region.chance(x)
+
+    def learn_failures(self, sound: Tensor, failed: Tensor) -> None:
+        """Find where the simulator fails from the inputs of some runs, unless that is known."""
+        self._failure_region = self._failure_region or FailureRegion.of(sound, failed, 0)
 
     @property
     def runs_seen(self) -> int:
@@ -115,11 +128,16 @@ class MapWithErrors(SurrogateMap):
         return self.errors.error_bar(self.uncertainty_signs(rows), coverage).reshape(batch)
 
     def outside_prior(self, x: ArrayLike) -> Tensor:
-        """Whether each input lies far outside the prior, where no error bar holds."""
+        """Whether each input lies where no error bar holds.
+
+        That is far outside the prior, or outside what stored runs cover, or where the simulator is likely to fail.
+        """
         rows, batch = self._rows(x)
         centred, (low, high) = self.encoder.mean.subtract_from(rows), self.errors.limits
         near = (self.encoder(rows) / self.errors.feature_limits).square().sum(1) <= 1
-        return ~(near & ((centred >= low) & (centred <= high)).all(1)).reshape(batch)
+        outside = ~(near & ((centred >= low) & (centred <= high)).all(1)) | self.errors.is_uncovered(centred)
+        chance = self.failure_chance(rows)
+        return (outside if chance is None else outside | (chance > 0.5)).reshape(batch)
 
     def was_made_under(self, prior: Prior) -> bool:
         """Whether `prior` is the one that the bases were found under."""
@@ -135,9 +153,24 @@ class MapWithErrors(SurrogateMap):
     def _packed_errors(self) -> tuple[dict[str, Tensor], dict[str, Any] | None]:
         """The tensors of the error model and of the report, and the report's other fields."""
         tensors, report = with_prefix("errors", dict(self.errors.named_buffers(remove_duplicate=False))), self.report
+        tensors |= with_prefix("failure_region", self._failure_region.state if self._failure_region else {})
         if report is not None and report.output_errors is not None:
             tensors["output_errors"] = report.output_errors
         return tensors, None if report is None else asdict(replace(report, output_errors=None))
+
+    def _warn_of_inputs(self, rows: Tensor, narrow: torch.dtype | None) -> None:
+        if narrow and narrow not in self._fitting_dtypes:
+            varies, (low, high) = self.errors.examples.diff(dim=0).any(0), self.errors.limits
+            if loses_spread(self.encoder.mean.add_to(0 * low), varies * (high - low), narrow):
+                name = str(narrow).removeprefix("torch.")
+                warn(f"Some inputs have so large an offset that {name} loses their spread. Pass them as float64.")
+            else:
+                self._fitting_dtypes.add(narrow)
+        if len(self.errors.covered) and self.errors.is_uncovered(self.encoder.mean.subtract_from(rows)).any():
+            warn(
+                "Some inputs are far outside what the stored runs cover, so their predictions may be far off. "
+                "outside_prior flags them."
+            )
 
     def _compared(self, samples: Samples) -> tuple[Tensor, Tensor]:
         """The outputs of `samples` on the scale of the errors, and the squared norms of those."""

@@ -16,8 +16,9 @@ from coupledrom.reduction.uncertainty import student_quantile
 from coupledrom.sampling import Samples
 from coupledrom.sampling.transform import to_log_scale
 from coupledrom.surrogate import FitReport, Surrogate, error_bars, guard
-from coupledrom.surrogate.advice import state_report
+from coupledrom.surrogate.advice import blind_spot, state_report
 from coupledrom.surrogate.errors import over_deviation
+from coupledrom.surrogate.failure_region import failure_caveat
 from coupledrom.surrogate.families.assembly import linear_fit, output_limits
 from coupledrom.surrogate.families.data import TrainingData
 from coupledrom.surrogate.regressor import traits_of
@@ -38,11 +39,13 @@ class HeldOutErrors:
     """A surrogate's `errors`, (n, m), on runs that it was not trained on, and its `signs` of uncertainty there.
 
     `own_errors` are on the scale that it predicts on, which is not always the one that it states its errors on.
+    `groups` is empty unless the runs have any.
     """
 
     errors: Tensor
     own_errors: Tensor
     signs: Tensor
+    groups: Tensor
 
     @staticmethod
     @ordinary_mode()
@@ -52,7 +55,8 @@ class HeldOutErrors:
         own = to_log_scale(samples.y.flatten(1), model.log_outputs, samples.output_names)
         own = own - model.on_own_scale(samples.x)
         stated = own if model.physical_norm is None else samples.y.flatten(1) - model.on_error_scale(samples.x)
-        return HeldOutErrors(stated, own, model.uncertainty_signs(samples.x))
+        groups = torch.arange(0) if samples.groups is None else samples.groups
+        return HeldOutErrors(stated, own, model.uncertainty_signs(samples.x), groups)
 
     def __add__(self, other: "HeldOutErrors") -> "HeldOutErrors":
         return HeldOutErrors(*(torch.cat([getattr(part, one.name) for part in (self, other)]) for one in fields(self)))
@@ -98,7 +102,7 @@ def assess(
     scales = error_bars.sign_scales(on_pool)
     surrogate.errors.record(held.own_errors, squares.sqrt(), held.signs, scales, torch.ones_like(squares), fresh=False)
 
-    mean = Estimate.from_terms(squares)
+    mean, n = Estimate.from_terms(terms := _by_group(squares, held.groups)), len(terms)
     error = math.sqrt(mean.value / variance)
     expected = math.sqrt(_over_prior(error**2, held.signs, on_pool, scales))
     objective = Objective.of(model, data)
@@ -109,14 +113,18 @@ def assess(
     overfitting = math.sqrt(inside / max(seen, 1e-300)) if any(True for _ in model.parameters()) else math.inf
     diagnosis, remedy = objective.diagnose(shares, error, overfitting, steps)
     noise, goal_error, goal_upper = bounds.variance_stderr / bounds.variance, None, None
-    upper, judged = expected * _allowance(mean, len(squares), noise), squares / variance
+    if (groups := data.samples.groups) is not None:
+        y = scale.of(data.samples.y)
+        spread = Estimate.from_terms(_by_group(scale.norm.squared(y - y.mean(0)), groups))
+        noise = spread.stderr / spread.value
+    upper, judged = expected * _allowance(mean, n, noise), squares / variance
     if reduction.output_goal is not None:
         goals = torch.cat([data.training.coefficients, data.validation.coefficients])
         spread = Estimate.from_terms(goals.square().sum(1))
         judged = (model.norm.euclidean(held.errors) @ reduction.euclidean_V).square().sum(1) / spread.value
-        goal_error = math.sqrt(judged.mean())
+        goal_error, noise = math.sqrt(judged.mean()), max(spread.stderr / spread.value, noise * (groups is not None))
         expected = math.sqrt(_over_prior(goal_error**2, held.signs, on_pool, scales, variance / spread.value))
-        goal_upper = expected * _allowance(Estimate.from_terms(judged), len(judged), spread.stderr / spread.value)
+        goal_upper = expected * _allowance(Estimate.from_terms(_by_group(judged, held.groups)), n, noise)
     report = FitReport(
         error=error,
         error_stderr=error * mean.stderr / (2 * mean.value) if mean.value > 0 else 0.0,
@@ -135,13 +143,37 @@ def assess(
         scale=scale.name,
         # Under an input goal, tol is about the response to the goal, which the surrogate's error does not measure.
         tol=None if reduction.input_goal else reduction.tol,
-        remedy=remedy,
-        diagnosis=diagnosis,
-        suggestions=suggest_transforms(data),
+        remedy={} if data.markers else remedy,
+        diagnosis=data.markers or diagnosis,
+        suggestions=() if data.markers else suggest_transforms(data),
+        caveats=_caveats(model, data, n, len(squares)),
         has_operator=not model.is_low_rank,
     )
     state_report(surrogate, report)
     return (judged * expected**2 / judged.mean().clamp(min=1e-300)).nan_to_num(nan=1e100).clamp(max=1e100)
+
+
+def _by_group(terms: Tensor, groups: Tensor) -> Tensor:
+    """Independent terms with the same mean as `terms`: one for each of their `groups`, if they have any."""
+    if len(groups) == 0:
+        return terms
+    places, counts = (one.to(terms.device) for one in groups.unique(return_inverse=True, return_counts=True)[1:])
+    mean = terms.mean()
+    return mean + terms.new_zeros(len(counts)).index_add_(0, places, terms - mean) * len(counts) / len(terms)
+
+
+def _caveats(model: Surrogate, data: TrainingData, n: int, rows: int) -> tuple[str, ...]:
+    """Those of an error from so many `rows`, in n groups."""
+    grouped = f"Whole groups were held out, {n} in all, so the error is for a new group. Only more groups lower it."
+    caveats = [grouped, *blind_spot(n, "groups")] if n < rows else [*blind_spot(n)]
+    caveats += [failure_caveat(data.failed_share)] * (data.failure_region is not None)
+    caveats += [data.grid] * bool(data.grid)
+    if model.members == 1:
+        caveats.append(
+            "Its network has no second member to show where it is unsure. So that limit cannot tell of large errors at "
+            "rare inputs, and may be too low: audit it."
+        )
+    return tuple(caveats)
 
 
 def _over_prior(mean: float, signs: Tensor, on_pool: Tensor, scales: Tensor, units: float = 1.0) -> float:

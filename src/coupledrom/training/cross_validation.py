@@ -18,7 +18,7 @@ from coupledrom.training.assessment import HeldOutErrors, assess
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.trainings import Fitted, Trainings
 
-# With at least this many validation rows, cross-validation is not worth five trainings.
+# With at least this many validation rows, or groups of them, cross-validation is not worth five trainings.
 ENOUGH_ROWS = 64
 FOLDS = 4
 
@@ -33,9 +33,9 @@ def cross_validate(trainings: Trainings, data: SurrogateData, fitted: Fitted, st
     rows = rows[~samples.aimed[rows] & (~fitted.start.has_seen(samples[rows]) if fitted.start else True)]
     stored = samples.problem is None and reduction.was_made_from(samples) and fitted.family.is_low_rank
     usable = min(len(rows), len(data.training.jacobians) or len(rows))
-    if not stored or len(data.held_out) >= ENOUGH_ROWS or usable < 2 * FOLDS:
+    if not stored or len(data.held_out.first_in_group.unique()) >= ENOUGH_ROWS or usable < 2 * FOLDS:
         return
-    folds, parts = deal(samples.first_occurrences[rows], FOLDS), []
+    folds, parts = deal(samples.first_in_group[rows], FOLDS), []
     for fold in folds.unique():
         if trainings.seconds_left() < fitted.seconds:
             return

@@ -12,6 +12,7 @@ from coupledrom.priors.encoder import Offset
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.result import signature_of
 from coupledrom.surrogate import guard
+from coupledrom.surrogate.errors import covered_range
 from coupledrom.surrogate.families.data import Reduced, TrainingData
 from coupledrom.surrogate.mapping import Interface
 from coupledrom.surrogate.model import Surrogate
@@ -101,6 +102,8 @@ def assembled(
     tensors["seen"] = torch.cat([reduction.signature, signature_of(samples)]).unique(dim=0)
     if data.physical_norm is not None:
         tensors |= with_prefix("physical_norm", data.physical_norm.state)
+    if data.failure_region is not None:
+        tensors |= with_prefix("failure_region", data.failure_region.state)
     if reduction.prior_signature is not None:
         tensors["prior_draws"] = reduction.prior_signature.draws
     if reduction.log_outputs is not None:
@@ -184,7 +187,8 @@ def _unknown_errors(data: TrainingData) -> dict[str, Tensor]:
     spread = features.square().mean(0).sqrt().clamp(min=1e-6 * float(features.abs().max()) + 1e-30)
     radius = max(math.sqrt(r + 2 * math.sqrt(21 * r) + 42), 2 * float((features / spread).norm(dim=1).max()))
     slack = 1e-3 * (high - low) + 1e-7 * high.abs() * (prior.std == 0)
-    return {
+    covered = covered_range(centre.subtract_from(data.samples.x.flatten(1))) if data.samples.problem is None else {}
+    return covered | {
         "factor": reduction.mean.new_zeros(1, len(reduction.mean)),
         "variances": torch.zeros_like(reduction.mean),
         "scores": reduction.mean.new_empty(0),

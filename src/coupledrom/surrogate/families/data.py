@@ -23,7 +23,9 @@ from coupledrom.reduction.probes import fresh_field_probes, kept_field_probes
 from coupledrom.reduction.products import FieldProbes, Products
 from coupledrom.reduction.split import held_out_rows, without_repeats
 from coupledrom.sampling import Samples
+from coupledrom.sampling.findings import grid_in, markers_in
 from coupledrom.sampling.transform import to_log_scale
+from coupledrom.surrogate.failure_region import FailureRegion
 
 # The share of the rows that validate, unless the reduction has held some out.
 VALIDATION_SHARE = 0.2
@@ -74,6 +76,8 @@ class TrainingData:
     Attributes:
         tuning: What families have found out on these bases, by their names, so that it need not be found again.
         physical_norm: If there is one, errors are stated in it and for the physical outputs.
+        pool: Free draws from the prior, but for those in the `failure_region`.
+        markers: In words, any runs that seem to mark a failure. `grid` is the same for runs on a coarse grid.
     """
 
     physical_norm: OutputNorm | None = None
@@ -92,8 +96,15 @@ class TrainingData:
         self._same_prior = same_prior
         self.poincare = reduction.coordinates(samples.prior).poincare if same_prior else 1.0
         self.pool = samples.prior.sample(block_size(samples.input_dim, least=16, most=POOL), derived_seed(seed, "pool"))
+        self.failure_region, self.failed_share = FailureRegion.of(samples.x, samples.failed_inputs, seed), 0.0
+        if self.failure_region is not None:
+            chances, failed = self.failure_region.chance(self.pool), len(samples.failed)
+            # Where runs were aimed, they have kept away from the failures, and counting those would miss some.
+            self.failed_share = float(chances.mean()) if samples.aimed.any() else failed / (failed + len(samples))
+            self.pool = self.pool[chances <= chances.quantile(0.1).clamp(min=0.5)]
         self.output_variances = to_log_scale(samples.from_prior.y.flatten(1), reduction.log_outputs).var(0)
-        self.counts = samples.counts
+        self.counts, self.markers = samples.counts, markers_in(samples)
+        self.grid = grid_in(samples) if samples.problem is None else ""
 
     @ordinary_mode()
     def resplit(self, reduction: Reduction, held: Tensor) -> Self:
@@ -179,7 +190,7 @@ class TrainingData:
 def validation_mask(samples: Samples, reduction: Reduction, seed: int) -> Tensor:
     """The rows that `reduction` held out of these samples, or if there are none, a share picked by `seed`."""
     if len(reduction.holdout) and reduction.was_made_from(samples):
-        first = samples.first_occurrences
+        first = samples.first_in_group
         return torch.isin(first, first[reduction.holdout.cpu()])
     return held_out_rows(samples, VALIDATION_SHARE, seed)
 
