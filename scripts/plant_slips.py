@@ -13,6 +13,7 @@ from typing import NamedTuple
 ROOT = Path(__file__).parents[1]
 TESTS = {
     "kernels": ["test_kernels.py"],
+    "sampling": ["test_resume.py"],
     "training": ["test_selection.py"],
     "learning": ["test_planning.py", "test_learn.py"],
     "reduction": ["test_bounds.py", "test_reduction.py", "test_goals.py"],
@@ -108,6 +109,8 @@ SLIPS = [
     Slip("left-out errors too small", "kernels/regression.py", "self.weights / self._", "0.9 * self.weights / self._"),
     Slip("kernel's slopes too flat", "kernels/regression.py", "pulls = 2 * weights", "pulls = 1.9 * weights"),
     Slip("likelihood favours long scales", "kernels/likelihood.py", "+ factor.diagonal()", "+ 1.1 * factor.diagonal()"),
+    Slip("a change is excused as jitter", "sampling/identity.py", "1e-5, 1e-3", "1e-1, 1e-1"),
+    Slip("an outage is put down to inputs", "sampling/outages.py", "if succeeded(y).all():", "if True:"),
     Slip("goal's prior left out", "analysis/sensors/nested.py", " + truth.square() / 2", " + truth.square() / 3"),
 ]
 

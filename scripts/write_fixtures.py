@@ -68,7 +68,13 @@ def main(folder):
     study = cr.learn(fixture_problem(), budget=40, product_cost=0.2, store=folder / "study", network="kernel")
     study.surrogate.save(folder / "kernel.safetensors")
     expected |= {"study.x": study.samples.x, "study.y": study.samples.y, "kernel.y": study.surrogate(samples.x)}
+
+    x = fixture_problem().prior.sample(40)
+    stored = cr.Samples(x, torch.where(x[:, :1] > 1.5, torch.nan, x.sin()), skip_failed=True)
+    cr.learn(stored, network="kernel").surrogate.save(folder / "untidy.safetensors")
     save_file(expected, folder / "expected.safetensors")
+    for lock in folder.rglob(".lock"):
+        lock.unlink()
 
 
 if __name__ == "__main__":

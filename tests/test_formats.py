@@ -83,3 +83,10 @@ def test_study(path, tmp_path):
     more = cr.learn(fixture_problem(), budget=120, **settings)
     assert more.rounds[0] == study.rounds[0]
     assert more.rounds[-1].error < study.rounds[0].error
+
+
+def test_a_surrogate_remembers_its_failures_and_what_its_runs_covered():
+    surrogate = cr.load(ROOT / "tests/fixtures/0.3.0/untidy.safetensors")
+    assert surrogate.outside_prior([[0.5, 2.0, 3.0], [2.2, 2.0, 3.0], [0.5, 2.0, 6.5]]).tolist() == [False, True, True]
+    assert surrogate.errors.is_uncovered(torch.tensor([[0.0, 0.0, 0.0], [0.0, 0.0, 9.0]])).tolist() == [False, True]
+    assert "The simulator fails on about" in surrogate.report.caveats[-1]

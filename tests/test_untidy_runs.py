@@ -9,10 +9,12 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import randn, zeros
+from lightning import Trainer
+from support import QUIET, randn, zeros
 
 import coupledrom as cr
 from coupledrom.cli import main
+from coupledrom.kernels.kernel import Kernel
 from coupledrom.reduction.split import held_out_rows
 
 KERNEL = {"network": "kernel", "progress": False}
@@ -194,6 +196,18 @@ def test_a_limit_from_few_runs_says_what_it_cannot_see(trained):
     assert "rarer than about one draw in 30" in few and "rarer" not in many
 
 
+@pytest.mark.filterwarnings("ignore:The surrogate")
+def test_fit_says_that_an_operators_limit_cannot_tell(trained):
+    problem = cr.Problem(torch.sin, cr.Gaussian(zeros(32), 1.0))
+    samples = cr.sample(problem, 30)
+    module = cr.SurrogateModule(
+        cr.build_surrogate(data := cr.SurrogateData(samples, cr.reduce(samples, 2, 2)), "operator")
+    )
+    Trainer(max_steps=2, **QUIET).fit(module, datamodule=data)
+    assert "cannot tell" in module.surrogate.report.advice and "cannot tell" not in trained[3].report.advice
+    assert "cannot tell" not in cr.audit(module.surrogate, problem).advice
+
+
 def test_inputs_that_float32_cannot_hold_are_warned_of():
     prior = cr.Uniform([1e6 - 1], [1e6 + 1])
     surrogate = cr.learn(cr.Problem(lambda x: (x - 1e6).sin(), prior), budget=45, **KERNEL).surrogate
@@ -217,3 +231,9 @@ def test_an_input_far_outside_the_stored_runs_is_flagged(tmp_path):
     with pytest.warns(cr.ReliabilityWarning, match="outside what the stored runs cover"):
         surrogate(-fresh)
     assert torch.vmap(surrogate)(zeros(2, 20)).shape == (2, 20)
+
+
+def test_the_huge_metric_that_a_sweep_over_an_idle_input_gives_stays_finite():
+    kernel = Kernel(1e10 * torch.eye(3, dtype=torch.float64), torch.full((8,), 1 / 8, dtype=torch.float64))
+    x = randn(8, 3).repeat(4, 1) + 1e-13 * randn(32, 3, seed=1)
+    assert kernel.between(x, x).isfinite().all()

@@ -32,7 +32,6 @@ COMMANDS = {
     "report": ("deployment", "Rebuild report.html from the files of a run."),
 }
 _WITH_CONFIG = ("stages", "analyses")
-_OUT_OF_MEMORY = ("can't allocate memory", "out of memory", "size calculation overflowed")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -51,7 +50,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"coupledrom: error: {error}", file=sys.stderr)
         return 2
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and not any(sign in str(error) for sign in _OUT_OF_MEMORY):
+        from coupledrom.models.failures import lacks_memory
+
+        if not lacks_memory(error):
             raise
         print("coupledrom: error: The job needs more memory than there is. Lower its sizes.", file=sys.stderr)
         return 2
@@ -128,7 +129,7 @@ def _add_arguments(command: str, parser: Parser) -> None:
             add("--output_mesh", type=str | None, help="Another mesh for the outputs.")
             add("--coverage", type=float | None, help="Add the conformal radius at this coverage, such as 0.9.")
             add("--error_bar", type=float | None, help="Add each prediction's own radius at this coverage.")
-            add("--flag_outside", action="store_true", help="Add a column that is 1 far outside the prior.")
+            add("--flag_outside", action="store_true", help="Add a column that is 1 where no error bar holds.")
             add("--array", type=str, default="x", help="The array to take from a file that holds several.")
             add("--encoding", type=str | None, help="That of a text table, if it is not detected.")
             add("--decimal", type=Literal[".", ","] | None, help="Its decimal mark, if it is ambiguous.")

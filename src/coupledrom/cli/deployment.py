@@ -73,7 +73,10 @@ def predict(
         header = [*names, *(f"{name}_" if name in names else name for name in extras)]
         write_csv(target, header, (row for chunk in chunks() for row in chunk.tolist()), numeric=True)
     if outside:
-        warn(f"{outside:,} of {done:,} inputs are far outside the prior, where no error bar holds. See --flag_outside.")
+        warn(
+            f"{outside:,} of {done:,} inputs are far outside the prior or the stored runs, or where the simulator "
+            "fails. No error bar holds there. See --flag_outside."
+        )
     print(f"Wrote {done:,} predictions to {target}.")
 
 

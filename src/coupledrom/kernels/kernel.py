@@ -82,7 +82,8 @@ def squared_distances(first: Tensor, second: Tensor) -> Tensor:
 
 def gaussian(distances: Tensor, rate: float) -> Tensor:
     """One of the Gaussians, at squared `distances`."""
-    return (-rate * distances).clamp_min_(LEAST_EXPONENT).exp_()
+    # Under a huge metric, rounding can make a distance very negative.
+    return (-rate * distances).clamp_min_(LEAST_EXPONENT).clamp_max_(0.0).exp_()
 
 
 def gaussians(distances: Tensor, weights: Tensor) -> Tensor:

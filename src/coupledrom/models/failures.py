@@ -15,7 +15,7 @@ from coupledrom.models.meter import OverBudget
 
 _EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 # Torch and JAX report a lack of memory as a RuntimeError with one of these in it.
-_NO_MEMORY = ("can't allocate memory", "out of memory", "not enough memory", "std::bad_alloc")
+_NO_MEMORY = ("can't allocate memory", "out of memory", "not enough memory", "std::bad_alloc", "calculation overflowed")
 # So many outputs show whether they have a usual shape.
 ENOUGH_SHAPES = 10
 

@@ -49,15 +49,15 @@ def _advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) ->
         sentences.append(f"That of the goal alone is {percent(report.goal_error)}{limit}.")
     elif report.error_upper >= 1:
         sentences.append(f"It {'is' if report.error >= 1 else 'may be'} no better than predicting the mean.")
+    error, upper = report.judged
+    if report.n < FEWEST_ROWS and not error < NEGLIGIBLE:
+        sentences.append("Those runs are too few to tell: audit it on 100 fresh ones.")
     sentences += [report.comparison] * bool(report.comparison)
     if report.has_operator:
         sentences.append("Its operator goes around the bases, so their lower bound does not apply.")
     sentences += report.caveats
-    error, upper = report.judged
     if error < NEGLIGIBLE:
         return " ".join([*sentences, "That is near rounding, so you are done."])
-    if report.n < FEWEST_ROWS:
-        sentences.append("Those runs are too few to tell: audit it on 100 fresh ones.")
     if report.tol is not None and error <= report.tol:
         doubt = "" if upper <= report.tol else ", though the limit does not"
         sentences.append(f"That meets tol={report.tol:g}{doubt}, so you are done.")

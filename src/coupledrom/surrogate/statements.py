@@ -23,6 +23,9 @@ from coupledrom.surrogate.failure_region import FailureRegion
 from coupledrom.surrogate.mapping import Interface, SurrogateMap
 from coupledrom.surrogate.report import FitReport
 
+# A batch gets a warning if over this share is outside the stored runs. A large one of sound draws has a few such.
+UNCOVERED_SHARE = 0.05
+
 
 class MapWithErrors(SurrogateMap):
     """The map of a `Surrogate`, with its report, its error bars and what it knows of its prior and its runs."""
@@ -166,7 +169,9 @@ class MapWithErrors(SurrogateMap):
                 warn(f"Some inputs have so large an offset that {name} loses their spread. Pass them as float64.")
             else:
                 self._fitting_dtypes.add(narrow)
-        if len(self.errors.covered) and self.errors.is_uncovered(self.encoder.mean.subtract_from(rows)).any():
+        if len(self.errors.covered) == 0:
+            return
+        if self.errors.is_uncovered(self.encoder.mean.subtract_from(rows)).sum() > UNCOVERED_SHARE * len(rows):
             warn(
                 "Some inputs are far outside what the stored runs cover, so their predictions may be far off. "
                 "outside_prior flags them."

@@ -16,7 +16,7 @@ from coupledrom.reduction.uncertainty import student_quantile
 from coupledrom.sampling import Samples
 from coupledrom.sampling.transform import to_log_scale
 from coupledrom.surrogate import FitReport, Surrogate, error_bars, guard
-from coupledrom.surrogate.advice import blind_spot, state_report
+from coupledrom.surrogate.advice import FEWEST_ROWS, blind_spot, state_report
 from coupledrom.surrogate.errors import over_deviation
 from coupledrom.surrogate.failure_region import failure_caveat
 from coupledrom.surrogate.families.assembly import linear_fit, output_limits
@@ -113,18 +113,20 @@ def assess(
     overfitting = math.sqrt(inside / max(seen, 1e-300)) if any(True for _ in model.parameters()) else math.inf
     diagnosis, remedy = objective.diagnose(shares, error, overfitting, steps)
     noise, goal_error, goal_upper = bounds.variance_stderr / bounds.variance, None, None
+    few = 1.0
     if (groups := data.samples.groups) is not None:
         y = scale.of(data.samples.y)
         spread = Estimate.from_terms(_by_group(scale.norm.squared(y - y.mean(0)), groups))
-        noise = spread.stderr / spread.value
-    upper, judged = expected * _allowance(mean, n, noise), squares / variance
+        # As in an audit, a handful of draws often miss the tail altogether.
+        noise, few = spread.stderr / spread.value, max(1.0, FEWEST_ROWS / n)
+    upper, judged = few * expected * _allowance(mean, n, noise), squares / variance
     if reduction.output_goal is not None:
         goals = torch.cat([data.training.coefficients, data.validation.coefficients])
         spread = Estimate.from_terms(goals.square().sum(1))
         judged = (model.norm.euclidean(held.errors) @ reduction.euclidean_V).square().sum(1) / spread.value
         goal_error, noise = math.sqrt(judged.mean()), max(spread.stderr / spread.value, noise * (groups is not None))
         expected = math.sqrt(_over_prior(goal_error**2, held.signs, on_pool, scales, variance / spread.value))
-        goal_upper = expected * _allowance(Estimate.from_terms(_by_group(judged, held.groups)), n, noise)
+        goal_upper = few * expected * _allowance(Estimate.from_terms(_by_group(judged, held.groups)), n, noise)
     report = FitReport(
         error=error,
         error_stderr=error * mean.stderr / (2 * mean.value) if mean.value > 0 else 0.0,
