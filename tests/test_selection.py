@@ -69,3 +69,21 @@ def test_a_network_that_is_behind_after_its_trial_is_trained_if_it_can_catch_up(
         return Selection(Trainings(torch.float32, 0), data, families).run(effort).family.name
 
     assert (winner(Effort(factor=0)), winner(Effort())) == ("kernel", "polynomial")
+
+
+def test_a_last_fit_that_strays_from_the_validated_one_is_not_returned(monkeypatch):
+    samples = cr.sample(cr.Problem(curved, gaussian(6)), 100)
+    selection = Selection(
+        Trainings(torch.float32, 0), cr.SurrogateData(samples, cr.reduce(samples, 3, 4)), named("gated")
+    )
+    winner, fresh = selection.run(Effort(100)), cr.sample(samples.problem, 500, 1)
+    assert selection.on_all_rows(winner) is not winner.surrogate
+    train = Trainings.train
+
+    def blowing_up(*arguments):
+        fitted = train(*arguments)
+        fitted.surrogate.intercept += 100
+        return fitted
+
+    monkeypatch.setattr(Trainings, "train", blowing_up)
+    assert selection.on_all_rows(winner).relative_error(fresh) < 2 * winner.report.error_upper

@@ -9,6 +9,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from torch import Tensor
+
+from coupledrom._arrays import ordinary_mode
 from coupledrom._results import percent
 from coupledrom.kernels.mixture import clearly_lower
 from coupledrom.surrogate import Surrogate
@@ -109,6 +112,9 @@ class Selection:
         else:
             steps = self._affordable(fitted, math.ceil(LAST_STEPS * fitted.steps), 1.0)
             final = trainings.train(fitted, data, steps).surrogate
+        # Nothing validates this fit. If it strays further than its report allows, that would not hold for it.
+        if not _distance(fitted.surrogate, final, data.pool) <= fitted.report.error + (fitted.report.error_upper or 0):
+            return fitted.surrogate
         final.report, final.errors = fitted.report, fitted.surrogate.for_evaluation(data.pool.device).errors
         return final
 
@@ -185,6 +191,14 @@ class Selection:
     def _has_time(self) -> bool:
         self.short_of_time |= (over := self.trainings.seconds_left() <= 0)
         return not over
+
+
+@ordinary_mode()
+def _distance(first: Surrogate, second: Surrogate, pool: Tensor) -> float:
+    """That between their predictions at some of the free draws `pool`, over the deviation of the first one's."""
+    x, norm = pool[: first.free_draws(1000, 64)], first.error_scale.norm
+    one, other = (model.for_evaluation(x.device).on_error_scale(x) for model in (first, second))
+    return math.sqrt(norm.squared(one - other).sum() / norm.squared(one - one.mean(0)).sum().clamp(min=1e-300))
 
 
 def _best(models: list[Fitted], *, solved: bool) -> Fitted | None:
