@@ -98,6 +98,16 @@ def test_a_small_change_is_seen_beside_a_smaller_jitter(tmp_path):
         sampled(lab, tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
+def test_a_few_huge_values_hide_no_change(tmp_path):
+    def problem(factor):
+        return cr.Problem(cr.SolverModel(lambda x: factor * x if x[0] < 0.9 else 0 * x + 1e30), BOX)
+
+    cr.sample(problem(1), 40, store=tmp_path)
+    with pytest.raises(cr.StoreMismatch):
+        cr.sample(problem(2), 40, store=tmp_path)
+
+
 def test_other_names_are_refused(tmp_path):
     def problem(inputs, outputs):
         return Lab().problem(cr.Uniform([0, 0], [1, 1], names=inputs), output_names=outputs)

@@ -99,11 +99,14 @@ class _Repeats:
         spread = (evenly_spaced(torch.arange(len(x)), count).tolist() for count in (*REPEATS, 2 * REPEATS[-1]))
         self._waiting = list(dict.fromkeys(row for rows in spread for row in rows))
         self._first, self._second, self._tried = list[Tensor](), list[Tensor](), 0
-        flat, sizes = y.flatten(1), y.flatten(1).abs().amax(0)
-        self._spread = (flat - flat.median(0).values).abs().mean(0) if len(y) > 1 else 1e-2 * sizes
+        # Medians keep a few huge values from excusing a change in all the others.
+        flat = y.flatten(1)
+        sizes, deviations = flat.abs().median(0).values, (flat - flat.median(0).values).abs()
+        typical = deviations.median(0).values
+        self._spread = typical.where(typical > 0, deviations.mean(0)) if len(y) > 1 else 1e-2 * sizes
+        self._digits = 1e-6 if (flat.float() == flat).all() else 1e-12
         # An output that is mere rounding beside the others, as on a fixed edge, differs between machines.
-        digits = 1e-6 if (flat.float() == flat).all() else 1e-12
-        self._floor = digits * sizes + 1e-14 * sizes.median() + 1e-300
+        self._least = 1e-14 * sizes.median() + 1e-300
 
     def difference(self, edited: bool, problem: Problem) -> str | None:
         """In words, how the model differs, or None if it does not."""
@@ -114,7 +117,7 @@ class _Repeats:
                 return f"its outputs had the shape {tuple(self._y.shape[1:])}, and now have another"
             stored, first = self._y[self.rows].flatten(1), join_outputs(self._first).flatten(1)
             gaps = (first - stored).nan_to_num().abs()
-            if not (gaps > self._floor + ROUNDING * self._spread).any():
+            if not (gaps > self._floor(stored) + ROUNDING * self._spread).any():
                 return None
             if count == REPEATS[0]:
                 continue
@@ -129,6 +132,10 @@ class _Repeats:
             if chance == 1 or (chance > CHANCES[1] and not edited):
                 break
         return None
+
+    def _floor(self, stored: Tensor) -> Tensor:
+        """The gaps from `stored` that its last digits explain."""
+        return self._digits * stored.abs() + self._least
 
     def _extend(self, count: int) -> torch.Size:
         """Repeat runs until `count` have succeeded, and return the shape of their outputs."""
@@ -152,10 +159,11 @@ class _Repeats:
         first = first.where(first.isfinite(), stored)
         second = second.where(second.isfinite(), first)
         (n, m), gaps, noise = stored.shape, (first + second) / 2 - stored, (first - second).abs()
+        floor = self._floor(stored)
         # The last digit of one output may flip by chance, so the jitter of any output excuses a small gap in all.
-        jitter = float(((noise - self._floor) / self._spread).nan_to_num(posinf=0.0).max())
-        allowed = self._floor + min(max(30 * jitter, ROUNDING), JITTER) * self._spread
-        differs, is_exact = (gaps.abs() > allowed).any(0), (noise <= self._floor).all(0)
+        jitter = float(((noise - floor) / self._spread).nan_to_num(posinf=0.0).max())
+        allowed = floor + min(max(30 * jitter, ROUNDING), JITTER) * self._spread
+        differs, is_exact = (gaps.abs() > allowed).any(0), (noise <= floor).all(0)
         if not differs.any():
             return 1.0, 0
         if (exact := differs & is_exact).any() and (is_last or is_exact.all()):
