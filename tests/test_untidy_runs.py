@@ -133,6 +133,13 @@ def test_sound_runs_raise_no_alarm():
                 assert cr.Samples(inputs, y.repeat(len(inputs) // n, 1)).groups is None
 
 
+def test_inputs_that_were_printed_with_four_digits_raise_no_alarm():
+    prior = cr.Uniform([990, 30.01], [1110, 30.3])
+    for seed in range(5):
+        x = prior.sample(500, seed).apply_(lambda value: float(f"{value:.4g}"))
+        assert cr.Samples(x, x.sin(), prior=prior).doubts == ()
+
+
 def test_a_coarse_grid_is_named():
     x = torch.cartesian_prod(*[torch.linspace(0, 1, count, dtype=torch.float64) for count in (6, 3, 5)])
     with pytest.warns(cr.ReliabilityWarning, match="3 levels of input 1"):

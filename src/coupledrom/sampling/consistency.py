@@ -138,7 +138,11 @@ def _outside_range(x: Tensor, prior: Prior, names: Sequence[str] | None) -> str 
 def _wrong_moments(x: Tensor, prior: Prior, names: Sequence[str] | None) -> str | None:
     # In Gaussian coordinates, a heavy-tailed marginal cannot make the moments noisy.
     gaussian, n = prior.gaussianized(), len(x)
-    standard = gaussian.whiten(x) if prior.independent else (x - prior.mean.flatten()) / prior.std
+    standard = (x - prior.mean.flatten()) / prior.std
+    if prior.independent:
+        # A value that was rounded onto a bound has an infinite z, so none may pass what n draws would reach.
+        edge = torch.where(prior.bounded, math.sqrt(2 * math.log(n)), math.inf).to(x)
+        standard = gaussian.whiten(x).clamp(-edge, edge)
     noise = math.sqrt(2 * math.log(1e5 * prior.dim) / n)
     shifted = standard.mean(0).abs() > max(0.25, noise)
     stretched = (standard.std(0) ** (2 / 3) - 1).abs() > max(0.15, 0.55 * noise)
@@ -150,7 +154,7 @@ def _wrong_moments(x: Tensor, prior: Prior, names: Sequence[str] | None) -> str 
             f"{float(x[:, index].std()):.4g}, not {float(prior.mean.flatten()[index]):.4g} and "
             f"{float(prior.std[index]):.4g}"
         )
-    z = gaussian.whiten(x[:MOST_ROWS])
+    z = standard[:MOST_ROWS] if prior.independent else gaussian.whiten(x[:MOST_ROWS])
     # The largest singular value of independent normal draws is about sqrt(n) + sqrt(d).
     if torch.linalg.matrix_norm(z, 2) > 1.15 * (math.sqrt(len(z)) + math.sqrt(prior.dim)) + 4:
         return "they are correlated in a way that the prior is not"

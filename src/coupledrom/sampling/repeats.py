@@ -70,8 +70,7 @@ def find_groups(x: Tensor, first: Tensor) -> tuple[Tensor, list[int]] | None:
     if not columns:
         return None
     values, codes = zip(*(x[:, column].unique(return_inverse=True) for column in columns), strict=True)
-    # Levels that were chosen or rounded are evenly spaced, and values that were drawn are not.
-    drawn = [len(one) >= FINE_LEVELS and one[-1] - one[0] > 3 * len(one) * one.diff().min() for one in values]
+    drawn = list(map(_look_drawn, values))
     stream = random_stream(0, "groups")
     # Sums of these tell the combinations of several inputs apart.
     pairs = zip(values, codes, strict=True)
@@ -105,6 +104,14 @@ def _with_few_values(x: Tensor) -> Tensor:
     """Some of the inputs that have each value twice or more, on average. Those that only switch show nothing."""
     counts = torch.cat([(part.sort(0).values.diff(dim=0) != 0).sum(0) + 1 for part in x.split(1024, 1)])
     return evenly_spaced(((counts > 2) & (2 * counts <= len(x))).nonzero().flatten(), MOST_INPUTS)
+
+
+def _look_drawn(values: Tensor) -> bool:
+    """Whether these sorted, distinct values are unevenly spaced. Levels that were chosen or rounded are not."""
+    gaps = values.diff()
+    # Rounding to a number of digits has another step in each decade, so only neighbouring gaps are compared.
+    is_even = torch.isclose(gaps[1:], gaps[:-1], rtol=0.01, atol=0).double().mean() > 0.25
+    return len(values) >= FINE_LEVELS and bool(gaps.mean() > 3 * gaps.min() and not is_even)
 
 
 def _is_usable(labels: Tensor) -> bool:
