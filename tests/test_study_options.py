@@ -138,8 +138,9 @@ def test_callbacks_see_the_main_trainings_and_early_stopping_starts_afresh_in_ea
     # No epoch gains this much, so each training stops after three.
     lengths, stopping = Lengths(), EarlyStopping("val/error", min_delta=10, patience=2)
     options = {"network": "gated", "steps": 400, "trainer_options": {"callbacks": [lengths, stopping]}}
-    with contextlib.suppress(cr.ReliabilityWarning):
-        cr.learn(PROBLEM, 0.02, 200, progress=False, **options)
+    # A tolerance that is out of reach makes the last training a long one.
+    with pytest.warns(cr.ReliabilityWarning, match="not met"):
+        cr.learn(PROBLEM, 0.001, 200, progress=False, **options)
     assert len(lengths) > 1 and set(lengths) <= {2, 3} and lengths[-1] == 3
 
 
