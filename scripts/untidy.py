@@ -73,7 +73,8 @@ def group_case(part, name, seed, folder):
 
 def alarm_case(part, name, seed, folder):
     """Plain draws of several sizes, exact and as they would be printed."""
-    problem, alarms = SOUND[name](), []
+    problem, alarms, flagged = SOUND[name](), [], []
+    fresh = problem.prior.sample(2000, FRESH_SEED)
     for n, digits in itertools.product((20, 100, 500), (17, 4)):
         runs = cr.sample(problem, n, seed, derivatives=0)
         x, y = (
@@ -81,9 +82,13 @@ def alarm_case(part, name, seed, folder):
         )
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
-            cr.Samples(x, y, prior=problem.prior)
+            samples = cr.Samples(x, y, prior=problem.prior)
         alarms.append(bool(said))
-    return {"alarms": alarms}
+        surrogate = cr.fit(
+            samples, cr.reduce(samples, 1, 1, method="pca"), network="polynomial", steps=1, progress=False
+        )
+        flagged.append(float(surrogate.outside_prior(fresh).double().mean()))
+    return {"alarms": alarms, "flagged": flagged}
 
 
 def coverage(rows):
@@ -110,6 +115,8 @@ def print_groups(rows):
 def print_alarms(rows):
     alarms = [alarm for row in rows for alarm in row["alarms"]]
     print(f"Of {len(alarms)} sets of sound runs, {sum(alarms)} raised a warning.")
+    flagged = [share for row in rows for share in row["flagged"]]
+    print(f"outside_prior flags {mean(flagged):.2%} of fresh draws, and {max(flagged):.2%} at worst.")
 
 
 # For each part: its cases' function, their problems, and what prints their results.
