@@ -23,6 +23,7 @@ from support import ROOT, process_pool
 from torch.testing import assert_close
 
 import coupledrom as cr
+from coupledrom._files import read_container, write_container
 from coupledrom.cli import main
 
 BOX = cr.Uniform([0, 0], [1, 1])
@@ -133,6 +134,22 @@ def test_the_script_and_the_files_of_a_program_count(edited, tmp_path):
     with pytest.warns(cr.ReliabilityWarning, match=f"{edited} has changed.*On the 4 stored runs"):
         assert run().counts.values == 4
     path.write_text(path.read_text().replace("2", "3"))
+    with pytest.raises(cr.StoreMismatch, match="model has changed"):
+        run()
+
+
+def test_a_store_without_checksums_of_files_is_checked_as_an_edited_one(tmp_path):
+    script, path = tmp_path / "solver.sh", tmp_path / "store/manifest.safetensors"
+    script.write_text("echo $1\n")
+
+    def run():
+        model = cr.CommandModel(["sh", "solver.sh", "{{ x0 }}"], source=tmp_path)
+        return cr.sample(cr.Problem(model, cr.Uniform([0], [1])), 8, store=tmp_path / "store")
+
+    first = run().x[0].item()
+    tensors, info = read_container(path, "store", 2)
+    write_container(path, "store", 1, tensors, {key: one for key, one in info.items() if key != "files"})
+    script.write_text(f'awk "BEGIN {{ print (($1 - {first}) ^ 2 < 1e-12 ? $1 : 2 * $1) }}"\n')
     with pytest.raises(cr.StoreMismatch, match="model has changed"):
         run()
 

@@ -197,6 +197,52 @@ def test_a_marker_that_is_given_later_mends_a_study_without_a_run(marker, tmp_pa
     assert true_error(mended.surrogate, torch.sin, 0.8 * CUBE.sample(500, 9)) < 0.02
 
 
+@pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
+@pytest.mark.parametrize("learns", [False, True])
+def test_a_wrong_marker_destroys_no_run(learns, tmp_path):
+    def clipped(x):
+        return np.array([np.sin(x[0]), min(x[1], 0.8), 0.0])
+
+    def runs(marker):
+        problem = cr.Problem(cr.SolverModel(clipped), CUBE, failure_marker=marker)
+        if learns:
+            return cr.learn(problem, budget=50, store=tmp_path, **KERNEL).samples
+        return cr.sample(problem, 50, store=tmp_path)
+
+    first = runs(0.8)
+    assert len(first.failed) > 3 and len(cr.Samples.load(tmp_path, CUBE)) == len(first)
+    with pytest.raises(ValueError, match=r"Every run in the store .* holds failure_marker=0"):
+        runs(0)
+    for mended in (runs(None), cr.Samples.load(tmp_path, CUBE)):
+        assert len(mended) == len(first) + len(first.failed)
+        assert np.array_equal(mended.y, [clipped(x) for x in mended.x.numpy()])
+
+
+@pytest.mark.parametrize("run", [lambda problem: cr.sample(problem, 5), lambda problem: cr.learn(problem, budget=50)])
+def test_a_marker_that_every_run_holds_is_named_as_the_cause(run):
+    with pytest.raises(ValueError, match="gave failure_marker=0"):
+        run(cr.Problem(cr.SolverModel(lambda x: x * [1, 1, 0]), CUBE, failure_marker=0))
+
+
+@pytest.mark.parametrize(
+    ("edge", "row", "advice"),
+    [(1, [0, 7, 1], "failure_marker=0,"), (0, [0, 0, 0], r"failure_marker=\[0\]"), (0, [0, 7, 0], "NaN in its place")],
+)
+def test_the_advised_marker_for_a_zero_spares_the_sound_runs(edge, row, advice):
+    x = CUBE.sample(40)
+    y = torch.column_stack([100 + x[:, 0], x[:, 1] + 7, 0 * x[:, 0] + edge])
+    y[9] = torch.tensor(row)
+    with pytest.warns(cr.ReliabilityWarning, match=f"rows 9.*{advice}"):
+        cr.Samples(x, y, prior=CUBE)
+
+
+def test_one_row_of_nines_is_named_though_it_is_not_far_off():
+    x = CUBE.sample(40)
+    y = (2000 * x[:, 0]).index_fill(0, torch.tensor(4), -999)
+    with pytest.warns(cr.ReliabilityWarning, match="rows 4.*failure_marker=-999"):
+        cr.Samples(x, y, prior=CUBE)
+
+
 def test_a_limit_from_few_runs_says_what_it_cannot_see(trained):
     problem, _, _, surrogate = trained
     few, many = (cr.audit(surrogate.for_evaluation("cpu"), problem, n).advice for n in (30, 200))

@@ -209,7 +209,7 @@ def stored_samples(path: PathLike, problem: Problem, seed: int, runner: Runner) 
             raise ValueError(f"The store at {path} holds no finished run. Run the study first.")
         samples = ledger.samples
         source = LiveDerivatives(problem, samples.x, Group(), None, runner.executor)
-        require_same_model(journal.store, problem, [samples.x, samples.y], source.repeat)
+        require_same_model(journal.store, problem, source.repeat)
     return samples
 
 

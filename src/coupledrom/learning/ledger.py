@@ -2,7 +2,8 @@
 
 import bisect
 from collections import Counter
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
@@ -85,13 +86,14 @@ class Ledger:
 
     def add(self, batch: Batch) -> None:
         """Take runs that have finished."""
-        batch = replace(batch, y=self.problem.without_markers(batch.y))
+        with self._noting_failures():
+            screened, journal = replace(batch, y=self.problem.without_markers(batch.y)), self.journal
         if batch.purpose == "repeat":
-            self._repeats.append(batch)
+            self._repeats.append(screened)
             return
-        journal = self.journal
-        self.streak.add(batch.x, batch.y, lambda rows: journal.add(batch.part(rows)) if journal else None)
-        self._take([batch])
+        # The outputs are stored as they came, since the failure marker may be a mistake.
+        self.streak.add(batch.x, screened.y, lambda rows: journal.add(batch.part(rows)) if journal else None)
+        self._take([screened])
 
     def restore(self, batches: list[Batch]) -> None:
         """Take runs that are on disk already."""
@@ -107,10 +109,15 @@ class Ledger:
                 self._shapes[batch.y.shape[1:]] += len(batch.x)
         self.batches = self._told
         if len(self._shapes) > 1:
-            with tolerating() as failures:
+            with self._noting_failures():
                 shape = usual_shape(self._shapes, so_far=True)
-            self.failures.first = self.failures.first or failures.first
             self.batches = [one if one.y.shape[1:] == shape else _as_failed(one) for one in self._told]
+
+    @contextmanager
+    def _noting_failures(self) -> Iterator[None]:
+        with tolerating() as failures:
+            yield
+        self.failures.first = self.failures.first or failures.first
 
     def run(self, order: Order) -> Asking[tuple[Tensor, Tensor]]:
         """Ask for the runs of `order` that are not made yet. Returns the rows that the budget allowed, and their y."""

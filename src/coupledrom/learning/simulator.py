@@ -66,11 +66,9 @@ class Simulator:
     def require_same_model(self) -> None:
         """Refuse a model that does not give the stored runs."""
         ledger = self._ledger
-        if ledger.journal is not None:
-            runs = [(samples := ledger.samples).x, samples.y] if ledger.succeeded else []
-            if require_same_model(ledger.journal.store, ledger.problem, runs, self._repeat):
-                # The derivatives are checked again before any more are taken.
-                ledger.findings["adjoint"] = ledger.findings.get("adjoint") and None
+        if ledger.journal is not None and require_same_model(ledger.journal.store, ledger.problem, self._repeat):
+            # The derivatives are checked again before any more are taken.
+            ledger.findings["adjoint"] = ledger.findings.get("adjoint") and None
 
     def _repeat(self, x: Tensor) -> Tensor:
         """The outputs at inputs that ran before. A stale result would be worse than a run past a spent budget."""

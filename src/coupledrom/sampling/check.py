@@ -11,6 +11,7 @@ from coupledrom.models import Check
 from coupledrom.models.calling import Unrepeatable
 from coupledrom.models.checks import DerivativeError
 from coupledrom.models.failures import tolerating
+from coupledrom.sampling.faults import succeeded
 from coupledrom.sampling.problem import PROBE_SEED, Problem
 
 TIMED_ROWS = 64
@@ -64,7 +65,7 @@ def check_model(problem: Problem) -> ModelReport:
         )
     if min(traits.batch, TIMED_ROWS) > len(x):
         x = problem.prior.sample(min(traits.batch, TIMED_ROWS), PROBE_SEED)
-        x = x[problem.evaluate(x).flatten(1).isfinite().all(1)]
+        x = x[succeeded(problem.evaluate(x))]
     point, stream = problem.linearize(x), random_stream(0, "timing")
 
     def product_seconds(kind: str, size: int, direct: bool) -> float:

@@ -156,7 +156,7 @@ def _complete(source: LiveDerivatives, outputs: "_Outputs", missing: Tensor, wit
         source.y = outputs.joined(source.group)
     _require_some(source.y, problem, source.group, failures)
     samples = live_samples(problem, source.x, source.y, source, with_derivatives)
-    if not (ran := _ran(samples.y)).all():
+    if not (ran := succeeded(samples.y)).all():
         samples = samples[ran]
         samples.failed, samples.failed_inputs = tuple((~ran).nonzero().flatten().tolist()), source.x[~ran]
         warn_of_failures(samples, failures.sentence)
@@ -165,13 +165,8 @@ def _complete(source: LiveDerivatives, outputs: "_Outputs", missing: Tensor, wit
     return samples
 
 
-def _ran(y: Tensor) -> Tensor:
-    # The least and the largest entry take no memory of the size of y, and cannot overflow as a sum can.
-    return succeeded(torch.stack(y.flatten(1).aminmax(dim=1), 1))
-
-
 def _require_some(y: Tensor, problem: Problem, group: Group, failures: Failures) -> None:
-    if not (ran := _ran(y)).all():
+    if not (ran := succeeded(y)).all():
         failures.first = next(filter(None, group.gather(failures.first)), None)
     if not ran.any():
         cause = why_none_ran(y, problem.output_names, failures)
@@ -209,7 +204,7 @@ def _evaluate(
             if outcome.y is not None:
                 has_room = has_room and (outcome.point is None or source.remember(job.rows, outcome.point))
                 source.counts, y = source.counts + outcome.counts, source.problem.without_markers(outcome.y)
-                streak.add(job.x, y, partial(keep, job.rows, y))
+                streak.add(job.x, y, partial(keep, job.rows, outcome.y))
                 yield job.rows, y
                 streak.look_into(source.repeat)
     if streak.outage:

@@ -14,7 +14,9 @@ NOTICEABLE_NOISE, INTOLERABLE_NOISE = 1e-4, 1e-2
 
 def succeeded(y: Tensor) -> Tensor:
     """Which of the runs with the outputs `y` did not fail, on the CPU."""
-    return y.flatten(1).isfinite().all(1).cpu()
+    # The least and the largest entry take no memory of the size of y, and cannot overflow as a sum can.
+    low, high = y.flatten(1).aminmax(dim=1)
+    return (low.isfinite() & high.isfinite()).cpu()
 
 
 def noise_between(y: Tensor, again: Tensor) -> float:

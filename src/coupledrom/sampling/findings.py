@@ -44,10 +44,11 @@ def markers_in(runs: Runs) -> str:
     # Rows are numbered as `failed` is, among all the draws.
     numbers = torch.arange(len(runs.x) + len(runs.failed))
     rows = numbers[~torch.isin(numbers, torch.tensor(runs.failed, dtype=torch.int64))][found.rows].tolist()
+    where = "in the Problem or the Samples, or under problem or data in a config"
+    remedy = f"failure_marker={found.failure_marker}, {where}" if found.failure_marker else "NaN in its place"
     return (
         f"{len(rows):,} of the runs (rows {_some(rows)}) hold {found.what}. If that marks a failure, the surrogate and "
-        f"its error are spoilt: leave them out with failure_marker={found.failure_marker}, in the Problem or the "
-        "Samples, or under problem or data in a config."
+        f"its error are spoilt: leave them out with {remedy}."
     )
 
 
@@ -73,7 +74,7 @@ def noticed_groups(runs: Runs) -> Tensor | None:
 
 def grid_in(runs: Runs) -> str:
     """What runs on a coarse grid cannot show. Empty if they lie on none."""
-    if (found := coarsest_axis(runs.x.flatten(1)[runs.first_occurrences.unique()])) is None:
+    if (found := coarsest_axis(runs.x.flatten(1), runs.first_occurrences)) is None:
         return ""
     return (
         f"The runs lie on a grid, with {found[1]} levels of {label(runs.input_names, found[0], 'input')}. The stated "
@@ -83,8 +84,10 @@ def grid_in(runs: Runs) -> str:
 
 def warn_if_rounded(dtype: torch.dtype | None, x: Tensor, prior: Prior | None) -> None:
     """Warn if the inputs `x`, (n, d), have passed through a `dtype` that loses their spread."""
+    if dtype is None or dtype == torch.float64:
+        return
     low, high = x.aminmax(dim=0)
-    if dtype and loses_spread(high, high - low if prior is None else 4 * prior.std.to(x), dtype):
+    if loses_spread(high, high - low if prior is None else 4 * prior.std.to(x), dtype):
         warn(
             f"Some inputs have so large an offset that {str(dtype).removeprefix('torch.')} loses their spread. Keep "
             "them in float64 throughout, or take the offset off."

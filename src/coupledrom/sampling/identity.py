@@ -5,6 +5,7 @@ some stored runs are always repeated. Where they differ, they are run once more,
 """
 
 import hashlib
+import itertools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -28,38 +29,41 @@ from coupledrom.sampling.store import Store, StoreMismatch
 REPEATS = (1, 4, 12)
 # Shares of an output's spread. A gap below the first is rounding, and one below the second may be a solver's jitter.
 ROUNDING, JITTER = 1e-5, 1e-3
+# A few repeats seldom show a solver's largest jitter, so this many times theirs is allowed.
+JITTER_MARGIN = 30
 # A noisy model is refused if its gaps have a chance below the first, and needs no more runs above the second.
 CHANCES = (1e-3, 0.2)
 
 
 def open_store(store: Store, problem: Problem, seed: int, method: str, aimed: bool = False) -> None:
     """Begin the store, or refuse it if it is for another prior. `aimed` runs are not spread as the prior is."""
-    draws = PriorSignature.of(problem.prior, seed, method).draws
-    store.begin(draws, {"seed": seed, "method": method, "aimed": aimed} | _description(problem))
+    if not store.is_begun:
+        draws = PriorSignature.of(problem.prior, seed, method).draws
+        store.begin(draws, {"seed": seed, "method": method, "aimed": aimed} | _description(problem))
     store.require_prior(problem.prior)
 
 
-def require_same_model(store: Store, problem: Problem, runs: list[Tensor], run: Callable[[Tensor], Tensor]) -> bool:
-    """Refuse `problem` unless it gives the stored `runs`, which are x and y of some that succeeded, or empty.
+def require_same_model(store: Store, problem: Problem, run: Callable[[Tensor], Tensor]) -> bool | None:
+    """Refuse `problem` unless it gives the stored runs. `run` gives its outputs at a batch of inputs.
 
-    `run` gives its outputs at a batch of inputs. Returns whether it has been edited.
+    Returns whether it has been edited, or None if no stored run has succeeded.
     """
     then, now = store.manifest()[1], _description(problem)
-    if not runs:
+    if (runs := _some_runs(store, problem)) is None:
         # No result depends on the old model, which the user may have mended.
         store.amend(now)
-        return False
+        return None
     for side in ("input", "output"):
         old, new = then[f"{side}_names"], now[f"{side}_names"]
         if old and new and old != new:
             shown = (", ".join(names[:12]) for names in (old, new))
             raise StoreMismatch("The store at {} has the {}s {}, not {}.".format(store.path, side, *shown))
-    # Stores of earlier releases have no checksums of files.
-    files = then.get("files", now["files"])
+    # A store of version 1 has no checksums of files, so any of them may have been edited.
+    files, is_unknown = then.get("files", now["files"]), "files" not in then and bool(now["files"])
     edits = [f"{name} has" for name in sorted(files | now["files"]) if files.get(name) != now["files"].get(name)]
     edits += ["The model's code or constants have"] * (then["model"] != now["model"])
-    repeats = _Repeats(runs[0], runs[1], run)
-    if finding := repeats.difference(bool(edits), problem):
+    repeats = _Repeats(*runs, run)
+    if finding := repeats.difference(bool(edits) or is_unknown, problem):
         raise StoreMismatch(f"The model has changed since the store at {store.path} was begun: {finding}.")
     if edits:
         warn(
@@ -67,14 +71,35 @@ def require_same_model(store: Store, problem: Problem, runs: list[Tensor], run: 
             f"that were repeated, the outputs are the same{', as far as its noise shows' * repeats.is_noisy}. So the "
             "store is used, with its failed runs. If the change matters elsewhere, give another folder as the store."
         )
+    if then.get("failure_marker") != problem.failure_marker:
+        store.amend({"failure_marker": problem.failure_marker})
     return bool(edits)
 
 
 def _description(problem: Problem) -> dict[str, Any]:
     names = {"input_names": problem.prior.names, "output_names": problem.output_names}
     files = {name: _checksum(path) for name, path in problem.simulator.source_files().items()}
-    model = fingerprint(problem.simulator.definition())
-    return {"model": model, "files": files} | {key: one and list(one) for key, one in names.items()}
+    found = {"model": fingerprint(problem.simulator.definition()), "files": files}
+    return found | {"failure_marker": problem.failure_marker} | {key: one and list(one) for key, one in names.items()}
+
+
+def _some_runs(store: Store, problem: Problem) -> tuple[Tensor, Tensor] | None:
+    """x and y of some stored runs that succeeded, from all over the store."""
+    inputs, outputs, has_numbers, like = list[Tensor](), list[Tensor](), False, problem.prior.mean
+    for chunk in itertools.chain(store.chunks("values"), store.chunks("runs")):
+        has_numbers |= bool(succeeded(chunk["y"]).any())
+        if (ran := succeeded(y := problem.without_markers(chunk["y"].to(like)))).any():
+            inputs.append(chunk["x"].to(like)[ran][: REPEATS[-1]])
+            outputs.append(y[ran][: REPEATS[-1]])
+    if inputs:
+        usual = succeeded(y := join_outputs(outputs))
+        return torch.cat(inputs)[usual], y[usual]
+    if has_numbers:
+        raise ValueError(
+            f"Every run in the store at {store.path} holds failure_marker={problem.failure_marker}. A number stands "
+            "for any output, and a list for the whole row. If it is right, give another folder as the store."
+        )
+    return None
 
 
 def _checksum(path: Path) -> str | None:
@@ -162,7 +187,7 @@ class _Repeats:
         floor = self._floor(stored)
         # The last digit of one output may flip by chance, so the jitter of any output excuses a small gap in all.
         jitter = float(((noise - floor) / self._spread).nan_to_num(posinf=0.0).max())
-        allowed = floor + min(max(30 * jitter, ROUNDING), JITTER) * self._spread
+        allowed = floor + min(max(JITTER_MARGIN * jitter, ROUNDING), JITTER) * self._spread
         differs, is_exact = (gaps.abs() > allowed).any(0), (noise <= floor).all(0)
         if not differs.any():
             return 1.0, 0

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_tensor
 from coupledrom._blocks import evenly_spaced
+from coupledrom._random import random_stream
+from coupledrom.models.failures import note_failure
 from coupledrom.sampling.consistency import label
 
-# A round value is suspect from the first of these distances from all others, in units of their range, and any value
-# from the second.
-APART, ABSURD = 5.0, 1e12
+# Distances from all other values, in units of their range. From the first, a row of nines such as -999 is suspect,
+# from the second any round value, and from the third any value.
+NEAR, APART, ABSURD = 0.2, 5.0, 1e12
 # A row is suspect if it occurs this many times as often as any other.
 OFTEN = 4
 # The outputs that are looked at, and the distinct values that the other runs must have there.
@@ -22,11 +24,11 @@ MOST_OUTPUTS, FEWEST_VALUES = 64, 5
 
 @dataclass(frozen=True)
 class Markers:
-    """The suspect `rows`, `what` they hold in words, and the `failure_marker` that would leave them out."""
+    """The suspect `rows`, `what` they hold in words, and the `failure_marker` that would leave them out, if any."""
 
     rows: Tensor
     what: str
-    failure_marker: str
+    failure_marker: str | None
 
 
 def as_marker(marker: ArrayLike | None) -> Tensor | None:
@@ -43,7 +45,9 @@ def without_marker(y: Tensor, marker: Tensor | None) -> Tensor:
         raise ValueError(f"failure_marker has {marker.numel()} numbers, but a run has {y[0].numel()} outputs.")
     # The value may have passed through float32.
     same = torch.isclose(y.flatten(1), marker.to(y), rtol=1e-6, atol=0)
-    return y.masked_fill((same.all(1) if marker.ndim else same.any(1)).view(-1, *[1] * (y.ndim - 1)), torch.nan)
+    if (marked := same.all(1) if marker.ndim else same.any(1)).any():
+        note_failure(f"this: it gave failure_marker={marker.tolist()}.")
+    return y.masked_fill(marked.view(-1, *[1] * (y.ndim - 1)), torch.nan)
 
 
 def find_markers(y: Tensor, distinct: Tensor, names: Sequence[str] | None) -> Markers | None:
@@ -55,22 +59,30 @@ def _lone_value(y: Tensor, names: Sequence[str] | None) -> Markers | None:
     extremes = torch.cat(y.aminmax(dim=0))
     largest = extremes.abs().topk(min(len(extremes), MOST_OUTPUTS)).indices.cpu()
     for place in torch.cat([largest, evenly_spaced(torch.arange(len(extremes)), MOST_OUTPUTS)]).tolist():
-        value, column = float(extremes[place]), y[:, place % y.shape[1]]
-        if len(rest := column[column != value].unique()) < FEWEST_VALUES:
+        value, column = float(extremes[place]), y[:, place % y.shape[1]].contiguous()
+        if len(rest := column[column != value]) < FEWEST_VALUES:
             continue
-        gap, digits = float((rest - value).abs().min() / (rest[-1] - rest[0])), f"{abs(value):.6e}"
-        # The outputs may come near a row of nines, but then it is seldom their very last value twice.
-        nines = abs(value) >= 999 and re.match(r"9\.99+(25)?0*e", digits)
-        is_odd = nines and (gap > 1 / APART) and int((column == value).sum()) > 1
-        if is_odd or gap > (APART if nines or re.match(r"\d\.0+e", digits) else ABSURD):
+        ends, digits = torch.stack(rest.aminmax()), f"{abs(value):.6e}"
+        gap = float((ends - value).abs().min() / (ends[1] - ends[0]))
+        is_nines = abs(value) >= 999 and re.match(r"9\.99+(25)?0*e", digits)
+        least = NEAR if is_nines else APART if re.match(r"\d\.0+e", digits) else ABSURD
+        if gap > least and len(rest.unique()) >= FEWEST_VALUES:
             what = f"{value:.7g} as {label(names, place % y.shape[1], 'output')}, far from all other runs"
-            return Markers((column == value).nonzero().flatten().cpu(), what, f"{value:.7g}" if value else "[0]")
+            marker, rows = f"{value:.7g}", column == value
+            # Sound runs may have zeros too, as on a fixed edge.
+            if value == 0 and (y[~rows] == 0).any():
+                return Markers(rows.nonzero().flatten().cpu(), what, None if y[rows].any() else "[0]")
+            return Markers(rows.nonzero().flatten().cpu(), what, marker)
     return None
 
 
 def _frequent_row(y: Tensor, distinct: Tensor) -> Markers | None:
     some = y[:, evenly_spaced(torch.arange(y.shape[1]), MOST_OUTPUTS)]
-    _, kinds, counts = some[distinct].unique(dim=0, return_inverse=True, return_counts=True)
+    # Sorting a checksum of each row's bits is far quicker than sorting the rows. Adding zero turns -0 into 0.
+    weights = torch.from_numpy(random_stream(0, "markers").integers(2**62, size=2 * some.shape[1]))
+    bits = (some.cpu().double()[distinct] + 0.0).contiguous().view(torch.int32).long()
+    keys = (bits * weights).sum(1)
+    _, kinds, counts = keys.unique(return_inverse=True, return_counts=True)
     if len(counts) < FEWEST_VALUES or counts.max() < OFTEN * counts.topk(2).values[1]:
         return None
     first = int(distinct[(kinds == counts.argmax()).cpu()][0])
@@ -79,7 +91,7 @@ def _frequent_row(y: Tensor, distinct: Tensor) -> Markers | None:
     # A response may level off at 0 or at the end of its range. Other runs then come close to that level.
     offsets = (some[~same] - some[first]) / some[~same].std(0).clamp(min=1e-300)
     is_level = not y[first].any() or bool(((offsets >= 0).all(0) | (offsets <= 0).all(0)).all())
-    if is_level and (y.shape[1] == 1 or offsets.abs().amax(1).min() < 1 / APART):
+    if is_level and (y.shape[1] == 1 or offsets.abs().amax(1).min() < NEAR):
         return None
     values = y[first, :1] if (y[first] == y[first, 0]).all() else y[first]
     marker = f"[{', '.join(f'{one:.8g}' for one in values[:8].tolist())}{', ...' * (len(values) > 8)}]"

@@ -21,7 +21,14 @@ from coupledrom.models.meter import OverBudget
 from coupledrom.models.nesting import differentiable, wants_gradient
 from coupledrom.models.selection import Selection
 from coupledrom.priors import Prior
-from coupledrom.sampling.faults import INTOLERABLE_NOISE, NOTICEABLE_NOISE, noise_between, two_answers, why_none_ran
+from coupledrom.sampling.faults import (
+    INTOLERABLE_NOISE,
+    NOTICEABLE_NOISE,
+    noise_between,
+    succeeded,
+    two_answers,
+    why_none_ran,
+)
 from coupledrom.sampling.findings import warn_if_rounded
 from coupledrom.sampling.markers import as_marker, without_marker
 
@@ -215,7 +222,7 @@ class Problem:
             outputs = []
             for attempt in range(PROBE_ATTEMPTS):
                 outputs.append(y := self.evaluate(x := self._draws(attempt)))
-                if (ran := y.flatten(1).isfinite().all(1)).sum() >= 2:
+                if (ran := succeeded(y)).sum() >= 2:
                     return x[ran], y[ran]
         cause = why_none_ran(join_outputs(outputs), self.output_names, failures)
         raise ValueError(f"The model fails on nearly every draw from the prior. {cause}") from failures.error

@@ -90,10 +90,11 @@ def find_groups(x: Tensor, first: Tensor) -> tuple[Tensor, list[int]] | None:
     return best and (best[0][back], [columns[place] for place in best[1].nonzero().flatten()])
 
 
-def coarsest_axis(x: Tensor) -> tuple[int, int] | None:
+def coarsest_axis(x: Tensor, first: Tensor) -> tuple[int, int] | None:
     """If the rows of `x`, (n, d), fill a coarse grid: the input with the fewest levels, and their number."""
     if x.shape[1] > MOST_INPUTS:
         return None
+    x = x[first.unique()]
     levels = {index: count for index, column in enumerate(x.T) if (count := len(column.unique())) > 1}
     if len(levels) < 2 or math.prod(levels.values()) > 1.25 * len(x) or min(levels.values()) >= FINE_LEVELS:
         return None

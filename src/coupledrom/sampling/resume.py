@@ -3,13 +3,10 @@
 import shutil
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
-from coupledrom.sampling.faults import succeeded
-from coupledrom.sampling.identity import REPEATS, open_store, require_same_model
+from coupledrom.sampling.identity import open_store, require_same_model
 from coupledrom.sampling.live import LiveDerivatives
-from coupledrom.sampling.problem import join_outputs
 from coupledrom.sampling.store import Store, StoreMismatch
 
 
@@ -23,27 +20,13 @@ def resume(source: LiveDerivatives, draws: tuple[int, str, bool], put: Callable[
     if store is not None and source.group.rank == 0:
         open_store(store, problem, *draws)
         _require_same_draws(store, *draws[:2])
-        inputs, outputs, found = list[Tensor](), list[Tensor](), list[tuple[Tensor, Tensor]]()
-        for chunk in store.chunks("values"):
-            y, wanted = problem.without_markers(chunk["y"].to(x)), chunk["rows"] < len(x)
-            if (ran := succeeded(y)).any():
-                inputs.append(chunk["x"].to(x)[ran][: REPEATS[-1]])
-                outputs.append(y[ran][: REPEATS[-1]])
-            found += [(chunk["rows"][wanted], y[wanted])] * bool(wanted.any())
-        # A study may have left runs here too.
-        for chunk in store.chunks("runs") if not inputs else ():
-            if (ran := succeeded(y := problem.without_markers(chunk["y"].to(x)))).any():
-                inputs.append(chunk["x"].to(x)[ran])
-                outputs.append(y[ran])
-        sound = succeeded(y := join_outputs(outputs)) if inputs else None
-        require_same_model(store, problem, [] if sound is None else [torch.cat(inputs)[sound], y[sound]], source.repeat)
-        if not inputs:
+        if require_same_model(store, problem, source.repeat) is None:
             # Nothing but failures shows a fault of the set-up, which the user may have mended since.
             shutil.rmtree(store.path / "values", ignore_errors=True)
-        while inputs and found:
-            rows, y = found.pop()
-            put(rows, y)
-            done[rows] = 1
+        for chunk in store.chunks("values"):
+            if (wanted := chunk["rows"] < len(x)).any():
+                put(chunk["rows"][wanted], problem.without_markers(chunk["y"][wanted].to(x)))
+                done[chunk["rows"][wanted]] = 1
     return (done if store is None else source.group.sum(done)).cpu() > 0
 
 

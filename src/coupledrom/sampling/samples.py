@@ -157,8 +157,8 @@ class Samples:
         if not chunks:
             raise ValueError(f"The store at {store} holds no finished run yet. Resume the sampling.")
         draws, x = (torch.cat([chunk[name] for chunk in chunks]) for name in ("rows", "x"))
-        y = join_outputs([chunk["y"] for chunk in chunks])
-        ran = y.flatten(1).isfinite().all(1).tolist()
+        y = without_marker(join_outputs([chunk["y"] for chunk in chunks]), as_marker(settings.get("failure_marker")))
+        ran = succeeded(y).tolist()
         position = dict(sorted((draw, index) for index, draw in enumerate(draws.tolist()) if ran[index]))
         row_of = {draw: row for row, draw in enumerate(position)}
         dense = {

@@ -39,23 +39,27 @@ class Store:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
 
+    @property
+    def is_begun(self) -> bool:
+        """Whether it has a manifest."""
+        return (self.path / MANIFEST).exists()
+
     def manifest(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """The prior's first draws, and the settings with which the store was begun."""
-        if not (self.path / MANIFEST).exists():
+        if not self.is_begun:
             raise ValueError(f"{self.path} is not a sample store: it has no {MANIFEST}.")
         return read_container(self.path / MANIFEST, "store", VERSION)
 
     def locked(self) -> AbstractContextManager[None]:
         """Be its only writer."""
-        is_other = self.path.is_file() or (any(self.path.glob("[!.]*")) and not (self.path / MANIFEST).exists())
+        is_other = self.path.is_file() or (any(self.path.glob("[!.]*")) and not self.is_begun)
         if is_other:
             raise ValueError(f"{self.path} holds other data than a sample store. Give a new or empty folder.")
         return only_writer(self.path)
 
     def begin(self, draws: Tensor, settings: Mapping[str, Any]) -> None:
-        """Make the store, unless it is there."""
-        if not (self.path / MANIFEST).exists():
-            self._write(MANIFEST, {"draws": draws}, settings)
+        """Make the store."""
+        self._write(MANIFEST, {"draws": draws}, settings)
 
     def amend(self, changes: Mapping[str, Any]) -> None:
         """Replace some of its settings."""
@@ -73,7 +77,9 @@ class Store:
         tensors, settings = self.manifest()
         signature = PriorSignature(tensors["draws"], settings["seed"], settings["method"])
         if signature.draws.shape[1:] != prior.shape or not signature.matches(prior):
-            raise StoreMismatch(f"The store at {self.path} was made with another prior.")
+            # Only the stores of releases up to 0.2.0 have no checksums of files.
+            hint = " If it is a mesh's Matern prior, give it method='spde'." * ("files" not in settings)
+            raise StoreMismatch(f"The store at {self.path} was made with another prior.{hint}")
 
     def chunks(self, folder: str) -> Iterator[dict[str, Tensor]]:
         """The tensors of each sound file in "values", "runs" or "jacobians"."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from coupledrom._arrays import ArrayLike, as_indices, as_names, as_tensor
 from coupledrom._names import by_name, labels_of, places_of
 from coupledrom.priors import Gaussian
-from coupledrom.sampling.faults import never_finite
+from coupledrom.sampling.faults import never_finite, succeeded
 
 Names = Sequence[str] | None
 
@@ -42,7 +42,7 @@ def require_same_index(x: Any, y: Any) -> None:
 
 def finished(x: Tensor, y: Tensor, names: Names, skip_failed: bool) -> Tensor:
     """A mask of the runs to keep."""
-    ran = y.flatten(1).isfinite().all(1)
+    ran = succeeded(y)
     if finding := not ran.any() and never_finite(y, names):
         raise ValueError(f"{finding} Leave it out of the outputs.")
     if not ran.any():
@@ -52,8 +52,8 @@ def finished(x: Tensor, y: Tensor, names: Names, skip_failed: bool) -> Tensor:
         raise ValueError(
             f"y holds {float(y[where])} at index {where}. If that run failed, skip_failed leaves such runs out."
         )
-    as_tensor(x if ran.all() else x.where(ran.view(-1, *[1] * (x.ndim - 1)), 0.0), "x")
-    return ran.cpu()
+    as_tensor(x if ran.all() else x.where(ran.to(x.device).view(-1, *[1] * (x.ndim - 1)), 0.0), "x")
+    return ran
 
 
 def in_order(jacobians: Any, *sides: tuple[list[int] | None, Names]) -> Any:
