@@ -22,6 +22,14 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support import fixture_problem, smoothing, zeros
 
 
+def mixed_mesh_surrogate():
+    """Of t -> t times the number of each cell, on a quadrilateral, two triangles and a quadrilateral."""
+    cells = [("quad", [[0, 1, 5, 4]]), ("triangle", [[1, 2, 6], [1, 6, 5]]), ("quad", [[2, 3, 7, 6]])]
+    mesh = cr.Mesh([(x, y) for y in (0, 1) for x in range(4)], cells)
+    samples = cr.sample(cr.Problem(lambda t: t * torch.arange(4), cr.Gaussian([0.0], 1.0), output_mesh=mesh), 12)
+    return cr.build_surrogate(cr.SurrogateData(samples, cr.reduce(samples, 1, 1)), PolynomialNetwork(1, 1, 2, 1))
+
+
 def main(folder):
     folder.mkdir(parents=True)
     samples = cr.sample(fixture_problem(), 10, store=folder / "store")
@@ -72,6 +80,7 @@ def main(folder):
     x = fixture_problem().prior.sample(40)
     stored = cr.Samples(x, torch.where(x[:, :1] > 1.5, torch.nan, x.sin()), skip_failed=True)
     cr.learn(stored, network="kernel").surrogate.save(folder / "untidy.safetensors")
+    mixed_mesh_surrogate().save(folder / "mixed.safetensors")
     save_file(expected, folder / "expected.safetensors")
     for lock in folder.rglob(".lock"):
         lock.unlink()

@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import torch
+from scipy import stats
 from support import process_pool
 from torch.testing import assert_close
 
@@ -46,6 +47,41 @@ def test_decks_hold_every_digit_and_all_their_other_bytes(workers, tmp_path):
     assert torch.equal(cr.Problem(awk(folder="runs", keep=True, workers=workers), PRIOR).evaluate(x), expected(x))
     wanted = {DECK.replace("{{ mass }}", repr(a)).replace("{{Spring Rate}}", repr(b)) for a, b in x.tolist()}
     assert {path.read_bytes().decode("cp1252") for path in tmp_path.glob("runs/*/deck.in")} == wanted
+
+
+def test_a_format_fills_fixed_columns_and_a_name_may_have_a_colon(tmp_path):
+    (tmp_path / "deck.in").write_text("{{ a:10.4f }}{{a:<+12.3E}}|{{ b:1 }} {{ b:1:3d }}\n")
+    model = cr.CommandModel(["echo", "1"], ["deck.in"], folder="runs", keep=True)
+    cr.Problem(model, cr.Independent([stats.norm(0, 1), 7], names=["a", "b:1"])).evaluate([[-1.23456, 7]])
+    assert next(tmp_path.glob("runs/*/deck.in")).read_text() == "   -1.2346-1.235E+00  |7.0   7\n"
+
+
+@pytest.mark.parametrize(
+    ("mark", "message"), [("5.4f", "does not fit"), ("4d", "does not fit"), (".2f", "as zero"), ("F10.4", "a format")]
+)
+def test_a_format_that_cannot_hold_an_input_is_refused_before_any_run(mark, message, tmp_path):
+    model = cr.CommandModel(["echo", f"{{{{ x0:{mark} }}}}"], folder="runs", keep=True)
+    with pytest.raises(ValueError, match=message):
+        cr.sample(cr.Problem(model, cr.Uniform([1e-3], [2e-3])), 5)
+    assert not (tmp_path / "runs").exists()
+
+
+def test_a_coarse_format_is_warned_of_and_a_late_overflow_ends_the_job():
+    problem = cr.Problem(cr.CommandModel(["echo", "{{ x0:4.1f }}"]), cr.Uniform([1], [2]))
+    with pytest.warns(cr.ReliabilityWarning, match="too few digits"), pytest.raises(ValueError, match=r"is 100\.0"):
+        problem.evaluate([[1.0], [100.0]])
+
+
+def test_a_named_encoding_serves_the_deck_and_the_result(tmp_path):
+    (tmp_path / "deck.in").write_text("сила = {{ масса }}\n", "cp1251")
+
+    def problem(**options):
+        model = cr.CommandModel(["cat", "deck.in"], ["deck.in"], **options)
+        return cr.Problem(model, cr.Uniform([0], [1], names=["масса"]), ["сила"])
+
+    with pytest.raises(ValueError, match="set encoding"):
+        problem()
+    assert problem(encoding="cp1251").evaluate([[0.5]]).item() == 0.5
 
 
 def test_runs_are_made_at_once(tmp_path):

@@ -5,6 +5,7 @@ import zipfile
 
 import h5py
 import numpy as np
+import openpyxl
 import pytest
 import scipy.io
 import torch
@@ -14,6 +15,7 @@ from support import zeros
 from torch.testing import assert_close
 
 import coupledrom as cr
+from coupledrom.cli.sources import read_numbers
 from coupledrom.io.numbers import NumberReader
 from coupledrom.io.salib import read_salib_groups
 
@@ -39,8 +41,7 @@ FORMS = {
     "utf-16": text("\t", end="\r\n").encode("utf-16"),
     "utf-16 without a mark": text().encode("utf-16-be"),
     "cp1252": text().encode("cp1252"),
-    "utf-8 with a stray byte": ("# é\n" + text()).encode() + b"# \xff\n",
-    "cp850": text().encode("cp850"),
+    "an end-of-file mark": text().encode() + b"\x1a",
     "decomposed accents": text().replace("ö", "o\u0308").encode(),
     "semicolons and decimal commas": text(";", number=comma).encode(),
     "tabs and decimal commas": text("\t", number=comma).encode(),
@@ -76,6 +77,52 @@ def test_forms_of_one_table(tmp_path, form):
     samples = read(tmp_path, FORMS[form])
     assert_values(samples)
     assert samples.output_names == ("Höhe",)
+
+
+@pytest.mark.parametrize(
+    ("content", "encoding"), [(text().encode("cp850"), "cp850"), (text().encode() + b"# \xff\n", "utf-8")]
+)
+def test_another_code_page_or_a_stray_byte_needs_the_encoding(tmp_path, content, encoding):
+    with pytest.raises(ValueError, match="set encoding"):
+        read(tmp_path, content)
+    assert_values(read(tmp_path, content, encoding=encoding))
+
+
+@pytest.mark.parametrize("header", [",0,1,2,3,4,5,6", ",0,1,2,y,3,4,5"])
+def test_the_numbered_header_of_pandas_is_no_run(tmp_path, header):
+    content = header + "\n" + text().split("\n", 1)[1]
+    assert_values(read(tmp_path, content, inputs=[1, 2, 3], outputs=4, gradients=[5, 6, 7]))
+
+
+@pytest.mark.parametrize("first", ["1.0 0.5-1.25 0.001-2.5", "********", "1 a b c d e f g"])
+def test_a_spoilt_first_row_is_no_title(tmp_path, first):
+    with pytest.raises(ValueError, match="row 1"):
+        read(tmp_path, first + "\n" + text(" ").split("\n", 1)[1], inputs="1:4", outputs=4, gradients=None)
+
+
+@pytest.mark.parametrize("decimal", [None, ".", ","])
+def test_a_workbooks_numbers_stay_numbers(tmp_path, decimal):
+    book = openpyxl.Workbook()
+    for row in (["a", "y"], [1.101, 2.003], [1.25, 1e-7], [1000, f"0{decimal or '.'}5"]):
+        book.active.append(row)
+    book.save(tmp_path / "runs.xlsx")
+    samples = cr.read_runs(tmp_path / "runs.xlsx", "a", "y", decimal=decimal)
+    assert torch.cat([samples.x, samples.y], 1).tolist() == [[1.101, 2.003], [1.25, 1e-7], [1000, 0.5]]
+
+
+@pytest.mark.parametrize(("marks", "message"), [({"MATLAB_empty": 1}, "holds no rows"), ({}, "not an array of real")])
+def test_matlabs_empty_arrays_and_text_are_no_numbers(tmp_path, marks, message):
+    with h5py.File(tmp_path / "runs.h5", "w") as file:
+        file["x"], file["y"] = VALUES[:2], np.array([0, 3], np.uint16)
+        file["y"].attrs.update(marks, MATLAB_class=np.bytes_("double" if marks else "char"))
+    with pytest.raises(ValueError, match=message):
+        cr.read_runs(tmp_path / "runs.h5")
+
+
+@pytest.mark.parametrize("content", ["a,,c\n1.5,2.5,3.5\n", ",a,b,c\n0,1.5,2.5,3.5\n"])
+def test_of_the_columns_without_a_name_only_the_first_labels_the_rows(tmp_path, content):
+    (tmp_path / "a.csv").write_text(content)
+    assert read_numbers(str(tmp_path / "a.csv")).tolist() == [1.5, 2.5, 3.5]
 
 
 def test_a_table_without_a_header(tmp_path):

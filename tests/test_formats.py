@@ -90,3 +90,8 @@ def test_a_surrogate_remembers_its_failures_and_what_its_runs_covered():
     assert surrogate.outside_prior([[0.5, 2.0, 3.0], [2.2, 2.0, 3.0], [0.5, 2.0, 6.5]]).tolist() == [False, True, True]
     assert surrogate.errors.is_uncovered(torch.tensor([[0.0, 0.0, 0.0], [0.0, 0.0, 9.0]])).tolist() == [False, True]
     assert "The simulator fails on about" in surrogate.report.caveats[-1]
+
+
+def test_a_stored_mixed_mesh_has_its_cells_in_their_order():
+    moved = cr.load(ROOT / "tests/fixtures/0.3.0/mixed.safetensors").on(None, cr.Mesh([[1.9, 0.1], [2.5, 0.5]]))
+    assert moved([1.0]).tolist() == pytest.approx([1, 3], abs=1e-4)

@@ -1,4 +1,6 @@
+import copy
 import math
+import warnings
 
 import meshio
 import numpy as np
@@ -73,6 +75,55 @@ def test_the_matern_prior_has_the_kernels_covariance(nu, on):
     x = prior.sample(2)
     torch.testing.assert_close(prior.unwhiten(prior.whiten(x)), x)
     assert prior.std.square().median() == pytest.approx(4, rel=0.2)
+
+
+def shell(on):
+    ball = skfem.MeshTet.init_ball(2)
+    return cr.Mesh(ball.p.T, ball.facets[:, ball.boundary_facets()].T, on=on)
+
+
+SHAPES = {
+    "strip": lambda: cr.Mesh.grid(line(101), line(3, 0, 0.02)),
+    "plate": lambda: cr.Mesh.grid(line(17), line(17), line(3, 0, 0.01)),
+    "square of one length": lambda: cr.Mesh.grid(line(21, 0, 0.3), line(21, 0, 0.3)),
+    "cube": lambda: cr.Mesh.grid(line(10), line(10), line(10)),
+    "cells of a shell": lambda: shell("cells"),
+    "a shell among unused points": lambda: shell("points"),
+    "one cell thick": lambda: from_skfem(skfem.MeshTri.init_tensor(np.linspace(0, 1, 40), [0, 0.01]), on="cells"),
+    "one cell": lambda: cr.Mesh([0.0, 1.0], [[0, 1]], on="cells"),
+}
+
+
+def covariance(prior):
+    return prior.push(None, prior.pull(None, torch.eye(prior.dim, dtype=torch.float64)[None]))[0]
+
+
+@pytest.mark.parametrize("nu", [0.5, 2.5, 4.0])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_matern_prior_is_the_one_asked_for_on_any_shape(shape, nu):
+    mesh = SHAPES[shape]()
+    found = covariance(mesh.matern_prior(0.0, 0.3, nu, variance=9.0)) / 9
+    assert (found - cr.matern(mesh.positions(mesh.on or "points"), 0.3, nu)).abs().max() < 0.08
+
+
+def test_a_periodic_matern_prior_goes_on_across_its_edge():
+    times = line(41)[:-1]
+    found = covariance(copy.deepcopy(cr.Mesh.grid(times, period=1.0).matern_prior(0.0, 0.15)))
+    assert (found - cr.matern(times, 0.15, period=1.0)).abs().max() < 0.1
+
+
+def test_the_extreme_variances_of_a_matern_prior_are_those_of_its_covariance():
+    prior = cr.Mesh.grid(line(12), line(12)).matern_prior(0.0, 0.3)
+    values = torch.linalg.eigvalsh(covariance(prior))
+    assert prior.factor.extreme_eigenvalues() == pytest.approx(values[[0, -1]].tolist(), rel=1e-5)
+
+
+def test_the_prior_of_release_0_2_0_is_kept_and_warns_where_it_is_off():
+    with pytest.warns(cr.ReliabilityWarning, match=r"its variance is from 0\.\d+ to 0\.\d+ times"):
+        SHAPES["plate"]().matern_prior(0.0, 0.3, method="spde")
+    with warnings.catch_warnings(action="ignore"):
+        draw = cr.Mesh.grid(line(9), line(9)).matern_prior(0.0, 0.3, method="spde").sample(1)
+    assert draw[0, 4, 3:6].tolist() == pytest.approx([-2.5743205039, -2.42967660473, -0.99443083048], abs=1e-9)
 
 
 def test_interpolation_within_cells_is_that_of_scikit_fem():

@@ -51,6 +51,7 @@ class PriorConfig:
         gaussianize: Map independent inputs to Gaussians, which certifies the bounds.
         length: With mean and one std: the correlation length of a Matern field on the input mesh.
         nu: Its smoothness, by default 2.5.
+        method: How that field is built: vecchia, or spde as in release 0.2.0.
     """
 
     mean: Numbers | None = None
@@ -64,6 +65,7 @@ class PriorConfig:
     gaussianize: bool = False
     length: float | None = None
     nu: float | None = None
+    method: str = "vecchia"
 
 
 @dataclass

@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 import yaml
 from jsonargparse import ArgumentParser, set_loader
 
+from coupledrom._text import read_text
 from coupledrom.cli.config import Config
-from coupledrom.io.text import read_text
 
 # The levels of a config, and its values once every alias is written out.
 DEEPEST, MOST_VALUES = 30, 2_000_000

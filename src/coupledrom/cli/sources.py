@@ -169,7 +169,9 @@ def _matern_prior(config: PriorConfig, mesh: Mesh | None, given: set[str]) -> Pr
     if config.shape and mean.ndim == 0:
         mean = mean.expand(np.atleast_1d(config.shape).tolist())
     variance = as_positive(read_numbers(config.std), "For a Matern prior, prior.std") ** 2
-    return mesh.matern_prior(mean, config.length, 2.5 if config.nu is None else config.nu, variance)
+    return mesh.matern_prior(
+        mean, config.length, 2.5 if config.nu is None else config.nu, variance, method=config.method
+    )
 
 
 def read_numbers(setting: Any, sparse: bool = False) -> Any:
@@ -181,7 +183,7 @@ def read_numbers(setting: Any, sparse: bool = False) -> Any:
     path = Path(setting)
     if not is_array_file(path):
         table = open_table(path, (), TextOptions())
-        return table.read(list(range(table.columns.width))).squeeze()
+        return table.read(table.columns.data).squeeze()
     with open_arrays(path) as arrays:
         if "indptr" in arrays.variables or {"row", "col", "format"} <= set(arrays.variables):
             from scipy.sparse import load_npz

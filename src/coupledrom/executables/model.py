@@ -23,7 +23,7 @@ from coupledrom._results import Counts
 from coupledrom._waiting import result_of
 from coupledrom.executables.process import STDOUT, execute
 from coupledrom.executables.results import read_jacobian, read_outputs
-from coupledrom.executables.templates import Template, places_in
+from coupledrom.executables.templates import Mark, Template, places_in, require_resolved
 from coupledrom.io.columns import Selector, Selectors, listed
 from coupledrom.models import Model, SolverModel
 from coupledrom.models.failures import FailedRun, Unavailable, is_fatal
@@ -47,6 +47,7 @@ class CommandModel(SolverModel):
         command: The program and its arguments, as a list. No shell is involved.
         templates: Text files in which {{ name }} marks an input, and {{ x }} all of them, one a line. They are written
             to the run's folder under their own names, or under the keys of a mapping. Arguments may hold marks too.
+            {{ name:10.4f }} gives a number format.
         output: The file in that folder with the outputs, or a function of the folder that returns them.
         columns: Those to take from that file, as for `read_runs`. By default the problem's `output_names`, or all.
         gradient: The same as `output` for the Jacobian, (m, d), if the program writes one.
@@ -58,6 +59,7 @@ class CommandModel(SolverModel):
         env: Further environment variables.
         source: The folder that relative paths start from. By default, the current one.
         difference_step: As for `SolverModel`.
+        encoding: That of the templates and of what the program writes, if it is neither Unicode nor Windows-1252.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class CommandModel(SolverModel):
         env: Mapping[str, str] | None = None,
         source: PathLike = ".",
         difference_step: ArrayLike | None = None,
+        encoding: str | None = None,
     ) -> None:
         if isinstance(command, str | bytes | os.PathLike) or not command:
             raise ValueError('command must be a list, such as ["solver", "deck.in"]. It never passes through a shell.')
@@ -91,7 +94,7 @@ class CommandModel(SolverModel):
         self._workers = as_count(workers, "workers", most=MOST_WORKERS)
         self._program = _Program(
             [Template(word, "the command") for word in _resolved(list(map(str, command)), base, decks | copied)],
-            {name: Template.read(path) for name, path in decks.items()},
+            {name: Template.read(path, encoding) for name, path in decks.items()},
             {name: path.stat().st_mode for name, path in decks.items()},
             copied,
             output,
@@ -101,6 +104,7 @@ class CommandModel(SolverModel):
             None if folder is None else base / folder,
             keep,
             {name: str(value) for name, value in (env or {}).items()},
+            encoding,
         )
         jacobian = None if gradient is None else itemgetter(1)
         super().__init__(itemgetter(0), jacobian=jacobian, prepare=self._program, difference_step=difference_step)
@@ -135,10 +139,15 @@ class CommandModel(SolverModel):
         return model
 
     def connect(self, x: Tensor) -> int | None:
-        return 1 if self._workers == 1 else RUNS_A_WORKER * self._workers
+        require_resolved(self._program.places, x.flatten(1).cpu().numpy())
+        return self._batch
 
     def recording_batch(self, x: Tensor) -> int:
-        return (self.connect(x) or 1) * self.keeps_state
+        return self._batch * self.keeps_state
+
+    @property
+    def _batch(self) -> int:
+        return 1 if self._workers == 1 else RUNS_A_WORKER * self._workers
 
     def __call__(self, x: Tensor) -> Tensor:
         x = as_tensor(x, "x")
@@ -176,17 +185,18 @@ class _Program:
     folder: Path | None
     keep: bool
     env: dict[str, str]
+    encoding: str | None
     inputs: list[str] = field(default_factory=list)
     outputs: Sequence[str] | None = None
-    places: dict[str, int | None] = field(default_factory=dict)
+    places: dict[str, Mark] = field(default_factory=dict)
     shapes: list[tuple[int, ...]] = field(default_factory=list)
 
     def __call__(self, x: np.ndarray, stop: threading.Event | None = None) -> tuple[np.ndarray, np.ndarray | None]:
-        folder, stop = self._prepared(x.ravel()), stop or threading.Event()
+        words = [word.filled(x.ravel(), self.places) for word in self.command]
+        decks = {name: template.filled(x.ravel(), self.places) for name, template in self.templates.items()}
+        folder, stop = self._prepared(decks), stop or threading.Event()
         try:
-            execute(
-                [word.filled(x.ravel(), self.places) for word in self.command], folder, self.env, self.timeout, stop
-            )
+            execute(words, folder, self.env, self.timeout, stop)
             results = self._results(folder)
         except Exception as error:
             if stop.is_set() or is_fatal(error):
@@ -198,7 +208,7 @@ class _Program:
             shutil.rmtree(folder, ignore_errors=True)
         return results
 
-    def _prepared(self, x: np.ndarray) -> Path:
+    def _prepared(self, decks: dict[str, str]) -> Path:
         try:
             if self.folder is not None:
                 self.folder.mkdir(parents=True, exist_ok=True)
@@ -210,9 +220,7 @@ class _Program:
                     path, folder / name
                 )
             for name, template in self.templates.items():
-                (folder / name).write_bytes(
-                    template.filled(x, self.places).encode(template.encoding, "surrogateescape")
-                )
+                (folder / name).write_bytes(decks[name].encode(template.encoding, "surrogateescape"))
                 (folder / name).chmod(self.modes[name] | 0o200)
             # A copied folder may hold the results of an earlier run by hand.
             for reader in (self.output, self.gradient):
@@ -226,7 +234,7 @@ class _Program:
         if callable(self.output):
             found = by_name(self.output(folder), self.outputs, "What the output function returned")
         else:
-            found = read_outputs(_written(folder, self.output), self.columns, self.outputs)
+            found = read_outputs(_written(folder, self.output), self.columns, self.outputs, self.encoding)
         y = np.atleast_1d(as_tensor(found, "The output", finite=False).numpy())
         if self.outputs is not None and y.size != len(self.outputs):
             raise FailedRun(f"it wrote {y.size} outputs, but the problem names {len(self.outputs)}")
@@ -241,7 +249,7 @@ class _Program:
         if callable(self.gradient):
             found = by_name(self.gradient(folder), self.inputs, "What the gradient function returned")
         else:
-            found = read_jacobian(_written(folder, self.gradient), y.size, self.inputs, self.outputs)
+            found = read_jacobian(_written(folder, self.gradient), self.inputs, self.outputs, self.encoding)
         jacobian, shape = as_tensor(found, "The gradient", finite=False).numpy(), (y.size, len(self.inputs))
         if jacobian.size != math.prod(shape) or (jacobian.ndim == 2 and min(shape) > 1 and jacobian.shape != shape):
             raise FailedRun(f"its gradient has the shape {jacobian.shape}, where (outputs, inputs) is {shape}")

@@ -8,13 +8,40 @@ from pathlib import Path
 
 import numpy as np
 
-from coupledrom._names import numbered, places_of
+from coupledrom._names import key, numbered, places_of
+from coupledrom._text import LARGEST_SETTINGS, encoding_hint, encoding_of, require_file
 from coupledrom._warnings import warn
-from coupledrom.io.text import LARGEST_SETTINGS, detect_encoding, require_file
+from coupledrom.models.failures import Unavailable
 
 # The whole input, an entry a line.
 WHOLE = "x"
 _MARK = re.compile(r"\{\{\s*([^{}\s][^{}\r\n]*?)\s*\}\}")
+_FORMAT = re.compile(r"[<>]?\+?#?(?P<width>\d{0,3})(d|(\.\d\d?)?[efgEFG])")
+# A format that moves an input by over this share of its spread gets a warning.
+COARSE = 0.01
+
+
+@dataclass(frozen=True)
+class Mark:
+    """The input `name` at `place`, or all of them for None, and the number `format` to write, if it has one."""
+
+    name: str
+    place: int | None
+    format: str = ""
+
+    def written(self, value: float) -> str:
+        """`value` as text. One that does not fit is a fault of the template, and so ends the job."""
+        if not self.format:
+            return repr(value)
+        is_whole, width = self.format.endswith("d"), _FORMAT.fullmatch(self.format)["width"]  # type: ignore[index]
+        if not is_whole or value.is_integer():
+            text = format(int(value) if is_whole else value, self.format)
+            if len(text) <= int(width or len(text)):
+                return text
+        raise Unavailable(
+            f"The input {self.name!r} is {value!r}, which does not fit its format {self.format!r}. Give it another in "
+            "the template. With a store, the same call then goes on."
+        )
 
 
 @dataclass(frozen=True)
@@ -26,42 +53,73 @@ class Template:
     encoding: str = "utf-8"
 
     @staticmethod
-    def read(path: Path) -> "Template":
+    def read(path: Path, encoding: str | None) -> "Template":
         """The template in a file."""
         require_file(path, LARGEST_SETTINGS)
-        data, encoding = path.read_bytes(), detect_encoding(path)
+        data, encoding = path.read_bytes(), encoding_of(path, encoding)
         # A codec that names its byte order keeps a byte-order mark as a character, and so writes it back.
         if encoding in ("utf-16", "utf-32"):
             encoding += "-le" if data.startswith(codecs.BOM_LE) else "-be"
         encoding = encoding.removesuffix("-sig")
-        return Template(data.decode(encoding, "surrogateescape"), str(path), encoding)
+        try:
+            return Template(data.decode(encoding, "surrogateescape"), str(path), encoding)
+        except UnicodeDecodeError:
+            raise ValueError(f"{path} is not valid {encoding}. Save it again, or set encoding.") from None
 
     @property
     def marks(self) -> list[str]:
         """The names that it uses."""
         return _MARK.findall(self.text)
 
-    def filled(self, x: np.ndarray, places: dict[str, int | None]) -> str:
-        """The text for the flat input `x`, with every digit of each number."""
+    def filled(self, x: np.ndarray, places: dict[str, Mark]) -> str:
+        """The text for the flat input `x`. Without a format, a number has every digit."""
 
         def value(match: re.Match[str]) -> str:
-            place = places[match[1]]
-            return "\n".join(map(repr, x.tolist())) if place is None else repr(float(x[place]))
+            mark = places[match[1]]
+            return "\n".join(map(mark.written, x.tolist() if mark.place is None else [float(x[mark.place])]))
 
         return _MARK.sub(value, self.text)
 
 
-def places_in(templates: Sequence[Template], names: Sequence[str] | None, d: int) -> dict[str, int | None]:
-    """The input that each mark stands for, or None for all of them. Without `names` they are x0, x1 and so on."""
-    known, places = numbered(names, d, "x"), dict[str, int | None]()
+def places_in(templates: Sequence[Template], names: Sequence[str] | None, d: int) -> dict[str, Mark]:
+    """What the text of each mark stands for. Without `names` the inputs are x0, x1 and so on."""
+    known, places = numbered(names, d, "x"), dict[str, Mark]()
+    keys = set(map(key, known))
     for template in templates:
-        marks = [mark for mark in dict.fromkeys(template.marks) if mark != WHOLE or WHOLE in known]
-        places |= {WHOLE: None} if WHOLE in template.marks and WHOLE not in marks else {}
-        places |= zip(marks, places_of(marks, known, f"For a mark in {template.source}, the prior"), strict=True)
+        # A name may have a colon in it.
+        parts = {mark: (mark, "") if key(mark) in keys else _split(mark, template.source) for mark in template.marks}
+        wanted = [name for name, _ in parts.values() if name != WHOLE or WHOLE in known]
+        try:
+            found = dict(
+                zip(wanted, places_of(wanted, known, f"For a mark in {template.source}, the prior"), strict=True)
+            )
+        except ValueError as error:
+            raise ValueError(f"{error}{encoding_hint(*wanted)}") from None
+        places |= {mark: Mark(name, found.get(name), form) for mark, (name, form) in parts.items()}
     if not places:
         raise ValueError(f"No template and no argument marks an input, as {{{{ {known[0]} }}}} does.")
-    if None not in places.values() and (unused := sorted(set(range(d)) - set(places.values()))):
+    used = {mark.place for mark in places.values()}
+    if None not in used and (unused := sorted(set(range(d)) - used)):
         warn(
             f"No template marks the input {known[unused[0]]!r}{' and others' * (len(unused) > 1)}, so it has no effect."
         )
     return places
+
+
+def require_resolved(places: dict[str, Mark], x: np.ndarray) -> None:
+    """Refuse a format in which a few draws `x`, (n, d), do not fit or vanish, and warn of a coarse one."""
+    for mark in (one for one in places.values() if one.format):
+        values = x if mark.place is None else x[:, [mark.place]]
+        written = np.vectorize(lambda value: float(mark.written(float(value))))(values)  # noqa: B023
+        spread, finding = np.ptp(values, axis=0), f"The format {mark.format!r} has too few digits for {mark.name!r}"
+        if ((spread > 0) | (values[0] != 0))[~written.any(0)].any():
+            raise Unavailable(f"{finding}, which it writes as zero.")
+        if ((spread > 0) & (abs(written - values).max(0) > COARSE * spread)).any():
+            warn(f"{finding}: the program sees it rounded by over {COARSE:.0%} of its spread.")
+
+
+def _split(mark: str, source: str) -> tuple[str, str]:
+    name, colon, form = mark.rpartition(":")
+    if colon and not _FORMAT.fullmatch(form.strip()):
+        raise ValueError(f"The mark {mark!r} in {source} is no input with a format such as 10.4f, 12.5E, .6g or 4d.")
+    return (name.strip(), form.strip()) if colon else (mark, "")

@@ -14,7 +14,7 @@ import numpy as np
 
 from coupledrom._blocks import CACHE, block_size
 from coupledrom._names import key
-from coupledrom.io.text import require_file
+from coupledrom._text import require_file
 
 SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".mat")
 MOST_ENTRIES = 2**29
@@ -191,7 +191,10 @@ def _linked(group: Any, name: str) -> Any:
 def _dataset(label: str, item: Any) -> Variable:
     shape, numeric = item.shape or (), item.dtype.kind in "biuf"
     if "MATLAB_class" in item.attrs:  # MATLAB stores its arrays transposed.
-        return Variable(label, shape[::-1], numeric, lambda: item[...].T)
+        # An empty array is stored as its dimensions, and text as its codes.
+        is_text = np.asarray(item.attrs["MATLAB_class"]).astype(str) == "char"
+        shape = (0, 0) if item.attrs.get("MATLAB_empty") else shape[::-1]
+        return Variable(label, shape, numeric and not is_text, lambda: item[...].T)
     return Variable(label, shape, numeric, lambda: item, on_disk=True)
 
 

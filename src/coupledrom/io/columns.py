@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 from coupledrom._names import key
+from coupledrom._text import encoding_hint
 
 Selector = str | int
 Selectors = Selector | Sequence[Selector]
@@ -25,10 +26,15 @@ def as_regex(selectors: Sequence[Selector]) -> re.Pattern[str]:
 
 
 class Columns:
-    """The `width` columns of the table `source`, with their `names` if it has a header."""
+    """The `width` columns of the table `source`, with their `names` if it has a header.
 
-    def __init__(self, names: Sequence[str] | None, width: int, source: str) -> None:
+    Attributes:
+        data: All but a first one without a name, in which pandas and R label the rows.
+    """
+
+    def __init__(self, names: Sequence[str] | None, width: int, source: str, is_indexed: bool = False) -> None:
         self.names, self.width, self._source = names, width, source
+        self.data = list(range(is_indexed or bool(names and not names[0]), width))
         self._by_key = defaultdict(list)
         for index, name in enumerate(names or ()):
             self._by_key[key(name)].append(index)
@@ -71,16 +77,17 @@ class Columns:
         return [self.named(name) for match in matches for name in sorted(names[index] for index in self._by_key[match])]
 
     def _missing(self, selector: str) -> ValueError:
+        remedy = encoding_hint(selector)
         if self.names is None:
             return ValueError(
-                f"{self._source} has no header to find {selector!r} in. Add one, or give indices such as '0:3'."
+                f"{self._source} has no header to find {selector!r} in. Add one, or give indices such as '0:3'.{remedy}"
             )
         shown = ", ".join(self.names[:12]) + (", ..." if self.width > 12 else "")
-        return ValueError(f"{self._source} has no column {selector!r}. Its columns are: {shown}.")
+        return ValueError(f"{self._source} has no column {selector!r}. Its columns are: {shown}.{remedy}")
 
 
 def _natural(name: str) -> list[str | int]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))]
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]{1,30})", name))]
 
 
 def listed(selectors: Selectors) -> list[Selector]:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from coupledrom.io.numbers import is_missing, is_number
+from coupledrom.io.numbers import is_label, is_missing, is_number, is_spoilt
 
 WHITESPACE = " "
 # A semicolon or a tab is seldom there by chance, while a comma may be decimal and a space part of a word.
@@ -22,12 +22,16 @@ MOST_LINES_A_ROW = 200
 
 @dataclass(frozen=True)
 class Layout:
-    """A table's `delimiter`, its `header` if it has one, its `width`, and the index of its `first` row."""
+    """A table's `delimiter`, its `header` if it has one, its `width`, and the index of its `first` row.
+
+    If it `is_indexed`, its first column holds the row labels of pandas.
+    """
 
     delimiter: str
     header: list[str] | None
     width: int
     first: int
+    is_indexed: bool = False
 
 
 def is_comment(line: str) -> bool:
@@ -111,6 +115,16 @@ def _count_numbers(cells: list[str]) -> int:
     return sum(map(is_number, cells[:SHOWN_CELLS]))
 
 
+def _is_numeric(cell: str) -> bool:
+    return is_number(cell) or is_missing(cell) or is_spoilt(cell)
+
+
+def _is_numbered(cells: list[str]) -> bool:
+    """Whether this is the header ",0,1,2" that pandas gives to unnamed columns."""
+    numbers = [cell for cell in cells[1:] if not is_label(cell)]
+    return bool(numbers) and not cells[0] and numbers == list(map(str, range(len(numbers))))
+
+
 def _width(cells: list[str]) -> int:
     return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
 
@@ -133,6 +147,10 @@ def _with_delimiter(lines: list[str], delimiter: str, is_wanted: Callable[[str],
     for index, cells in enumerate(rows):
         wanted = sum(is_wanted(cell) for cell in cells[:SHOWN_CELLS] if cell and not is_number(cell))
         filled = sum(map(bool, cells))
+        if header is None and not (candidates or comments[index]) and _is_numbered(cells):
+            if not any(counts[index + 1 :]):
+                raise ValueError("it has no row of numbers")
+            return Layout(delimiter, cells if any(map(is_label, cells)) else None, len(cells), index + 1, True)
         if (
             2 * counts[index] >= typical
             and 2 * filled > width
@@ -140,7 +158,7 @@ def _with_delimiter(lines: list[str], delimiter: str, is_wanted: Callable[[str],
         ):
             first = index
             break
-        is_text = counts[index] == 0 and not all(is_missing(cell) or _UNIT.fullmatch(cell) for cell in cells)
+        is_text = counts[index] == 0 and not all(_is_numeric(cell) or _UNIT.fullmatch(cell) for cell in cells)
         if (wanted and (_width(cells) >= width or not comments[index])) or (
             is_text and not comments[index] and _width(cells) >= width and filled >= width - 1
         ):
@@ -152,21 +170,17 @@ def _with_delimiter(lines: list[str], delimiter: str, is_wanted: Callable[[str],
     elif header:
         place = first
     else:
-        counting = [str(number) for number in range(width)]
-        if (
-            header is None
-            and width > 1
-            and rows[first] == counting
-            and any("." in cell for cells in rows[first + 1 : first + 2] for cell in cells)
-        ):
+        has_fractions = any(not cell.isdecimal() for cells in rows[first:] for cell in cells[:SHOWN_CELLS])
+        if header is None and width > 1 and rows[first] == list(map(str, range(width))) and has_fractions:
             raise ValueError(f"row {first + 1} counts from 0, and may be a header or data. Set header to true or false")
         # A short or damaged row before the first sound one is data too, so that it is reported.
-        damaged = (
-            i
-            for i in range(first)
-            if not comments[i] and rows[i] and all(is_number(c) or is_missing(c) for c in rows[i])
-        )
-        return Layout(delimiter, None, width, next(damaged, first))
+        for index in reversed(range(first)):
+            cells, is_next = [] if comments[index] else rows[index], index == first - 1
+            begins_as_row = counts[index] and (_width(cells) == width or (is_number(cells[0]) and "." in cells[0]))
+            is_row = all(map(_is_numeric, cells)) or (is_next and begins_as_row)
+            if cells and is_row and (is_next or not any(map(is_spoilt, cells))):
+                first = index
+        return Layout(delimiter, None, width, first)
     after = place + 1
     while after < first and (
         comments[after] or all(not cell or cell == "-" or _UNIT.fullmatch(cell) for cell in rows[after])

@@ -11,6 +11,11 @@ _NUMBER = re.compile(
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:[{re.escape(mark)}]\d{{3}})+") for mark in ".,' "}
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-"}
+_SPOILT = re.compile(
+    r"[*#]{2,}|#(DIV/0|VALUE|REF|NAME|NUM|NULL)[!?]|[+-]?(inf(inity)?|[sq]?nan[sq]?(\(\w*)?)"
+    r"|(?!\d\d?\.\d\d?\.\d{2,4}$)[-+*]*\d*\.[\d#][-+*\d.ed]*(#?(inf|ind|[sq]nan)\d*)?",
+    re.IGNORECASE,
+)
 
 
 def is_missing(cell: str) -> bool:
@@ -23,11 +28,14 @@ def is_number(cell: str) -> bool:
     return any(_value(cell, mark) is not None for mark in ".,")
 
 
+def is_spoilt(cell: str) -> bool:
+    """Whether `cell` was meant for a number: an overflow, an infinity, or digits that have run together."""
+    return _SPOILT.fullmatch(cell.strip("()[]{}")) is not None
+
+
 def is_label(cell: str) -> bool:
     """Whether `cell` is a word, and no attempt at a number."""
-    return any(map(str.isalpha, cell)) and not (
-        is_number(cell) or is_missing(cell) or cell.lstrip("+-")[:3].casefold() == "inf"
-    )
+    return any(map(str.isalpha, cell)) and not (is_number(cell) or is_missing(cell) or is_spoilt(cell))
 
 
 class NumberReader:
@@ -57,7 +65,7 @@ class NumberReader:
             self.mark = "," if point is None or (comma is not None and "," in cell) else "."
         value, other = (comma, ".") if self.mark == "," else (point, ",")
         if value is None:
-            raise ValueError(f"holds {cell!r}, but the decimal mark of the other cells is {self.mark!r}")
+            raise ValueError(f"holds {cell!r}, but the decimal mark of the other cells is {self.mark!r}. Set decimal")
         if not self._named and cell.count(other) == 1 and self.mark not in cell:  # type: ignore[operator]
             raise ValueError(
                 f"holds {cell!r}, where {other!r} may mark thousands or decimals. Set decimal to say which"

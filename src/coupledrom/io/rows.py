@@ -39,8 +39,8 @@ def stream_rows(
         chosen = [columns.named(name) for name in names]
     elif columns.width == size:
         chosen = list(range(size))
-    elif columns.names and columns.width == size + 1 and not columns.names[0]:
-        chosen = list(range(1, size + 1))  # The row labels of pandas and R.
+    elif columns.data == list(range(1, size + 1)):
+        chosen = columns.data
     else:
         raise ValueError(
             f"{path} has {columns.width} columns, where {size} are needed, and no names to choose them by."
@@ -81,7 +81,7 @@ def read_readings(
         return _array_readings(path, shape, whole=len(sensors or ()) != m)
     known, t = numbered(names, m, "y"), len(sensors or range(m))
     table = open_table(path, known, TextOptions())
-    everything, header, keys = list(range(table.columns.width)), table.columns.names, set(map(key, known))
+    everything, header, keys = table.columns.data, table.columns.names, set(map(key, known))
     # A name such as y3, among three unnamed outputs, shows a count from 1, and must be refused.
     keys |= {key(name) for name in header or () if names is None and re.fullmatch(r"y\d+", key(name))}
     matched = [column for column, name in enumerate(header or ()) if key(name) in keys]

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from coupledrom._files import PathLike
+from coupledrom._text import read_text
 from coupledrom.io.layout import WHITESPACE, is_comment, is_summary, split
 from coupledrom.io.numbers import NumberReader, is_number
-from coupledrom.io.text import read_text
 from coupledrom.priors import Independent
 
 

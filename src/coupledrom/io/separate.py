@@ -27,7 +27,7 @@ def columns_of(table: Table, selectors: list[Selector] | None, other: Table, rep
     unnamed = {index for index, name in enumerate(table.columns.names or ()) if not name}
     words = (index for index, cell in enumerate(table.first_row()) if is_label(cell))
     left_out = labels | unnamed | {index for index in words if not any(map(is_number, table.cells(index)))}
-    return [index for index in range(table.columns.width) if index not in left_out]
+    return [index for index in table.columns.data if index not in left_out]
 
 
 def labels_in(table: Table, index: int) -> list[float | str]:
@@ -87,7 +87,7 @@ def _usual_columns(
     """All but the labels: one output's gradient after another, each in the order of the inputs or by name."""
     labels = {there for here, there in _label_pairs(source, table) if here not in chosen}
     header, d = table.columns.names, len(inputs)
-    columns = [index for index in range(table.columns.width) if index not in labels and (not header or header[index])]
+    columns = [index for index in table.columns.data if index not in labels and (not header or header[index])]
     if len(columns) != d * len(outputs):
         raise ValueError(
             f"{table.path} has {len(columns)} columns, where {len(outputs)} x {d} derivatives are needed. "

@@ -1,13 +1,11 @@
 """What a table is, and a delimited text file as one, read in chunks of rows."""
 
-import codecs
-import io
+import copy
 import itertools
 import math
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +14,9 @@ from coupledrom._blocks import CACHE, block_size
 from coupledrom._names import key
 from coupledrom.io.arrays import MOST_ENTRIES
 from coupledrom.io.columns import Columns, Selector, as_regex, is_pattern
-from coupledrom.io.layout import SHOWN_CELLS, find_layout, is_comment, is_summary, records, split
+from coupledrom.io.layout import SHOWN_CELLS, WHITESPACE, find_layout, is_comment, is_summary, records, split
 from coupledrom.io.numbers import NumberReader, is_missing, is_number
-from coupledrom.io.text import detect_encoding, open_bytes, require_file
 
-LONGEST_LINE = 2**26
 MOST_COLUMNS = 2**21
 FIRST_LINES, FIRST_CHARACTERS = 300, 2**22
 
@@ -66,6 +62,10 @@ class Table(ABC):
     def first_row(self) -> list[str]:
         """As text."""
 
+    def last_row(self, chosen: list[int]) -> np.ndarray:
+        """The `chosen` columns of it, of which any may be missing."""
+        return np.asarray(self.read(chosen, chosen, partly=True)[-1])
+
     def read(
         self, chosen: list[int], optional: Collection[int] = (), partly: bool = False, failing: Collection[int] = ()
     ) -> np.ndarray:
@@ -81,7 +81,7 @@ class Table(ABC):
 class TextTable(Table):
     """The table at `path`. The selectors `wanted` help to tell its header from a title.
 
-    A `sheet` gives tab-separated lines in the place of the file's own.
+    `lines` gives its lines, which are those of a workbook's sheet if `is_sheet`.
     """
 
     def __init__(
@@ -89,23 +89,18 @@ class TextTable(Table):
         path: Path,
         wanted: Sequence[Selector],
         options: TextOptions,
-        sheet: Callable[[], Iterator[str]] | None = None,
+        lines: Callable[[], Iterator[str]],
+        is_sheet: bool = False,
     ) -> None:
-        require_file(path)
-        self.path, self._options, self._sheet = path, options, sheet
+        self.path, self._options, self._is_sheet = path, options, is_sheet
+        self._lines = lines if is_sheet else lambda: records(lines())
         plain = {key(one) for one in wanted if isinstance(one, str)}
+        self._first_words = {name.partition(" ")[0] for name in plain}
         patterns = as_regex([one for one in wanted if is_pattern(one)])
 
         def is_wanted(cell: str) -> bool:
             return key(cell) in plain or patterns.fullmatch(key(cell)) is not None
 
-        def matches(text: str) -> int:
-            return sum(is_wanted(cell) for cell in re.split(r'[,;\t|"\r\n]', text) if not cell.isascii())
-
-        try:
-            self._encoding = "" if sheet else codecs.lookup(options.encoding or detect_encoding(path, matches)).name
-        except LookupError:
-            raise ValueError(f"{options.encoding!r} is not an encoding that Python knows.") from None
         head, size = list[str](), 0
         for line in self._lines():
             head.append(line)
@@ -113,7 +108,7 @@ class TextTable(Table):
             if len(head) >= FIRST_LINES or (size > FIRST_CHARACTERS and len(head) > 8):
                 break
         try:
-            self._layout = find_layout(head, is_wanted, options.header, tabs=sheet is not None)
+            self._layout = find_layout(head, is_wanted, options.header, tabs=is_sheet)
         except ValueError as error:
             raise ValueError(f"{path} cannot be read as a table: {error}.") from None
         if self._layout.width > MOST_COLUMNS:
@@ -121,7 +116,7 @@ class TextTable(Table):
         self._head = [
             split(line, self._layout.delimiter) for line in head[self._layout.first :] if not is_comment(line)
         ]
-        self.columns = Columns(self._layout.header, self._layout.width, str(path))
+        self.columns = Columns(self._layout.header, self._layout.width, str(path), self._layout.is_indexed)
 
     def chunks(
         self, chosen: list[int], optional: Collection[int] = (), partly: bool = False, failing: Collection[int] = ()
@@ -132,8 +127,8 @@ class TextTable(Table):
         for number, line, cells in self._rows():
             # Without a delimiter to show which cell is missing, a short row may have lost any of them. A workbook
             # leaves out the empty cells at the end of a row.
-            lost = range(len(cells), layout.width * (self._sheet is None))
-            ends_early = bool(lost) and not optional.issuperset(lost)
+            lost = range(len(cells), layout.width * (not self._is_sheet))
+            ends_early = bool(lost) and (not optional.issuperset(lost) or (partly and layout.delimiter == WHITESPACE))
             length, cells = len(cells), cells + [""] * (layout.width - len(cells))
             if failing and (ends_early or not all(is_number(cells[index]) for index in failing)):
                 rows.append([math.nan] * len(chosen))
@@ -158,6 +153,11 @@ class TextTable(Table):
         cells = next((cells for cells in self._head if cells), [])
         return [*cells, *[""] * self._layout.width][: self._layout.width]
 
+    def last_row(self, chosen: list[int]) -> np.ndarray:
+        last = copy.copy(self)
+        last._layout = replace(self._layout, first=max(number for number, _, _ in self._rows()) - 1)
+        return np.asarray(last.read(chosen, chosen, partly=True)[0])
+
     def _rows(self) -> Iterator[tuple[int, str, list[str]]]:
         """The number, the text and the cells of each row of data."""
         layout = self._layout
@@ -166,7 +166,7 @@ class TextTable(Table):
             cells = [] if is_comment(line) else split(line, layout.delimiter)
             if not cells or (header and key(cells[0]) == header[0] and list(map(key, cells[: len(header)])) == header):
                 continue
-            if is_summary(cells):
+            if is_summary(cells) and key(cells[0]) not in self._first_words:
                 raise ValueError(
                     f"{self.path}, row {number}, is labelled {cells[0]!r}, and is no run. Remove or rename it."
                 )
@@ -184,16 +184,6 @@ class TextTable(Table):
             except ValueError as error:
                 raise ValueError(f"{self.path}, row {number}, column {self.columns.label(index)}, {error}.") from None
         return values
-
-    def _lines(self) -> Iterator[str]:
-        return records(self._physical_lines()) if self._sheet is None else self._sheet()
-
-    def _physical_lines(self) -> Iterator[str]:
-        with open_bytes(self.path) as data, io.TextIOWrapper(data, self._encoding, "replace") as file:
-            while line := file.readline(LONGEST_LINE + 1):
-                if len(line) > LONGEST_LINE:
-                    raise ValueError(f"{self.path} has a line of over {LONGEST_LINE:,} characters, which is the limit.")
-                yield line.rstrip("\n\x1a\0").lstrip("\ufeff")
 
 
 def _plain_values(cells: list[str], chosen: list[int]) -> list[float] | None:

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from coupledrom._names import key, places_of
+from coupledrom._text import LARGEST_TEXT
 from coupledrom._warnings import ignoring
 from coupledrom.io.columns import Selector, is_pattern
 from coupledrom.io.table import TextOptions, TextTable
-from coupledrom.io.text import LARGEST_TEXT
 
 
 def workbook_table(path: Path, wanted: Sequence[Selector], options: TextOptions) -> TextTable:
@@ -38,17 +38,22 @@ def workbook_table(path: Path, wanted: Sequence[Selector], options: TextOptions)
 
 
 def _table(path: Path, sheet: str, wanted: Sequence[Selector], options: TextOptions) -> TextTable:
-    return TextTable(path, wanted, options, partial(_lines, path, sheet))
+    return TextTable(path, wanted, options, partial(_lines, path, sheet, options.decimal or "."), is_sheet=True)
 
 
-def _lines(path: Path, title: str) -> Iterator[str]:
+def _lines(path: Path, title: str, mark: str) -> Iterator[str]:
+    # A workbook holds numbers without a locale, so they are given the decimal mark that its text is read with.
+    def text(cell: Any) -> Any:
+        if isinstance(cell, float):
+            return repr(cell).replace(".", mark)
+        return " ".join(cell.split()) if isinstance(cell, str) else cell
+
     with _opened(path) as book:
         sheet = book[title]
         sheet.reset_dimensions()  # Some programs write a wrong size, which would cut the table short.
         for row in sheet.iter_rows(values_only=True):
             line = io.StringIO()
-            cells = (" ".join(cell.split()) if isinstance(cell, str) else cell for cell in row)
-            csv.writer(line, delimiter="\t", lineterminator="").writerow(cells)
+            csv.writer(line, delimiter="\t", lineterminator="").writerow(map(text, row))
             yield line.getvalue()
 
 

@@ -9,14 +9,19 @@ from scipy.spatial import Delaunay, QhullError
 from coupledrom.meshes.cells import Simplices
 from coupledrom.meshes.layout import Layout
 
+# A point in no cell gets this share of the usual mass, since a norm must be positive definite.
+UNUSED_MASS = 1e-9
+
 
 def mass_matrix(simplices: Simplices, size: int, on: str) -> sp.csc_array:
     """The integrals of the products of the nodes' hat functions, or of the cells' indicator functions."""
     if on == "cells":
         return sp.csc_array(sp.diags_array(np.bincount(simplices.cells, simplices.volumes, size)))
     nodes = simplices.dimension + 1
-    require_used(simplices, size)
-    return assembled(simplices, simplices.volumes[:, None, None] * (1 + np.eye(nodes)) / (nodes * (nodes + 1)), size)
+    mass = assembled(simplices, simplices.volumes[:, None, None] * (1 + np.eye(nodes)) / (nodes * (nodes + 1)), size)
+    if (unused := (diagonal := mass.diagonal()) == 0).any():
+        return sp.csc_array(mass + sp.diags_array(UNUSED_MASS * np.median(diagonal[~unused]) * unused))
+    return mass
 
 
 def field_mass_matrix(simplices: Simplices, layout: Layout) -> sp.csc_array:
@@ -47,15 +52,6 @@ def assembled(simplices: Simplices, local: np.ndarray, size: int) -> sp.csc_arra
     """The sum of the `local` matrices, (simplices, nodes, nodes)."""
     rows, columns = np.broadcast_arrays(simplices.nodes[:, :, None], simplices.nodes[:, None])
     return sp.csc_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=(size, size))
-
-
-def require_used(simplices: Simplices, size: int) -> None:
-    """Refuse a point that has no volume around it."""
-    if len(unused := np.setdiff1d(np.arange(size), simplices.nodes)):
-        raise ValueError(
-            f"{len(unused):,} of the mesh's points, first point {unused[0]}, are in no cell or repeat another point, "
-            "so they have no mass. Remove them from the mesh and from the field."
-        )
 
 
 def delaunay(points: np.ndarray) -> Simplices:

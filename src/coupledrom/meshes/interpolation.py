@@ -84,13 +84,8 @@ def _barycentric(simplices: Simplices, which: np.ndarray, points: np.ndarray) ->
     return weights, np.maximum(-weights.min(-1), 0) + off
 
 
-def _single_division(mesh: Mesh) -> Simplices:
-    found = Simplices.of(mesh.coordinates, mesh.blocks, every_division=False)
-    return found[~found.is_flat]
-
-
 def _within_cells(mesh: Mesh, on: str, points: np.ndarray) -> tuple[Stencils, np.ndarray]:
-    simplices = _single_division(mesh)
+    simplices = mesh.divided()
     homes, weights, gaps = locate(simplices, points, give_up=True)
     if on == "cells":
         return Stencils(simplices.cells[homes, None], np.ones((len(points), 1))), gaps <= CELL_SLACK
@@ -99,7 +94,7 @@ def _within_cells(mesh: Mesh, on: str, points: np.ndarray) -> tuple[Stencils, np
 
 def _averaged(containing: Stencils, source: Mesh, target: Mesh) -> Stencils:
     """A cell that holds the middles of several smaller ones takes their mean."""
-    coarse, shape = _single_division(target), (target.count("cells"), source.count("cells"))
+    coarse, shape = target.divided(), (target.count("cells"), source.count("cells"))
     homes, _, gaps = locate(coarse, source.positions("cells"), give_up=False)
     inside, volumes = np.flatnonzero(gaps <= CELL_SLACK), np.bincount(source.simplices.cells, source.simplices.volumes)
     matrix = sp.csr_array((volumes[inside], (coarse.cells[homes[inside]], inside)), shape=shape)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_choice, as_positive, as_tensor, ordinary_mode
 from coupledrom._files import PathLike, under_prefix, with_prefix
-from coupledrom.meshes.cells import Simplices, as_cells, require_proper
+from coupledrom.meshes.cells import Simplices, as_cells, in_order, require_proper
 from coupledrom.meshes.files import implied_cells, read_mesh, write_mesh
 from coupledrom.meshes.grid import SAME, Grid, periodic_axes
 from coupledrom.meshes.layout import Layout
@@ -27,14 +27,15 @@ class Mesh:
 
     Args:
         points: (k,), (k, 2) or (k, 3). Times are points too.
-        cells: The indices of each cell's points, counted from 0, as (cells, nodes) or as a mapping from meshio's kinds,
-            such as "triangle", to such arrays. Without them the points are a grid, or else scattered.
+        cells: The indices of each cell's points, counted from 0, as (cells, nodes), as a mapping from meshio's kinds,
+            such as "triangle", to such arrays, or as a list of such pairs, where kinds take turns. Without them
+            the points are a grid, or else scattered.
         on: "points" or "cells". By default, whichever fits the size of the field, and "points" where there is none.
         labels: The name of each axis, such as "time [s]", for figures.
 
     Attributes:
         points: As given, in float64.
-        cells: As given, or None.
+        cells: As given, or None. Those of several kinds are gathered by kind, in a mapping.
 
     >>> float(Mesh([[0, 0], [2, 0], [0, 1]], [[0, 1, 2]]).mass_matrix().sum().round(12))
     1.0
@@ -43,7 +44,7 @@ class Mesh:
     def __init__(
         self,
         points: ArrayLike,
-        cells: ArrayLike | Mapping[str, ArrayLike] | None = None,
+        cells: ArrayLike | Mapping[str, ArrayLike] | Sequence[tuple[str, ArrayLike]] | None = None,
         *,
         on: str | None = None,
         labels: Sequence[str] | str | None = None,
@@ -54,8 +55,12 @@ class Mesh:
             hint = " If each column is a point, as in scikit-fem, transpose it." * (len(shape) == 2 and shape[0] <= 3)
             raise ValueError(f"points must have shape (k,), (k, 2) or (k, 3), not {shape}.{hint}")
         self.coordinates = self.points.numpy().reshape(shape[0], -1)
-        self.blocks = {} if cells is None else as_cells(cells, self.coordinates)
-        require_proper(self.coordinates, self.blocks)
+        # The cells are held by kind, and `_numbers` has the place of each in a field.
+        self._numbers: np.ndarray
+        self.blocks, self._numbers = ({}, np.arange(0)) if cells is None else as_cells(cells, self.coordinates)
+        require_proper(self.coordinates, self.blocks, self._numbers)
+        # The last coordinates of a flat mesh in a file are set aside, and written back.
+        self._constants = [0.0] * (3 - self.dimension)
         tensors = {kind: torch.from_numpy(block) for kind, block in self.blocks.items()}
         self.cells = tensors if len(tensors) > 1 else next(iter(tensors.values()), None)
         self.on = on if on is None else as_choice(on, ("points", "cells"), "on")
@@ -90,13 +95,20 @@ class Mesh:
     @staticmethod
     def read(path: PathLike, on: str | None = None) -> "Mesh":
         """The mesh in a file that meshio reads, such as .vtu, .msh or .xdmf. Cells of its boundary are left out."""
-        return Mesh(*read_mesh(path), on=on)
+        points, cells = read_mesh(path)
+        varying = points.shape[1]
+        while varying > 1 and np.ptp(points[:, varying - 1]) <= 1e-12 * np.ptp(points, axis=0).max():
+            varying -= 1
+        mesh = Mesh(points[:, 0] if varying == 1 else points[:, :varying], cells or None, on=on)
+        mesh._constants[: points.shape[1] - varying] = points[0, varying:].tolist()
+        return mesh
 
     def write(self, path: PathLike, fields: Mapping[str, ArrayLike] | None = None) -> None:
         """Write the mesh, and `fields` on it by name, as .vtu for ParaView. It needs meshio."""
         arrays = {name: as_tensor(field, name, finite=False) for name, field in (fields or {}).items()}
         placed = {name: (self.layout(tuple(array.shape), repr(name)), array) for name, array in arrays.items()}
-        write_mesh(path, self.coordinates, self.blocks or implied_cells(self.coordinates, self.as_grid), placed)
+        cells = in_order(self.blocks, self._numbers) or [implied_cells(self.coordinates, self.as_grid)]
+        write_mesh(path, np.hstack([self.coordinates, np.tile(self._constants, (len(self.points), 1))]), cells, placed)
 
     def mass_matrix(self) -> "sp.csc_array":
         """The sparse M for which u^T M u is the integral of u^2, with u linear between points or constant on cells."""
@@ -105,25 +117,34 @@ class Mesh:
         return mass_matrix(self.simplices, self.count(on := self.on or "points"), on)
 
     @ordinary_mode()
-    def matern_prior(self, mean: ArrayLike, length: float, nu: float = 2.5, variance: float = 1.0) -> Gaussian:
-        """A Gaussian field with about the covariance of `matern`, held as a few sparse factorisations.
+    def matern_prior(
+        self, mean: ArrayLike, length: float, nu: float = 2.5, variance: float = 1.0, *, method: str = "vecchia"
+    ) -> Gaussian:
+        """A Gaussian field with the covariance of `matern` between the nodes, held as a sparse factor.
+
+        Its variance and its correlation at one length are checked, with a warning if they are off.
 
         Args:
             mean: A number, or a field with one value for each point or for each cell.
-            length: The correlation length. The cells should be a few times smaller.
+            length: The correlation length.
             nu: The smoothness.
-            variance: That at each node. It is within about a fifth of this at an edge, and further off in a corner.
+            variance: That at each node.
+            method: "vecchia" suits any shape. "spde" measures distances within the domain, so that the two sides of a
+                slit are apart, but needs a domain that is several lengths thick, and cells well below one.
         """
+        from coupledrom.meshes import random_field, spde
         from coupledrom.meshes.elements import between_cells
-        from coupledrom.meshes.spde import matern_prior
 
         centre = as_tensor(mean, "mean")
         if centre.ndim == 0:
             centre = centre.expand(self.shape_of(self.on or "points"))
         if (layout := self.layout(tuple(centre.shape), "mean")).channels > 1:
             raise ValueError(f"A Matern prior has one value at each node, but mean has {layout.channels}.")
-        simplices = self.simplices if layout.on == "points" else between_cells(self.positions("cells"), self.simplices)
-        return matern_prior(simplices, centre.clone(), length, nu, variance)
+        field = random_field.MaternField(self.positions(layout.on), self.periods, length, nu, variance)
+        if as_choice(method, ("vecchia", "spde"), "method") == "vecchia":
+            return field.prior(centre.clone(), field.root(centre.device))
+        simplices = self.simplices if layout.on == "points" else between_cells(field.positions, self.simplices)
+        return field.prior(centre.clone(), spde.root(simplices, field, centre.device))
 
     def __repr__(self) -> str:
         return f"Mesh({self._sizes}, in {self.dimension}-D)"
@@ -142,14 +163,18 @@ class Mesh:
     def simplices(self) -> Simplices:
         """Those of the cells, or of the grid, or Delaunay's."""
         if self.blocks:
-            found = Simplices.of(self.coordinates, self.blocks)
-            return found[~found.is_flat]
+            return self.divided(every_division=True)
         if self.as_grid is not None:
             # The cubes of a grid agree on their faces under one division, which is a quarter of the work.
             return self.as_grid.simplices(self.periods, every_division=self.dimension < 3)
         from coupledrom.meshes.elements import delaunay
 
         return delaunay(self.coordinates)
+
+    def divided(self, every_division: bool = False) -> Simplices:
+        """The simplices of the cells, from one way of dividing each, or from all."""
+        found = Simplices.of(self.coordinates, self.blocks, every_division)
+        return replace(found, cells=self._numbers[found.cells])[~found.is_flat]
 
     def count(self, on: str) -> int:
         """The number of points or of cells."""
@@ -159,7 +184,8 @@ class Mesh:
         """The points, or the middles of the cells."""
         if on == "points":
             return self.coordinates
-        return np.concatenate([self.coordinates[block].mean(1) for block in self.blocks.values()])
+        middles = np.concatenate([self.coordinates[block].mean(1) for block in self.blocks.values()])
+        return np.asarray(middles[np.argsort(self._numbers)])
 
     def grid_of(self, on: str) -> Grid | None:
         """The grid that those make, if they do."""
@@ -238,8 +264,11 @@ def pack_meshes(meshes: Mapping[str, Mesh | None]) -> tuple[dict[str, Tensor], d
     for name, mesh in meshes.items():
         if mesh is not None:
             cells = {kind: torch.from_numpy(block) for kind, block in mesh.blocks.items()}
+            if (np.diff(mesh._numbers) != 1).any():
+                cells["numbers"] = torch.from_numpy(mesh._numbers)
             tensors |= with_prefix(name, {"points": mesh.points} | cells)
             info[name] = {"kinds": list(mesh.blocks), "on": mesh.on, "labels": mesh.labels, "periods": mesh.periods}
+            info[name] |= {"constants": mesh._constants} if any(mesh._constants) else {}
     return tensors, info
 
 
@@ -248,7 +277,8 @@ def unpack_meshes(tensors: Mapping[str, Tensor], info: Mapping[str, Any]) -> dic
     meshes = {}
     for name, about in info.items():
         own = under_prefix(name, tensors)
-        cells = {kind: own[kind] for kind in about["kinds"]} or None
-        meshes[name] = Mesh(own["points"], cells, on=about["on"], labels=about["labels"])
-        meshes[name].periods = tuple(about["periods"])
+        blocks = {kind: own[kind].cpu().numpy() for kind in about["kinds"]}
+        cells = in_order(blocks, own["numbers"].cpu().numpy()) if "numbers" in own else blocks or None
+        meshes[name] = mesh = Mesh(own["points"], cells, on=about["on"], labels=about["labels"])
+        mesh.periods, mesh._constants = tuple(about["periods"]), about.get("constants", mesh._constants)
     return meshes

@@ -19,36 +19,28 @@ from scipy.sparse.linalg import splu
 from scipy.stats import t as student
 from torch import Tensor
 
-from coupledrom._arrays import as_positive
-from coupledrom._warnings import warn
 from coupledrom.meshes.cells import Simplices
-from coupledrom.meshes.elements import boundary_areas, require_used, stiffness_matrix
-from coupledrom.priors import Gaussian
+from coupledrom.meshes.elements import boundary_areas, stiffness_matrix
+from coupledrom.meshes.random_field import MaternField
 from coupledrom.priors.factors import Factor
-from coupledrom.priors.gaussian import with_root
-from coupledrom.priors.matern import SMOOTHEST
-from coupledrom.priors.sparse import estimated_diagonal, largest_eigenvalue, on_columns
+from coupledrom.priors.sparse import estimated_diagonal, extremes_by_products, on_columns
 
 # The poles start here, and grow by this factor. The power is then right to about 1% on the eigenvalues of A.
 FIRST_POLE, POLE_RATIO = 0.01, 20.0
 
 
-def matern_prior(simplices: Simplices, mean: Tensor, length: float, nu: float, variance: float) -> Gaussian:
-    """The field with a value at each node of `simplices`."""
-    length, nu = as_positive(length, "length"), as_positive(nu, "nu")
-    if nu > SMOOTHEST:
-        raise ValueError(f"nu must be at most {SMOOTHEST:g}, where the kernel is already nearly Gaussian.")
-    require_used(simplices, size := mean.numel())
-    t, kappa = simplices.dimension, math.sqrt(2 * nu) / length
+def root(simplices: Simplices, field: MaternField, device: torch.device) -> Factor:
+    """That of the covariance of `field`, whose nodes are those of `simplices`."""
+    size, length, nu, t = len(field.positions), field.length, field.nu, simplices.dimension
     mass = np.bincount(simplices.nodes.ravel(), simplices.volumes.repeat(t + 1) / (t + 1), size)
-    if length < (spacing := float(np.median(mass)) ** (1 / t)):
-        warn(f"The length {length:g} is below the mesh's spacing of {spacing:.2g}, so the prior's variance is far off.")
+    if not mass.all():
+        raise ValueError(f"Node {mass.argmin()} is in no cell or repeats another, which method='spde' cannot take.")
+    kappa = math.sqrt(2 * nu) / length
     edge = sp.diags_array(_robin_coefficient(nu) * kappa * boundary_areas(simplices, size))
     scaling = sp.diags_array(mass**-0.5 / kappa)
     operator = sp.csc_array(sp.eye_array(size) + scaling @ (stiffness_matrix(simplices, size) + edge) @ scaling)
     free_variance = math.gamma(nu) / math.gamma(nu + t / 2) * (kappa**2 / (4 * math.pi)) ** (t / 2)
-    scale = np.sqrt(as_positive(variance, "variance") / free_variance / mass)
-    return with_root(mean, PowerFactor(scale, operator, nu / 2 + t / 4, mean.device), None)
+    return PowerFactor(np.sqrt(field.variance / free_variance / mass), operator, nu / 2 + t / 4, device)
 
 
 class PowerFactor(Factor):
@@ -85,10 +77,7 @@ class PowerFactor(Factor):
         return estimated_diagonal(self).to(self._device)
 
     def extreme_eigenvalues(self) -> tuple[float, float]:
-        def largest(outer: Any, inner: Any) -> float:
-            return largest_eigenvalue(lambda vector: outer(inner(torch.tensor(vector))).numpy(), self.rank)
-
-        return 1 / largest(self.solve_transpose, self.solve), largest(self.apply, self.apply_transpose)
+        return extremes_by_products(self)
 
     def _ratio(self, columns: np.ndarray, above: Sequence[float | None], below: Sequence[float | None]) -> np.ndarray:
         """`columns` times (A + a) / (A + b) for each pair of shifts. None stands for a factor of 1."""

@@ -40,13 +40,18 @@ def matern_spectrum(shape: tuple[int, ...], length: float, nu: float, variance: 
     return torch.from_numpy(as_positive(variance, "variance") * spectrum)
 
 
-def _correlation(lags: np.ndarray, length: float, nu: float, period: float | None) -> np.ndarray:
-    length, nu = as_positive(length, "length"), as_positive(nu, "nu")
-    if nu > SMOOTHEST:
+def as_smoothness(nu: float) -> float:
+    """The argument `nu`."""
+    if (nu := as_positive(nu, "nu")) > SMOOTHEST:
         raise ValueError(f"nu must be at most {SMOOTHEST:g}, where the kernel is already nearly Gaussian.")
+    return nu
+
+
+def _correlation(lags: np.ndarray, length: float, nu: float, period: float | None) -> np.ndarray:
+    length, nu = as_positive(length, "length"), as_smoothness(nu)
     rate = math.sqrt(2 * nu) / length
     if period is None:
-        return _kernel(rate * np.linalg.norm(lags, axis=-1), nu)
+        return kernel(rate * np.linalg.norm(lags, axis=-1), nu)
     period = as_positive(period, "period")
     if length > 2 * period:
         raise ValueError(f"length is {length:g}, over twice the period {period:g}. Are both in one unit?")
@@ -55,12 +60,13 @@ def _correlation(lags: np.ndarray, length: float, nu: float, period: float | Non
     total, at_zero = np.zeros(lags.shape[:-1]), 0.0
     for image in itertools.product(range(-images, images + 1), repeat=lags.shape[-1]):
         shift = period * np.array(image, dtype=float)
-        total += _kernel(rate * np.linalg.norm(lags + shift, axis=-1), nu)
-        at_zero += float(_kernel(rate * np.linalg.norm(shift[None], axis=1), nu)[0])
+        total += kernel(rate * np.linalg.norm(lags + shift, axis=-1), nu)
+        at_zero += float(kernel(rate * np.linalg.norm(shift[None], axis=1), nu)[0])
     return total / at_zero
 
 
-def _kernel(scaled: np.ndarray, nu: float) -> np.ndarray:
+def kernel(scaled: np.ndarray, nu: float) -> np.ndarray:
+    """The correlation at the distances a, which are `scaled` by sqrt(2 nu) / length."""
     from scipy.special import kv
 
     polynomials = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}

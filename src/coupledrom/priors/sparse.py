@@ -111,8 +111,19 @@ def estimated_diagonal(factor: Factor) -> Tensor:
     return total / VARIANCE_DRAWS
 
 
+def extremes_by_products(factor: Factor) -> tuple[float, float]:
+    """The smallest and the largest eigenvalue of L L^T, for an L of full rank."""
+
+    def largest(outer: Callable[[Tensor], Tensor], inner: Callable[[Tensor], Tensor]) -> float:
+        return largest_eigenvalue(lambda vector: outer(inner(torch.tensor(vector))).numpy(), factor.rank)
+
+    return 1 / largest(factor.solve_transpose, factor.solve), largest(factor.apply, factor.apply_transpose)
+
+
 def largest_eigenvalue(product: Callable[[np.ndarray], np.ndarray], size: int) -> float:
     """That of the symmetric matrix with this `product`."""
+    if size == 1:
+        return float(product(np.ones(1))[0])
     operator = LinearOperator((size, size), product, dtype=np.float64)
     return float(eigsh(operator, 1, v0=random_stream(0, "eigsh").standard_normal(size), tol=1e-8)[0][0])
 

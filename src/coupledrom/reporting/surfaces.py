@@ -74,7 +74,7 @@ def of_mesh(mesh: Mesh, on: str) -> Surface:
         # Triangles between scattered points might bridge a hole.
         paint = _dots(mesh.positions(on)[:, shown])
     else:
-        simplices = Simplices.of(mesh.coordinates, mesh.blocks, every_division=False)
+        simplices = mesh.divided()
         if simplices.dimension == 3:
             level = float(mesh.coordinates[:, depth].min() + 0.5001 * spans[depth])
             (owners, weights), note = _cut(simplices, depth, level), f"the slice at {labels[depth]} = {level:.3g}"
