@@ -107,7 +107,7 @@ SLIPS = [
     Slip("no network can catch up", "training/selection.py", "one.promise <= least", "one.error <= least"),
     Slip("tol spares no training", "training/selection.py", "self._least_error > effort.enough", "True"),
     Slip("left-out errors too small", "kernels/regression.py", "self.weights / self._", "0.9 * self.weights / self._"),
-    Slip("kernel's slopes too flat", "kernels/regression.py", "pulls = 2 * weights", "pulls = 1.9 * weights"),
+    Slip("kernel's slopes too flat", "kernels/regression.py", "centres), 2 * rates", "centres), 1.9 * rates"),
     Slip("likelihood favours long scales", "kernels/likelihood.py", "+ factor.diagonal()", "+ 1.1 * factor.diagonal()"),
     Slip("a change is excused as jitter", "sampling/identity.py", "1e-5, 1e-3", "1e-1, 1e-1"),
     Slip("an outage is put down to inputs", "sampling/outages.py", "if succeeded(y).all():", "if True:"),

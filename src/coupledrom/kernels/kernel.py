@@ -10,6 +10,8 @@ A warp adds hinges of some inputs to u. A kink, a fold or a saturation along one
 the runs, and not anew at every place.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -80,17 +82,20 @@ def squared_distances(first: Tensor, second: Tensor) -> Tensor:
     return (first * first).sum(1, keepdim=True) + (second * second).sum(1) - 2 * first @ second.T
 
 
-def gaussian(distances: Tensor, rate: float) -> Tensor:
-    """One of the Gaussians, at squared `distances`."""
+def each_gaussian(distances: Tensor) -> Iterator[Tensor]:
+    """Those of the `RATES` at squared `distances`. Each is the fourth power of the last, so one exp serves all."""
     # Under a huge metric, rounding can make a distance very negative.
-    return (-rate * distances).clamp_min_(LEAST_EXPONENT).clamp_max_(0.0).exp_()
+    yield (term := (-RATES[0] * distances).clamp_min_(LEAST_EXPONENT).clamp_max_(0.0).exp_())
+    for _ in RATES[1:]:
+        yield (term := term.clamp_min(math.exp(LEAST_EXPONENT / 4)).square_().square_())
 
 
 def gaussians(distances: Tensor, weights: Tensor) -> Tensor:
     """Their sum under `weights`."""
-    total = weights[0] * gaussian(distances, RATES[0])
-    for place, rate in enumerate(RATES[1:], 1):
-        total = total + weights[place] * gaussian(distances, rate)
+    terms = each_gaussian(distances)
+    total = weights[0] * next(terms)
+    for place, term in enumerate(terms, 1):
+        total.addcmul_(term, weights[place])
     return total
 
 

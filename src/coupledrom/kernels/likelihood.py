@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._linalg import identity
-from coupledrom.kernels.kernel import METRIC_SLOPE, NUGGET, RATES, Kernel, cholesky, gaussian
+from coupledrom.kernels.kernel import METRIC_SLOPE, NUGGET, RATES, Kernel, cholesky, each_gaussian
 
 # Limits on the logarithms of the weights before they are scaled to a sum of 1, and on every other parameter.
 LOG_WEIGHT_RANGE, PARAMETER_RANGE = (-26.0, 4.0), (-9.0, 9.0)
@@ -40,7 +40,7 @@ def negative_log_likelihood(kernel: Kernel, inputs: Tensor, targets: Tensor) -> 
     (n, p), weights, u = inputs.shape, kernel.weights.tolist(), kernel.coordinates(inputs)
     products = u @ u.T
     distances = (products.diagonal()[:, None] + products.diagonal()).sub_(products, alpha=2).clamp_(min=0)
-    terms = [*(gaussian(distances, rate) for rate in RATES), products, inputs @ (inputs.T / p)]
+    terms = [*each_gaussian(distances), products, inputs @ (inputs.T / p)]
     factor = cholesky(_weighted_sum(terms, weights[:NUGGET]).add_(1), weights[NUGGET])
     solved = torch.cholesky_solve(targets, factor)
     misfit = (solved * targets).sum().clamp(min=1e-300)

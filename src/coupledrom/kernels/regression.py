@@ -48,11 +48,13 @@ class Regression:
         kernel, centres, parts = self.kernel, self.kernel.coordinates(self.centres), []
         rates = kernel.weights[: len(RATES)] * kernel.weights.new_tensor(RATES)
         step = block_size(directions.shape[1] * len(centres), 4 * CACHE)
-        for part, along in zip(inputs.split(step), directions.expand(len(inputs), -1, -1).split(step), strict=True):
-            u, weights = kernel.coordinates(part), along @ self.weights.T
-            pulls = 2 * weights * gaussians(squared_distances(u, centres), rates)[:, None]
-            by_u = (pulls + kernel.weights[METRIC_SLOPE] * weights) @ centres - pulls.sum(2, keepdim=True) * u[:, None]
-            parts.append(kernel.pull(part, by_u))
+        linear = kernel.weights[METRIC_SLOPE] * self.weights.T @ centres
+        for start in range(0, len(inputs), step):
+            rows = slice(start, start + step)
+            part, along = inputs[rows], directions if len(directions) == 1 else directions[rows]
+            u = kernel.coordinates(part)
+            pulls = along @ self.weights.T * gaussians(squared_distances(u, centres), 2 * rates)[:, None]
+            parts.append(kernel.pull(part, pulls @ centres - pulls.sum(2, keepdim=True) * u[:, None] + along @ linear))
         return torch.cat(parts) + directions @ self.plain_slopes.T
 
     @property
