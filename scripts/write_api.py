@@ -16,18 +16,20 @@ ALIASES = {
 RECEIVED = re.findall(
     r"\w+",
     """Bounds Counts DerivativeError Estimate FactoredJacobian FitReport Gain Goal Model ModelReport OutputNorm
-    Placement Posterior Prior Reduction Round Shares SobolBounds SobolIndices Stability
+    Parts Placement Posterior Prior Reduction Round Shares SobolBounds SobolIndices Stability
     StoreMismatch Study Surrogate""",
 )
 # The other methods of these classes serve the package itself, or Lightning.
 METHODS = {
     "Prior": ("sample", "whiten", "unwhiten", "gaussianized"),
+    "Joint": ("sample",),
+    "Parts": ("pack", "unpack"),
     "Bounds": ("available", "relative"),
     "Problem": ("evaluate", "linearize"),
     "Samples": ("load", "counts", "to_dataframe"),
     "Mesh": ("grid", "read", "write", "mass_matrix", "matern_prior"),
-    **dict.fromkeys(("FieldNetwork", "CommandModel", "JaxModel"), ()),
-    "Reduction": ("r", "s", "encode", "project", "modes", "reduced_jacobians", "save", "load"),
+    **dict.fromkeys(("FieldNetwork", "CommandModel", "JaxModel", "Field"), ()),
+    "Reduction": ("r", "s", "width", "encode", "project", "modes", "reduced_jacobians", "save", "load"),
     "Surrogate": (
         "forward",
         "predict_dataframe",
@@ -37,6 +39,7 @@ METHODS = {
         "calibrate",
         "radius",
         "outside_prior",
+        "at",
         "on",
         "save",
         "export",

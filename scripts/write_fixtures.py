@@ -10,6 +10,7 @@ from unittest.mock import patch
 import lightning
 import torch
 from safetensors.torch import save_file
+from scipy import stats
 
 import coupledrom as cr
 from coupledrom.io.folder import Folder
@@ -19,7 +20,7 @@ from coupledrom.surrogate.families.dense import GatedNetwork, PolynomialNetwork
 from coupledrom.training.trainings import Trainings
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from support import fixture_problem, smoothing, zeros
+from support import SPAN, beam_prior, beams, decay, fixture_problem, smoothing, zeros
 
 
 def mixed_mesh_surrogate():
@@ -28,6 +29,33 @@ def mixed_mesh_surrogate():
     mesh = cr.Mesh([(x, y) for y in (0, 1) for x in range(4)], cells)
     samples = cr.sample(cr.Problem(lambda t: t * torch.arange(4), cr.Gaussian([0.0], 1.0), output_mesh=mesh), 12)
     return cr.build_surrogate(cr.SurrogateData(samples, cr.reduce(samples, 1, 1)), PolynomialNetwork(1, 1, 2, 1))
+
+
+def write_parts(folder):
+    """An operator between named parts, with its reduction, and the store and the surrogate of a `Field`."""
+    prior = cr.Joint({**beam_prior().priors, "depth": stats.lognorm(0.1)}).gaussianized()
+    samples = cr.sample(cr.Problem(beams, prior, output_mesh={"sag": cr.Mesh(SPAN)}), 12, derivatives=0)
+    (reduction := cr.reduce(samples, 2, 2)).save(folder / "parts_reduction.safetensors")
+    with patch.multiple(operator, WIDTHS=(4, 4), OPERATOR_WIDTHS=(4, 4)):
+        fitted = Trainings(torch.float32, 0).fit(
+            operator.Operator(large=False), cr.SurrogateData(samples, reduction), 20
+        )
+    fitted.surrogate.save(folder / "parts.safetensors")
+    x, y = samples.input_parts.split(samples.x), fitted.surrogate.requires_grad_(False)(samples.x)
+    expected = {f"x.{name}": one.clone() for name, one in x.items()} | {
+        f"y.{name}": one.clone() for name, one in y.items()
+    }
+
+    problem = cr.Problem(cr.SolverModel(decay), cr.Uniform([0.5, 1.0], [1.5, 2.0]))
+    curves = cr.sample(problem, 1, store=folder / "field_store")
+    cr.fit(stored := cr.sample(problem, 12), cr.reduce(stored, 2, 2, "pca"), network="kernel").save(
+        folder / "field.safetensors"
+    )
+    expected |= {
+        "features": reduction.encode(x),
+        "field.y": cr.load(folder / "field.safetensors").at(curves.x, [0.0, 0.5]),
+    }
+    save_file(expected, folder / "parts_expected.safetensors")
 
 
 def main(folder):
@@ -81,6 +109,7 @@ def main(folder):
     stored = cr.Samples(x, torch.where(x[:, :1] > 1.5, torch.nan, x.sin()), skip_failed=True)
     cr.learn(stored, network="kernel").surrogate.save(folder / "untidy.safetensors")
     mixed_mesh_surrogate().save(folder / "mixed.safetensors")
+    write_parts(folder)
     save_file(expected, folder / "expected.safetensors")
     for lock in folder.rglob(".lock"):
         lock.unlink()

@@ -148,3 +148,35 @@ def assert_moments(posterior, mean, cov, slack=1.0, product_std=None):
     assert ((posterior.samples.mean(0) - mean).abs() <= error * scale).all()
     product_std = 1.5 * scale * scale[:, None] if product_std is None else product_std
     assert ((posterior.samples.T.cov() - cov).abs() <= error * product_std).all()
+
+
+STIFFNESS = {"oak": 1.0, "steel": 3.0, "ash": 1.4}
+SPAN = np.linspace(0, 1, 40)
+
+
+def beam_prior(**options):
+    """A field, a scalar, an integer and a choice."""
+    from scipy import stats
+
+    load = cr.Mesh(SPAN).matern_prior(1.0, 0.4, variance=0.04)
+    parts = {"load": load, "depth": stats.norm(1, 0.1), "ribs": stats.randint(0, 4)}
+    return cr.Joint(parts | {"material": cr.Choice(list(STIFFNESS))}, **options)
+
+
+def beam(x):
+    """A solver for one run of `beam_prior`, whose outputs are in very different units."""
+    sag = np.cumsum(x["load"]) / 40 / (STIFFNESS[x["material"]] * x["depth"] * (1 + 0.2 * x["ribs"]))
+    return {"sag": 1e-4 * sag, "mass": 1e5 * x["depth"] * (1 + (x["material"] == "steel"))}
+
+
+def beams(x):
+    """The same for batches, in torch."""
+    stiffness = torch.tensor([*STIFFNESS.values()], dtype=torch.float64)[x["material"]]
+    sag = x["load"].cumsum(1) / 40 / (stiffness * x["depth"] * (1 + 0.2 * x["ribs"].double()))[:, None]
+    return {"sag": 1e-4 * sag, "mass": 1e5 * x["depth"] * (1 + (x["material"] == 1))}
+
+
+def decay(x):
+    """A curve on steps of its own, which ends when it has fallen to a fifth."""
+    times = np.linspace(0, 1, 15 + int(20 * x[0])) ** 1.5 * np.log(5) / x[0]
+    return cr.Field(times, x[1] * np.exp(-x[0] * times))

@@ -5,7 +5,7 @@ import shutil
 import pytest
 import torch
 from safetensors.torch import load_file
-from support import ROOT, fixture_problem
+from support import ROOT, decay, fixture_problem
 from torch.testing import assert_close
 
 import coupledrom as cr
@@ -95,3 +95,15 @@ def test_a_surrogate_remembers_its_failures_and_what_its_runs_covered():
 def test_a_stored_mixed_mesh_has_its_cells_in_their_order():
     moved = cr.load(ROOT / "tests/fixtures/0.3.0/mixed.safetensors").on(None, cr.Mesh([[1.9, 0.1], [2.5, 0.5]]))
     assert moved([1.0]).tolist() == pytest.approx([1, 3], abs=1e-4)
+
+
+def test_named_parts_and_fields_open_as_they_were_stored():
+    folder = ROOT / "tests/fixtures/0.3.0"
+    expected = load_file(folder / "parts_expected.safetensors")
+    x = {name[2:]: one for name, one in expected.items() if name.startswith("x.")}
+    for name, y in cr.load(folder / "parts.safetensors")(x).items():
+        assert torch.allclose(y, expected[f"y.{name}"], rtol=1e-4, atol=0)
+    assert torch.allclose(cr.Reduction.load(folder / "parts_reduction.safetensors").encode(x), expected["features"])
+    curves = cr.Samples.load(folder / "field_store", cr.Uniform([0.5, 1.0], [1.5, 2.0]))
+    assert torch.allclose(curves.packing.fields_of(curves.y[0])["y"].values, decay(curves.x[0].numpy()).values)
+    assert torch.allclose(cr.load(folder / "field.safetensors").at(curves.x, [0.0, 0.5]), expected["field.y"])

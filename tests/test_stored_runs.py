@@ -98,7 +98,7 @@ def test_sound_data_gives_no_warning(n):
         ((X, Y, J.index_fill(2, torch.tensor([1]), torch.nan)), "row 0 is partly NaN"),
         ((X, Y.index_fill(0, torch.tensor([7]), torch.inf)), r"index \(7, 0\)"),
         ((X, Y, J, gaussian(5)), "match the prior"),
-        ((X[:4], Y[:4]), "too few to fit a prior"),
+        ((X[:1], Y[:1]), "no uncertain input"),
     ],
 )
 def test_bad_runs(arguments, message):

@@ -13,6 +13,7 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from coupledrom import problems as problems
     from coupledrom import reporting as reporting
+    from coupledrom._parts import Parts as Parts
     from coupledrom._results import Counts as Counts
     from coupledrom._results import Estimate as Estimate
     from coupledrom._warnings import ReliabilityWarning as ReliabilityWarning
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from coupledrom.learning import Round as Round
     from coupledrom.learning import Study as Study
     from coupledrom.learning import learn as learn
+    from coupledrom.meshes import Field as Field
     from coupledrom.meshes import Mesh as Mesh
     from coupledrom.models import Check as Check
     from coupledrom.models import DerivativeError as DerivativeError
@@ -50,8 +52,10 @@ if TYPE_CHECKING:
     from coupledrom.models import TorchModel as TorchModel
     from coupledrom.models import Traits as Traits
     from coupledrom.models import UMBridgeModel as UMBridgeModel
+    from coupledrom.priors import Choice as Choice
     from coupledrom.priors import Gaussian as Gaussian
     from coupledrom.priors import Independent as Independent
+    from coupledrom.priors import Joint as Joint
     from coupledrom.priors import Prior as Prior
     from coupledrom.priors import Uniform as Uniform
     from coupledrom.priors import matern as matern
@@ -84,6 +88,7 @@ if TYPE_CHECKING:
     from coupledrom.training import fit as fit
 else:
     _EXPORTS = {
+        "_parts": "Parts",
         "_results": "Counts Estimate",
         "_warnings": "ReliabilityWarning",
         "analysis": (
@@ -95,12 +100,12 @@ else:
         "io.runs": "read_runs",
         "io.salib": "read_salib read_salib_groups",
         "learning": "Round Study learn",
-        "meshes": "Mesh",
+        "meshes": "Field Mesh",
         "models": (
             "Check DerivativeError JaxModel Linearization Model ODEModel ODESolver SolverModel TorchModel Traits "
             "UMBridgeModel"
         ),
-        "priors": "Gaussian Independent Prior Uniform matern",
+        "priors": "Choice Gaussian Independent Joint Prior Uniform matern",
         "reduction": "Bounds Goal GoalLike OutputNorm Reduction Stability optimal_error reduce subspace_stability",
         "sampling": "ModelReport Problem Samples StoreMismatch check_model sample",
         "surrogate": "FactoredJacobian FieldNetwork FitReport Shares Surrogate audit load",

@@ -72,21 +72,29 @@ def places_of(wanted: Sequence[str], among: Sequence[str] | None, owner: str) ->
     return places
 
 
+def entries_of(name: str, among: Sequence[str] | None, owner: str) -> list[int]:
+    """The place of the entry `name`, or those of the part `name`, such as "load[0]" and "load[1]"."""
+    keys = list(map(key, among or ()))
+    inside = [place for place, one in enumerate(keys) if one.startswith((f"{key(name)}[", f"{key(name)}="))]
+    return inside if inside and key(name) not in keys else places_of([name], among, owner)
+
+
 def named_indices(value: Any, names: Sequence[str] | None, what: str) -> Any:
     """`value` with any names in it turned to indices. A labelled Boolean mask is put in the order of `names`."""
     owner = f"The list that {what} chooses from"
     if names is not None and (labels := labels_of(value)) is not None and is_mask(value):
         return np.array(places_of(labels, names, owner), dtype=np.int64)[np.asarray(unlabelled(value), dtype=bool)]
     if isinstance(value, str):
-        return places_of([value], names, owner)
+        return entries_of(value, names, owner)
     is_array = hasattr(value, "tolist") and getattr(getattr(value, "dtype", None), "kind", "") in ("O", "U", "T")
     if not is_array and not isinstance(value, list | tuple | Set):
         return value
     entries = np.atleast_1d(value).tolist() if is_array else list(value)
     if not (texts := [entry for entry in entries if isinstance(entry, str)]):
         return entries if is_array else value
-    places = dict(zip(texts, places_of(texts, names, owner), strict=True))
-    indices = [places[entry] if isinstance(entry, str) else entry for entry in entries]
+    exact = {name: [place] for place, name in enumerate(names or ())}
+    places = {text: exact.get(text) or entries_of(text, names, owner) for text in texts}
+    indices = [index for entry in entries for index in (places[entry] if isinstance(entry, str) else [entry])]
     return sorted(indices) if isinstance(value, Set) else indices
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_tensor
 from coupledrom._names import by_name
+from coupledrom.priors import Prior
 
 
 @runtime_checkable
@@ -27,6 +28,15 @@ NoiseLike: TypeAlias = ArrayLike
 GroupsLike: TypeAlias = Iterable[IndicesLike] | Mapping[str, IndicesLike]
 
 
+def require_real_inputs(prior: Prior, caller: str) -> None:
+    """Refuse discrete inputs, which `caller` would have to move by small steps."""
+    if names := [repr(part.name) for part in prior.parts or () if part.is_discrete]:
+        raise ValueError(
+            f"{caller} needs real inputs, but {' and '.join(names)} {'are' if names[1:] else 'is'} discrete. Fix the "
+            "level inside the model, and leave it out of the prior."
+        )
+
+
 def as_sensors(sensors: SensorsLike | None, m: int, names: Sequence[str] | None) -> Tensor:
     """The indices of the outputs that `sensors` read. With None, all m."""
     if sensors is None:
@@ -39,6 +49,10 @@ def as_noise(noise_std: NoiseLike, observed: Tensor, m: int, names: Sequence[str
     """The noise deviation of each `observed` output: from a number, one for each of them, one for all m, or by name."""
     if isinstance(noise_std, Mapping) and names is None:
         raise ValueError("noise_std is given by name, but the outputs have no names.")
+    if isinstance(noise_std, Mapping) and names is not None:
+        # One number serves a whole part.
+        inside = ((one, names[index]) for key, one in noise_std.items() for index in _within(str(key), names))
+        noise_std = {name: one for one, name in inside} | dict(noise_std)
     noise_std = by_name(noise_std, names and [names[index] for index in observed.tolist()], "noise_std")
     noise = as_tensor(noise_std, "noise_std").flatten()
     if (noise <= 0).any():
@@ -49,6 +63,10 @@ def as_noise(noise_std: NoiseLike, observed: Tensor, m: int, names: Sequence[str
         sizes = " or ".join(map(str, sorted({len(observed), m})))
         raise ValueError(f"noise_std must be one number, or {sizes} of them, but has {len(noise)}.")
     return noise[observed]
+
+
+def _within(part: str, names: Sequence[str]) -> list[int]:
+    return [index for index, name in enumerate(names) if name.startswith(f"{part}[")] if "[" not in part else []
 
 
 def as_groups(

@@ -154,7 +154,9 @@ def infer(job: Job) -> None:
     job.on_first(write_npy, job.folder / DRAWS, tuple(posterior.chains.shape[1:]), [posterior.chains.cpu().numpy()])
 
     def draw(ax: Any) -> None:
-        cr.reporting.plot_posterior(posterior, ax, mesh=surrogate.input_mesh)
+        cr.reporting.plot_posterior(
+            posterior, ax, mesh=mesh if isinstance(mesh := surrogate.input_mesh, cr.Mesh) else None
+        )
 
     _publish(job, "posterior", "infer", _Result("Posterior", summary, columns, posterior.counts, draw))
 

@@ -18,7 +18,8 @@ class ProblemConfig:
             function that makes one; or the URL of a UM-Bridge server.
         args: Arguments for the function that makes the model. For a URL: name, config and timeout.
         output_names: A name for each output entry.
-        input_mesh: Where the input lies: a mesh file, a table of points, or "file.py:name" of a Mesh.
+        input_mesh: Where the input lies: a mesh file, a table of points, or "file.py:name" of a Mesh. For
+            parts, one by each name.
         output_mesh: The same for the output.
         command: In place of model: a program and its arguments. args then has the other arguments of CommandModel.
         drop_outputs: The names or indices of outputs to leave out.
@@ -28,8 +29,8 @@ class ProblemConfig:
     model: str | None = None
     args: dict[str, Any] | None = None
     output_names: list[str] | None = None
-    input_mesh: str | None = None
-    output_mesh: str | None = None
+    input_mesh: dict[str, str] | str | None = None
+    output_mesh: dict[str, str] | str | None = None
     command: list[Any] | None = None
     drop_outputs: Selectors | None = None
     failure_marker: float | list[float] | None = None
@@ -52,6 +53,9 @@ class PriorConfig:
         length: With mean and one std: the correlation length of a Matern field on the input mesh.
         nu: Its smoothness, by default 2.5.
         method: How that field is built: vecchia, or spde as in release 0.2.0.
+        parts: Named parts, each with the keys above. A part may instead have labels, with their probabilities, or
+            integer: true with low and high.
+        correlation: Among the real scalar parts: a list of two names and their correlation for each pair.
     """
 
     mean: Numbers | None = None
@@ -66,6 +70,8 @@ class PriorConfig:
     length: float | None = None
     nu: float | None = None
     method: str = "vecchia"
+    parts: dict[str, dict[str, Any]] | None = None
+    correlation: list[list[Any]] | None = None
 
 
 @dataclass
@@ -81,7 +87,8 @@ class DataConfig:
         encoding: That of a text file, if it is not detected.
         decimal: Its decimal mark, if it is ambiguous.
         header: Whether its first row of numbers is a header.
-        input_mesh: Where the input lies: a mesh file, a table of points, or "file.py:name" of a Mesh.
+        input_mesh: Where the input lies: a mesh file, a table of points, or "file.py:name" of a Mesh. For
+            parts, one by each name.
         output_mesh: The same for the output.
         sheet: That of a workbook.
         output_file: A table of the outputs, if file has only the inputs.
@@ -99,8 +106,8 @@ class DataConfig:
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     header: bool | None = None
-    input_mesh: str | None = None
-    output_mesh: str | None = None
+    input_mesh: dict[str, str] | str | None = None
+    output_mesh: dict[str, str] | str | None = None
     sheet: str | None = None
     output_file: str | None = None
     gradient_file: dict[str, str] | list[str] | str | None = None
@@ -171,7 +178,8 @@ class ReduceConfig:
         holdout: The share of the samples kept back for the bounds.
         input_goal: In place of r: input names, indices, or ranges such as "20:30".
         output_goal: In place of s: the same for outputs.
-        output_norm: "standardize", "mass", weights, a file of weights or of a matrix, or "file.py:name" of one.
+        output_norm: "standardize", "mass", weights, a file of weights or of a matrix, or "file.py:name" of one. For
+            parts, a weight by name.
         output_transform: "log" for all outputs, or a mapping such as {"c_*": log} from some of them.
         whiten: Work in whitened coordinates.
         max_memory: For derivative products and tapes.
@@ -185,7 +193,7 @@ class ReduceConfig:
     holdout: float = 0.2
     input_goal: Selectors | None = None
     output_goal: Selectors | None = None
-    output_norm: list[float] | str | None = None
+    output_norm: dict[str, float] | list[float] | str | None = None
     output_transform: Literal["log"] | dict[str | int, Literal["log"]] | None = None
     whiten: bool = True
     max_memory: int | str = "1GB"

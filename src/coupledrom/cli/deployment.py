@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,12 @@ from coupledrom._blocks import CACHE, block_size
 from coupledrom._warnings import warn
 from coupledrom.cli.surrogates import open_surrogate
 from coupledrom.io.folder import Folder
+from coupledrom.io.parts import stream_parts
 from coupledrom.io.results import rebuild_report
 from coupledrom.io.rows import stream_rows
 from coupledrom.io.table import TextOptions
 from coupledrom.io.writing import write_csv, write_npy
-from coupledrom.meshes import Mesh
+from coupledrom.surrogate import Surrogate
 
 MOST_FIELDS = 1000
 
@@ -53,19 +55,21 @@ def predict(
 
     def chunks() -> Iterator[np.ndarray]:
         nonlocal done, outside
-        for chunk in stream_rows(source, model.input_shape, model.input_names, TextOptions(**text), array):  # type: ignore[arg-type]
+        options, parts = TextOptions(**text), model.input_parts  # type: ignore[arg-type]
+        plain = partial(stream_rows, source, model.input_shape, model.input_names, options, array)
+        for chunk in stream_parts(source, parts, options) if parts else plain():
             for x in torch.from_numpy(chunk).split(block_size(m, CACHE, most=4096)):
                 far = model.outside_prior(x)
                 columns = {"radius": torch.full_like(x[:, 0], radius or 0.0), "outside_prior": far.double()}
                 if error_bar is not None:
                     columns["error_bar"] = model.error_bar(x, error_bar)
                 done, outside = done + len(x), outside + int(far.sum())
-                yield torch.column_stack([model(x).flatten(1), *(columns[name] for name in extras)]).numpy()
+                yield torch.column_stack([model.values(x).flatten(1), *(columns[name] for name in extras)]).numpy()
 
     if target.suffix.lower() == ".vtu":
         if model.output_mesh is None or extras:
             raise ValueError("A .vtu file needs a surrogate with an output_mesh, and has no room for further columns.")
-        _write_vtu(target, model.output_mesh, (row.reshape(model.output_shape) for chunk in chunks() for row in chunk))
+        _write_vtu(target, model, (row for chunk in chunks() for row in chunk))
     elif target.suffix.lower() == ".npy":
         write_npy(target, (m + len(extras),) if extras else model.output_shape, chunks())
     else:
@@ -80,12 +84,21 @@ def predict(
     print(f"Wrote {done:,} predictions to {target}.")
 
 
-def _write_vtu(target: Path, mesh: Mesh, predictions: Iterator[np.ndarray]) -> None:
+def _write_vtu(target: Path, model: Surrogate, predictions: Iterator[np.ndarray]) -> None:
     fields = list(itertools.islice(predictions, MOST_FIELDS + 1))
     if len(fields) > MOST_FIELDS:
         raise ValueError(f"A .vtu file takes at most {MOST_FIELDS:,} predictions. Write more to .npy.")
     digits = len(str(len(fields) - 1))
-    mesh.write(target, {f"prediction_{row:0{digits}d}": field for row, field in enumerate(fields)})
+    parts, meshes = model.output_parts, model.output_mesh
+    assert meshes is not None
+    meshes = meshes if isinstance(meshes, Mapping) else {"prediction": meshes}
+    mesh, named = next(iter(meshes.values())), dict[str, np.ndarray]()
+    for row, field in enumerate(fields):
+        values = parts.split(field) if parts else {"prediction": field.reshape(model.output_shape)}
+        named |= {f"{name}_{row:0{digits}d}": values[name] for name in meshes}
+    if not all(torch.equal(one.points, mesh.points) for one in meshes.values()):
+        raise ValueError("A .vtu file has one mesh, but the parts of the output lie on several. Write .csv or .npy.")
+    mesh.write(target, named)
 
 
 def export(surrogate: str, out: str, dtype: str | None, network: str | None) -> None:

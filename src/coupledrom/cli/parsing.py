@@ -169,7 +169,14 @@ def _anchor_paths(settings: dict[str, Any], folder: Path) -> None:
     """Make the paths of files that lie under `folder` absolute."""
     for section, names in _PATH_KEYS.items():
         if isinstance(values := settings.get(section), dict):
-            values |= {name: _anchored(values[name], folder, name.endswith("file")) for name in names if name in values}
+            values |= {
+                name: _anchored(values[name], folder, name.endswith("file"), name.endswith("mesh"))
+                for name in names
+                if name in values
+            }
+    parts = prior.get("parts") if isinstance(prior := settings.get("prior"), dict) else None
+    for part in parts.values() if isinstance(parts, dict) else ():
+        _anchor_paths({"prior": part}, folder)
     problem = settings.get("problem")
     if (
         isinstance(problem, dict)
@@ -185,11 +192,11 @@ def _anchor_paths(settings: dict[str, Any], folder: Path) -> None:
         problem["args"] = arguments | readers | {"source": str(folder / str(arguments.get("source", "")))}
 
 
-def _anchored(value: Any, folder: Path, is_file: bool) -> Any:
+def _anchored(value: Any, folder: Path, is_file: bool, by_name: bool = False) -> Any:
     if is_file and isinstance(value, list):
         return [_anchored(one, folder, True) for one in value]
-    if is_file and isinstance(value, dict):
-        return {name: _anchored(one, folder, True) for name, one in value.items()}
+    if isinstance(value, dict) and (is_file or by_name):
+        return {name: _anchored(one, folder, is_file) for name, one in value.items()}
     if not isinstance(value, str) or "://" in value:
         return value
     file, colon, attribute = value.rpartition(":") if ".py:" in value else (value, "", "")

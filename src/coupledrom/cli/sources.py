@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from coupledrom import problems
-from coupledrom._arrays import as_positive, as_tensor, ordinary_mode, require_memory
+from coupledrom._arrays import as_count, as_positive, as_tensor, ordinary_mode, require_memory
 from coupledrom.cli import user_code
 from coupledrom.cli.config import Config, PriorConfig, Selectors
 from coupledrom.executables import CommandModel
@@ -22,7 +22,7 @@ from coupledrom.io.salib import read_salib
 from coupledrom.io.table import TextOptions
 from coupledrom.meshes import Mesh
 from coupledrom.models import UMBridgeModel
-from coupledrom.priors import Gaussian, Prior, Uniform
+from coupledrom.priors import Choice, Gaussian, Joint, Prior, Uniform
 from coupledrom.sampling import Problem, Samples
 
 BUILT_IN = ("diffusion", "burgers", "darcy")
@@ -86,21 +86,21 @@ def read_stored(config: Config) -> Samples:
         and not (config.prior.shape or config.prior.names)
     ):
         # Single numbers stand for every input, and only the file says how many there are.
-        runs = load_runs(**data, names=None)
+        runs = load_runs(**data, prior=None)
         prior = build_prior(replace(config.prior, shape=list(runs.x.shape[1:]) or 1), meshes["input_mesh"])
     else:
         prior = build_prior(config.prior, meshes["input_mesh"])
-        runs = load_runs(**data, names=None if prior is None else prior.names)
+        runs = load_runs(**data, prior=prior, by_part=any(isinstance(one, dict) for one in meshes.values()))
     return runs.under(prior, **meshes)
 
 
-def read_mesh(setting: str | None) -> Mesh | None:
-    """The mesh in a file, on the points in a table, or named as "file.py:name"."""
-    if setting is None:
-        return None
+def read_mesh(setting: dict[str, str] | str | None) -> Any:
+    """The mesh in a file, on the points in a table, or named as "file.py:name". Or a dict of such."""
+    if not isinstance(setting, str):
+        return setting and {name: read_mesh(one) for name, one in setting.items()}
     if user_code.is_reference(setting):
         found = read_numbers(setting)
-        return found if isinstance(found, Mesh) else Mesh(found)
+        return found if isinstance(found, Mesh | dict) else Mesh(found)
     is_table = Path(setting).suffix.lower() in (
         ".csv",
         ".tsv",
@@ -115,15 +115,17 @@ def read_mesh(setting: str | None) -> Mesh | None:
     return Mesh(read_numbers(setting)) if is_table else Mesh.read(setting)
 
 
-def _meshes(config: Config) -> dict[str, Mesh | None]:
+def _meshes(config: Config) -> dict[str, Any]:
     names = "input_mesh", "output_mesh"
     return {name: read_mesh(getattr(config.data, name) or getattr(config.problem, name)) for name in names}
 
 
 @ordinary_mode()
-def build_prior(config: PriorConfig, mesh: Mesh | None = None) -> Prior | None:
+def build_prior(config: PriorConfig, mesh: Any = None) -> Prior | None:
     """The prior of `config` for an input on `mesh`, or None if it describes none."""
     given = {name for name in (*_NUMBERS, "file") if getattr(config, name) is not None}
+    if config.parts is not None or config.correlation is not None:
+        return _joint_prior(config, mesh, given)
     if config.length is not None or config.nu is not None:
         return _matern_prior(config, mesh, given)
     if not given:
@@ -158,6 +160,39 @@ def build_prior(config: PriorConfig, mesh: Mesh | None = None) -> Prior | None:
     if "std" in given and (values["std"] < 0).any():
         raise ValueError("prior.std cannot be negative.")
     return Gaussian(first, values["cov"] if "cov" in given else values["std"].flatten().squeeze() ** 2, config.names)
+
+
+def _joint_prior(config: PriorConfig, mesh: Any, given: set[str]) -> Prior:
+    if given or not config.parts:
+        raise ValueError("With prior.parts or prior.correlation, describe every input under prior.parts.")
+    if any(len(pair) != 3 for pair in config.correlation or ()):
+        raise ValueError("Each entry of prior.correlation must be two names and a number, such as [depth, width, 0.5].")
+    parts = {}
+    for name, keys in config.parts.items():
+        try:
+            parts[name] = _part(dict(keys), mesh.get(name) if isinstance(mesh, dict) else mesh)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"prior.parts.{name}: {error}") from None
+    return _adjusted(Joint(parts, {(first, second): one for first, second, one in config.correlation or ()}), config)
+
+
+def _part(keys: dict[str, Any], mesh: Mesh | None) -> Any:
+    from scipy import stats
+
+    if "labels" in keys:
+        return Choice(**keys)
+    if keys.pop("integer", False):
+        if set(keys) != {"low", "high"}:
+            raise ValueError("An integer takes low and high, which are both included.")
+        return stats.randint(
+            *(as_count(keys[name], name, least=-(2**53)) + end for end, name in enumerate(("low", "high")))
+        )
+    if (prior := build_prior(PriorConfig(**keys), mesh)) is None:
+        raise ValueError("Give mean and std, low and high, labels, or a file.")
+    if prior.dim > 1 or "shape" in keys or "file" in keys:
+        return prior
+    low, high = map(float, prior.plausible_range())
+    return stats.uniform(low, high - low) if "low" in keys else stats.norm(float(prior.mean), float(prior.std))
 
 
 def _matern_prior(config: PriorConfig, mesh: Mesh | None, given: set[str]) -> Prior:

@@ -176,7 +176,10 @@ def _output_settings(job: Job, source: Problem | Samples) -> dict[str, Any]:
     norm, transform = job.config.reduce.output_norm, job.config.reduce.output_transform
     if isinstance(transform, dict):
         transform = dict.fromkeys(_outputs(source, list(transform)) or (), "log")
-    return {"output_norm": norm if norm in WORDS else read_numbers(norm, sparse=True), "output_transform": transform}
+    return {
+        "output_norm": norm if isinstance(norm, dict) or norm in WORDS else read_numbers(norm, sparse=True),
+        "output_transform": transform,
+    }
 
 
 def _outputs(source: Problem | Samples, selectors: Selectors) -> list[int] | None:
@@ -268,7 +271,7 @@ def _reduce(job: Job, *stale: str) -> Reduction:
 
 def _fit(job: Job, reduction: Reduction) -> None:
     samples, settings, seed = job.samples, job.config.fit, job.config.seed
-    network = _network(job, reduction.r, reduction.s)
+    network = _network(job, reduction.width, reduction.s)
     calibration, costs, before = job.calibration(), dict[str, Counts](), samples.counts
     job.on_first(job.folder.remove, *(name for name in FIT_FILES if name.startswith(LOGS)))
     surrogate = _train(
@@ -301,7 +304,7 @@ def _fit(job: Job, reduction: Reduction) -> None:
         spent = {stage: asdict(counts) for stage, counts in costs.items() if counts != Counts()}
         metrics["counts"] = dict(list(metrics.get("counts", {}).items())[:1]) | spent
         metrics["fit"], held = fit_metrics(surrogate), samples[validation_mask(samples, reduction, seed)]
-        evidence = evidence_of(samples, held, surrogate(held.x).detach(), surrogate, reduction, stability)
+        evidence = evidence_of(samples, held, surrogate.values(held.x).detach(), surrogate, reduction, stability)
         save_evidence(job.folder, evidence, samples, reduction)
         write_json(job.folder / METRICS, metrics | {"warnings": list(dict.fromkeys(job.notes))})
         job.folder.record(job.config, "fit", "audit")

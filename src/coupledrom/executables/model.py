@@ -19,15 +19,18 @@ from torch import Tensor
 from coupledrom._arrays import ArrayLike, as_count, as_positive, as_tensor
 from coupledrom._files import PathLike
 from coupledrom._names import by_name, numbered
+from coupledrom._parts import Parts
 from coupledrom._results import Counts
 from coupledrom._waiting import result_of
 from coupledrom.executables.process import STDOUT, execute
 from coupledrom.executables.results import read_jacobian, read_outputs
 from coupledrom.executables.templates import Mark, Template, places_in, require_resolved
 from coupledrom.io.columns import Selector, Selectors, listed
+from coupledrom.meshes import Field
 from coupledrom.models import Model, SolverModel
 from coupledrom.models.failures import FailedRun, Unavailable, is_fatal
 from coupledrom.models.meter import charge
+from coupledrom.models.packing import Packing
 
 Reader: TypeAlias = PathLike | Callable[[Path], Any]
 Files: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
@@ -47,7 +50,7 @@ class CommandModel(SolverModel):
         command: The program and its arguments, as a list. No shell is involved.
         templates: Text files in which {{ name }} marks an input, and {{ x }} all of them, one a line. They are written
             to the run's folder under their own names, or under the keys of a mapping. Arguments may hold marks too.
-            {{ name:10.4f }} gives a number format.
+            {{ name:10.4f }} gives a number format. Of a `Joint`, {{ name }} is a whole part, and a `Choice` its label.
         output: The file in that folder with the outputs, or a function of the folder that returns them.
         columns: Those to take from that file, as for `read_runs`. By default the problem's `output_names`, or all.
         gradient: The same as `output` for the Jacobian, (m, d), if the program writes one.
@@ -60,6 +63,8 @@ class CommandModel(SolverModel):
         source: The folder that relative paths start from. By default, the current one.
         difference_step: As for `SolverModel`.
         encoding: That of the templates and of what the program writes, if it is neither Unicode nor Windows-1252.
+        points: The columns of the table `output` that say where each row lies, such as its time. The output is then a
+            `Field` of the `columns`, and may have other rows at each run.
     """
 
     def __init__(
@@ -79,6 +84,7 @@ class CommandModel(SolverModel):
         source: PathLike = ".",
         difference_step: ArrayLike | None = None,
         encoding: str | None = None,
+        points: Selectors | None = None,
     ) -> None:
         if isinstance(command, str | bytes | os.PathLike) or not command:
             raise ValueError('command must be a list, such as ["solver", "deck.in"]. It never passes through a shell.')
@@ -92,6 +98,8 @@ class CommandModel(SolverModel):
             ):
                 raise ValueError(f"{name} names a file that is put there before the run, so a failure would go unseen.")
         self._workers = as_count(workers, "workers", most=MOST_WORKERS)
+        if points is not None and (columns is None or callable(output) or gradient is not None):
+            raise ValueError("points is for a table: give its file as output, its values as columns, and no gradient.")
         self._program = _Program(
             [Template(word, "the command") for word in _resolved(list(map(str, command)), base, decks | copied)],
             {name: Template.read(path, encoding) for name, path in decks.items()},
@@ -105,6 +113,7 @@ class CommandModel(SolverModel):
             keep,
             {name: str(value) for name, value in (env or {}).items()},
             encoding,
+            [] if points is None else listed(points),
         )
         jacobian = None if gradient is None else itemgetter(1)
         super().__init__(itemgetter(0), jacobian=jacobian, prepare=self._program, difference_step=difference_step)
@@ -119,7 +128,13 @@ class CommandModel(SolverModel):
         # Folders are left out, since a project may be moved.
         words = [PurePath(word.text).name for word in program.command]
         readers = [one if callable(one) else str(one) for one in (program.output, program.gradient)]
-        return words, [one.text for one in program.templates.values()], readers, program.columns, program.env
+        return (
+            words,
+            [one.text for one in program.templates.values()],
+            readers,
+            [*program.points, *program.columns] if program.points and program.columns else program.columns,
+            program.env,
+        )
 
     def source_files(self) -> dict[str, Path]:
         found = {path.name: path for word in self._program.command if (path := Path(word.text)).is_absolute()}
@@ -132,11 +147,16 @@ class CommandModel(SolverModel):
         if self._selection is not None or (program.inputs and inputs is None and len(program.inputs) == d):
             return self
         if program.inputs != (known := list(numbered(inputs, d, "x"))):
-            places = places_in([*program.command, *program.templates.values()], inputs, d)
-            program = replace(program, inputs=known, places=places)
-        model._program = replace(program, outputs=program.outputs if outputs is None else outputs, shapes=[])
+            places = places_in([*program.command, *program.templates.values()], inputs, d, self._parts)
+            program = replace(program, inputs=known, places=places, parts=self._parts)
+        model._program = replace(
+            program, outputs=program.outputs if outputs is None else outputs, shapes=[], packing=self._packing
+        )
         model._functions = self._functions | {"prepare": model._program}
         return model
+
+    def _point(self, point: Tensor) -> Any:
+        return point.detach().cpu().numpy()
 
     def connect(self, x: Tensor) -> int | None:
         require_resolved(self._program.places, x.flatten(1).cpu().numpy())
@@ -186,6 +206,9 @@ class _Program:
     keep: bool
     env: dict[str, str]
     encoding: str | None
+    points: list[Selector]
+    parts: Parts | None = None
+    packing: Packing = field(default_factory=Packing)
     inputs: list[str] = field(default_factory=list)
     outputs: Sequence[str] | None = None
     places: dict[str, Mark] = field(default_factory=dict)
@@ -231,12 +254,13 @@ class _Program:
         return folder
 
     def _results(self, folder: Path) -> tuple[np.ndarray, np.ndarray | None]:
-        if callable(self.output):
-            found = by_name(self.output(folder), self.outputs, "What the output function returned")
+        found = self.output(folder) if callable(self.output) else self._read(_written(folder, self.output))
+        if self.packing.takes(found) and (self.packing.names or not self.outputs):
+            found = self.packing.run(found)
         else:
-            found = read_outputs(_written(folder, self.output), self.columns, self.outputs, self.encoding)
+            found = by_name(found, self.outputs, "What the output function returned")
         y = np.atleast_1d(as_tensor(found, "The output", finite=False).numpy())
-        if self.outputs is not None and y.size != len(self.outputs):
+        if self.outputs is not None and self.packing.parts is None and y.size != len(self.outputs):
             raise FailedRun(f"it wrote {y.size} outputs, but the problem names {len(self.outputs)}")
         if not np.isfinite(y).any():
             raise FailedRun("its outputs are NaN")
@@ -246,16 +270,28 @@ class _Program:
             raise FailedRun(f"its outputs have the shape {y.shape}, and those of the first runs {usual}")
         if self.gradient is None:
             return y, None
-        if callable(self.gradient):
-            found = by_name(self.gradient(folder), self.inputs, "What the gradient function returned")
-        else:
-            found = read_jacobian(_written(folder, self.gradient), self.inputs, self.outputs, self.encoding)
-        jacobian, shape = as_tensor(found, "The gradient", finite=False).numpy(), (y.size, len(self.inputs))
+        inputs = (
+            [name for part in self.parts if not part.is_discrete for name in part.names] if self.parts else self.inputs
+        )
+        if not callable(self.gradient):
+            found = read_jacobian(_written(folder, self.gradient), inputs, self.outputs, self.encoding)
+        elif isinstance(found := self.gradient(folder), Mapping) and self.parts:
+            found = self.parts.slopes(found, "the gradient")[..., ~self.parts.discrete]
+        found = by_name(found, inputs, "What the gradient function returned")
+        jacobian, shape = as_tensor(found, "The gradient", finite=False).numpy(), (y.size, len(inputs))
         if jacobian.size != math.prod(shape) or (jacobian.ndim == 2 and min(shape) > 1 and jacobian.shape != shape):
             raise FailedRun(f"its gradient has the shape {jacobian.shape}, where (outputs, inputs) is {shape}")
         if not np.isfinite(jacobian.reshape(shape)[np.isfinite(y.ravel())]).all():
             raise FailedRun("its gradient is not finite")
         return y, jacobian.reshape(shape)
+
+    def _read(self, path: Path) -> np.ndarray | Field:
+        if not self.points or self.columns is None:
+            return read_outputs(path, self.columns, self.outputs, self.encoding)
+        table = read_outputs(path, [*self.points, *self.columns], None, self.encoding)
+        if table.ndim != 2:
+            raise FailedRun(f"{path.name} must be a table with two or more rows")
+        return Field(*(part[:, 0] if part.shape[1] == 1 else part for part in np.hsplit(table, [len(self.points)])))
 
 
 def _written(folder: Path, name: PathLike) -> Path:

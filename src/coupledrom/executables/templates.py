@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from coupledrom._names import key, numbered, places_of
+from coupledrom._names import entries_of, key, numbered
+from coupledrom._parts import Part, Parts
 from coupledrom._text import LARGEST_SETTINGS, encoding_hint, encoding_of, require_file
 from coupledrom._warnings import warn
 from coupledrom.models.failures import Unavailable
@@ -23,16 +24,28 @@ COARSE = 0.01
 
 @dataclass(frozen=True)
 class Mark:
-    """The input `name` at `place`, or all of them for None, and the number `format` to write, if it has one."""
+    """The inputs `name` at some `places`, and the number `format` to write, if it has one.
+
+    Attributes:
+        part: The discrete part that it is, if any.
+    """
 
     name: str
-    place: int | None
+    places: tuple[int, ...]
     format: str = ""
+    part: Part | None = None
+
+    def filled(self, x: np.ndarray) -> str:
+        """Its text for the flat input `x`, an entry a line."""
+        values = x[list(self.places)]
+        if self.part is not None and self.part.labels:
+            return str(self.part.labels[int(values.argmax())])
+        return "\n".join(map(self.written, values.tolist()))
 
     def written(self, value: float) -> str:
         """`value` as text. One that does not fit is a fault of the template, and so ends the job."""
         if not self.format:
-            return repr(value)
+            return repr(value if self.part is None else round(value))
         is_whole, width = self.format.endswith("d"), _FORMAT.fullmatch(self.format)["width"]  # type: ignore[index]
         if not is_whole or value.is_integer():
             text = format(int(value) if is_whole else value, self.format)
@@ -73,33 +86,32 @@ class Template:
 
     def filled(self, x: np.ndarray, places: dict[str, Mark]) -> str:
         """The text for the flat input `x`. Without a format, a number has every digit."""
-
-        def value(match: re.Match[str]) -> str:
-            mark = places[match[1]]
-            return "\n".join(map(mark.written, x.tolist() if mark.place is None else [float(x[mark.place])]))
-
-        return _MARK.sub(value, self.text)
+        return _MARK.sub(lambda match: places[match[1]].filled(x), self.text)
 
 
-def places_in(templates: Sequence[Template], names: Sequence[str] | None, d: int) -> dict[str, Mark]:
+def places_in(
+    templates: Sequence[Template], names: Sequence[str] | None, d: int, parts: Parts | None
+) -> dict[str, Mark]:
     """What the text of each mark stands for. Without `names` the inputs are x0, x1 and so on."""
     known, places = numbered(names, d, "x"), dict[str, Mark]()
-    keys = set(map(key, known))
+    keys, exact = set(map(key, known)), {name: [place] for place, name in enumerate(known)}
+    discrete = {parts.slices[part.name].start: part for part in parts if part.is_discrete} if parts else {}
+    exact = exact if WHOLE in known or parts else exact | {WHOLE: list(range(d))}
     for template in templates:
-        # A name may have a colon in it.
-        parts = {mark: (mark, "") if key(mark) in keys else _split(mark, template.source) for mark in template.marks}
-        wanted = [name for name, _ in parts.values() if name != WHOLE or WHOLE in known]
-        try:
-            found = dict(
-                zip(wanted, places_of(wanted, known, f"For a mark in {template.source}, the prior"), strict=True)
-            )
-        except ValueError as error:
-            raise ValueError(f"{error}{encoding_hint(*wanted)}") from None
-        places |= {mark: Mark(name, found.get(name), form) for mark, (name, form) in parts.items()}
+        for mark in template.marks:
+            # A name may have a colon in it.
+            name, form = (mark, "") if key(mark) in keys else _split(mark, template.source)
+            try:
+                found = exact.get(name) or entries_of(name, known, f"For a mark in {template.source}, the prior")
+            except ValueError as error:
+                raise ValueError(f"{error}{encoding_hint(name)}") from None
+            part = discrete.get(found[0])
+            places[mark] = Mark(name, tuple(found), form, part if part and part.size == len(found) else None)
+            if form and part and part.labels:
+                raise ValueError(f"The mark {mark!r} in {template.source} is a Choice, which takes no number format.")
     if not places:
         raise ValueError(f"No template and no argument marks an input, as {{{{ {known[0]} }}}} does.")
-    used = {mark.place for mark in places.values()}
-    if None not in used and (unused := sorted(set(range(d)) - used)):
+    if unused := sorted(set(range(d)).difference(*(mark.places for mark in places.values()))):
         warn(
             f"No template marks the input {known[unused[0]]!r}{' and others' * (len(unused) > 1)}, so it has no effect."
         )
@@ -109,7 +121,7 @@ def places_in(templates: Sequence[Template], names: Sequence[str] | None, d: int
 def require_resolved(places: dict[str, Mark], x: np.ndarray) -> None:
     """Refuse a format in which a few draws `x`, (n, d), do not fit or vanish, and warn of a coarse one."""
     for mark in (one for one in places.values() if one.format):
-        values = x if mark.place is None else x[:, [mark.place]]
+        values = x[:, list(mark.places)]
         written = np.vectorize(lambda value: float(mark.written(float(value))))(values)  # noqa: B023
         spread, finding = np.ptp(values, axis=0), f"The format {mark.format!r} has too few digits for {mark.name!r}"
         if ((spread > 0) | (values[0] != 0))[~written.any(0)].any():

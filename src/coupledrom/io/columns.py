@@ -69,7 +69,10 @@ class Columns:
             return [int(selector)]
         if span := _RANGE.fullmatch(selector):
             return list(range(int(span[1]), min(int(span[2]), self.width + 1)))
-        pattern = as_regex([selector])
+        # The name of a part stands for all its entries.
+        pattern = (
+            as_regex([selector]) if is_pattern(selector) else re.compile(rf"{re.escape(key(selector))}(\[\d+\]|=.+)")
+        )
         matches = sorted((name for name in self._by_key if name and pattern.fullmatch(name)), key=_natural)
         if not matches:
             raise self._missing(selector)

@@ -15,6 +15,7 @@ from coupledrom._files import PathLike, read_container, write_container
 from coupledrom._results import Counts
 from coupledrom.io.folder import ANALYSES, EVIDENCE, METRICS, MODES, PREDICTIVE, REDUCTION, REPORT, SURROGATE, Folder
 from coupledrom.io.writing import write_text
+from coupledrom.meshes import Mesh
 from coupledrom.reduction import Reduction, Stability
 from coupledrom.sampling import Samples
 from coupledrom.sampling.transform import scale_name
@@ -61,13 +62,14 @@ def write_report(path: PathLike, surrogate: Surrogate, reduction: Reduction, sam
         raise ValueError("write_report takes a path, a surrogate, its reduction and samples, in that order.")
     if surrogate.report is None:
         raise ValueError("The surrogate has no report yet. Train it, or audit it.")
+    samples = samples.held
     sizes = {(len(reduction.U), len(reduction.V)), (samples.input_dim, samples.output_dim)}
     if sizes != {(math.prod(surrogate.input_shape), math.prod(surrogate.output_shape))}:
         raise ValueError("The surrogate, the reduction and the samples differ in their numbers of inputs or outputs.")
     own = reduction.was_made_from(samples)
     held = samples[validation_mask(samples, reduction, 0)] if own and len(reduction.holdout) else samples
     counts = {"In all": asdict(surrogate.report.counts)} if surrogate.report.counts != Counts() else {}
-    evidence = evidence_of(samples, held, surrogate(held.x).detach(), surrogate, reduction, None)
+    evidence = evidence_of(samples, held, surrogate.values(held.x).detach(), surrogate, reduction, None)
     return write_page(Path(path), Path(path).stem, reduction, surrogate, evidence, {"counts": counts})
 
 
@@ -132,7 +134,7 @@ def evidence_of(
     count = block_size(held.input_dim + 2 * held.output_dim, least=3, most=min(len(held), MOST_ROWS))
     places = torch.linspace(0, len(held) - 1, count).round().long()
     places[count // 2] = len(held) // 2
-    rows, y = order[places], scale.of(samples.from_prior.y)
+    rows, y = order[places], scale.of(samples.held.from_prior.y)
     tensors = {"x": held.x[rows], "y": held.y[rows], "predicted": predicted[rows].reshape(held.y[rows].shape)}
     if reduction.was_made_under(samples.prior):
         tensors["modes"] = reduction.modes("input", prior=samples.prior)
@@ -146,7 +148,9 @@ def evidence_of(
 def save_evidence(folder: Folder, evidence: Stored, samples: Samples, reduction: Reduction) -> None:
     """Keep what the page needs, and the modes for ParaView if there is a mesh and meshio to write it."""
     write_container(folder / EVIDENCE, "report", VERSION, *evidence)
-    for (side, name), mesh in zip(MODES.items(), (samples.input_mesh, samples.output_mesh), strict=True):
-        if mesh is not None and mesh.dimension > 1 and find_spec("meshio"):
-            modes = reduction.modes(side, WRITTEN_MODES, samples.prior)
+    for (side, name), whole in zip(MODES.items(), samples.fields, strict=True):
+        # Of several parts, the largest field is written.
+        place, piece = max(whole.pieces, key=lambda pair: math.prod(pair[1].shape) * (pair[1].mesh is not None))
+        if isinstance(mesh := piece.mesh, Mesh) and mesh.dimension > 1 and find_spec("meshio"):
+            modes = reduction.modes(side, WRITTEN_MODES, samples.prior).flatten(1)[:, place].reshape(-1, *piece.shape)
             mesh.write(folder / name, {f"mode_{index}": mode for index, mode in enumerate(modes, 1)})

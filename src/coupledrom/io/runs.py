@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,16 @@ import numpy as np
 from coupledrom._arrays import ArrayLike
 from coupledrom._files import PathLike
 from coupledrom._names import key
+from coupledrom._parts import Parts
 from coupledrom.io import matlab, separate
 from coupledrom.io.arrays import ArrayFile, is_array_file, open_arrays
 from coupledrom.io.columns import Columns, Selector, Selectors, is_pattern, listed
 from coupledrom.io.gradients import gradient_columns
 from coupledrom.io.opening import open_table
+from coupledrom.io.parts import column_names, discrete_columns, grouped, levels_in
 from coupledrom.io.separate import GradientFiles
 from coupledrom.io.table import Table, TextOptions
-from coupledrom.meshes import Mesh
+from coupledrom.meshes.mesh import Meshes
 from coupledrom.priors import Prior
 from coupledrom.sampling import Samples
 
@@ -27,8 +30,8 @@ from coupledrom.sampling import Samples
 class Runs:
     """What a file holds, before it meets a prior. `matlab_file` is its path, if it is one of those."""
 
-    x: np.ndarray
-    y: np.ndarray
+    x: Any
+    y: Any
     jacobians: np.ndarray | None
     jacobian_rows: np.ndarray | None
     input_names: Sequence[str] | None
@@ -38,10 +41,18 @@ class Runs:
     groups: Any = None
     failure_marker: ArrayLike | None = None
 
-    def under(self, prior: Prior | None, input_mesh: Mesh | None = None, output_mesh: Mesh | None = None) -> Samples:
+    def under(
+        self, prior: Prior | None, input_mesh: Meshes | None = None, output_mesh: Meshes | None = None
+    ) -> Samples:
         """The runs as samples of `prior`, or of a fitted one."""
         parts = {name: value for name, value in vars(self).items() if name != "matlab_file"}
-        if self.matlab_file and prior and matlab.is_field(prior.shape) and self.x.shape[1:] == (prior.dim,):
+        if (
+            self.matlab_file
+            and prior
+            and not prior.parts
+            and matlab.is_field(prior.shape)
+            and self.x.shape[1:] == (prior.dim,)
+        ):
             matlab.warn_of_flat_field(str(self.matlab_file), prior.shape)
             order = matlab.column_order([prior.shape])
             flat = self.jacobians is not None and self.jacobians.shape[-1] == prior.dim
@@ -60,8 +71,8 @@ def read_runs(
     output_file: PathLike | None = None,
     gradient_file: GradientFiles | None = None,
     skip_failed: bool = False,
-    input_mesh: Mesh | None = None,
-    output_mesh: Mesh | None = None,
+    input_mesh: Meshes | None = None,
+    output_mesh: Meshes | None = None,
     groups: Selectors | None = None,
     failure_marker: ArrayLike | None = None,
     **text_options: Any,
@@ -75,7 +86,8 @@ def read_runs(
         outputs: The same. By default, the array "y".
         gradients: In a table, a mapping from each output to its columns, or a template such as
             "d{output}_d{input}". Among arrays, the name of the (n, m, d) one, by default "jacobians" or "J".
-        prior: The distribution of the inputs. By default, a Gaussian is fitted.
+        prior: The distribution of the inputs. By default, a Gaussian is fitted. Under a `Joint`, with meshes by name,
+            or with a column of text, the runs have named parts: arrays, or columns such as "load[0]".
         gradient_rows: The array of the rows that a shorter array of Jacobians is for: from 0, or in .mat from 1.
         output_file: A table of the outputs, if `file` has only the inputs. By default all the columns of both are
             then taken, but for those that label the runs, which must agree.
@@ -87,9 +99,9 @@ def read_runs(
         failure_marker: As for `Samples`.
         **text_options: `encoding`, `decimal`, `header` and a workbook's `sheet`, where the file leaves them ambiguous.
     """
-    names = None if prior is None else prior.names
     more = output_file, gradient_file, skip_failed, groups, failure_marker
-    runs = load_runs(file, inputs, outputs, gradients, gradient_rows, names, *more, **text_options)
+    by_part = isinstance(input_mesh, Mapping) or isinstance(output_mesh, Mapping)
+    runs = load_runs(file, inputs, outputs, gradients, gradient_rows, prior, *more, by_part=by_part, **text_options)
     return runs.under(prior, input_mesh, output_mesh)
 
 
@@ -99,21 +111,27 @@ def load_runs(
     outputs: Selectors | None,
     gradients: Any,
     gradient_rows: str | None,
-    names: Sequence[str] | None,
+    prior: Prior | None,
     output_file: PathLike | None = None,
     gradient_file: GradientFiles | None = None,
     skip_failed: bool = False,
     groups: Selectors | None = None,
     failure_marker: ArrayLike | None = None,
+    *,
+    by_part: bool = False,
     **text_options: Any,
 ) -> Runs:
-    """As `read_runs`, with the inputs in the order of the prior's `names`."""
-    path, options = Path(file), TextOptions(**text_options)
-    if output_file is None and gradient_file is None and path.is_dir():
-        runs = _from_arrays(_folder_of_arrays(path), inputs, outputs, gradients, names, gradient_rows, groups)
-    elif output_file is None and gradient_file is None and is_array_file(path) and path.suffix.lower() != ".npy":
-        with open_arrays(path) as arrays:
-            runs = _from_arrays(arrays, inputs, outputs, gradients, names, gradient_rows, groups)
+    """As `read_runs`, with the inputs in the order of the names of `prior`, or `by_part`."""
+    path, options, parts = Path(file), TextOptions(**text_options), prior.parts if prior else None
+    names = column_names(parts, discrete=False) if parts else prior.names if prior else None
+    is_arrays = path.is_dir() or (is_array_file(path) and path.suffix.lower() != ".npy")
+    if output_file is None and gradient_file is None and is_arrays:
+        with nullcontext(_folder_of_arrays(path)) if path.is_dir() else open_arrays(path) as arrays:
+            if parts or by_part:
+                given = inputs or (list(parts.slices) if parts else "x"), outputs or "y", groups
+                runs = _from_named_arrays(arrays, *given, gradients)
+            else:
+                runs = _from_arrays(arrays, inputs, outputs, gradients, names, gradient_rows, groups)
     else:
         if output_file is None and (outputs is None or (inputs is None and names is None)):
             raise ValueError(f"Say which columns of {path} are the inputs and which the outputs.")
@@ -126,10 +144,60 @@ def load_runs(
         grouping = table.columns.select(labels) if labels else []
         if chosen[0] is None and grouping:
             chosen[0] = [index for index in separate.columns_of(table, None, other, False) if index not in grouping]
+        among = table.columns.select(chosen[0] or ())
+        if levels := discrete_columns(table, among if prior is None else (), parts):
+            chosen[0] = [index for index in among if index not in levels.values()]
         runs = _from_tables((table, other), chosen, gradients, gradient_file, names, options, skip_failed)
+        if parts or by_part or levels:
+            runs = _with_parts(runs, names, table, levels, parts)
         if grouping:
             runs = replace(runs, groups=list(zip(*(separate.labels_in(table, one) for one in grouping), strict=True)))
     return replace(runs, skip_failed=skip_failed, failure_marker=failure_marker)
+
+
+def _with_parts(
+    runs: Runs, names: Sequence[str] | None, table: Table, levels: dict[str, int], parts: Parts | None
+) -> Runs:
+    """`runs` by part, with the columns of the `levels` beside the real inputs."""
+    if (names := names or runs.input_names) is None:
+        raise ValueError(f"{table.path} needs a header, for its columns to be named parts.")
+    integers = {part.name for part in parts or () if part.is_integer}
+    x = grouped(runs.x, names) | {name: levels_in(table, one, name in integers) for name, one in levels.items()}
+    y = grouped(runs.y, runs.output_names) if runs.output_names else runs.y
+    if runs.jacobians is not None:
+        # Joining the columns of a part may have put them in another order.
+        orders = (grouped(np.arange(len(one))[None], one).values() for one in (runs.output_names or ["y[0]"], names))
+        rows, columns = (np.concatenate([one.ravel() for one in order]) for order in orders)
+        runs = replace(runs, jacobians=runs.jacobians[:, rows if runs.output_names else slice(None)][..., columns])
+    return replace(runs, x=x, y=y, input_names=None, output_names=None)
+
+
+def _from_named_arrays(
+    arrays: ArrayFile, inputs: Selectors, outputs: Selectors, groups: Selectors | None, gradients: Any
+) -> Runs:
+    """Each array is a part, but for a lone "x" or "y"."""
+
+    def read(selectors: Selectors, plain: str = "") -> Any:
+        values = {name: arrays.get(name).read() for name in _array_names(arrays, selectors)}
+        values = {name: one.T if one.shape[:-1] == (1,) else one for name, one in values.items()}
+        values = {name: one[:, 0] if one.shape[1:] == (1,) else one for name, one in values.items()}
+        return values[plain] if list(values) == [plain] else values
+
+    if gradients is not None and (arrays.is_matlab or not isinstance(gradients, str)):
+        raise ValueError("With named parts, gradients must name one (n, m, real inputs) array, outside a MATLAB file.")
+    runs = Runs(
+        read(inputs, "x"), read(outputs, "y"), arrays.get(gradients).read() if gradients else None, None, None, None
+    )
+    return runs if groups is None else replace(runs, groups=np.column_stack(list(read(groups).values())))
+
+
+def _array_names(arrays: ArrayFile, selectors: Selectors) -> list[str]:
+    known = list(arrays.variables)
+    columns = Columns(known, len(known), str(arrays.path))
+    found = (
+        [known[i] for i in columns.select([one])] if is_pattern(one) else [one] for one in map(str, listed(selectors))
+    )
+    return [name for names in found for name in names]
 
 
 def _folder_of_arrays(path: Path) -> ArrayFile:
@@ -150,16 +218,7 @@ def _from_arrays(
     groups: Selectors | None,
 ) -> Runs:
     def joined(selectors: Selectors) -> tuple[np.ndarray, list[str] | None, list[tuple[int, ...]]]:
-        known = list(arrays.variables)
-        names = [
-            name
-            for one in map(str, listed(selectors))
-            for name in (
-                [known[i] for i in Columns(known, len(known), str(arrays.path)).select([one])]
-                if is_pattern(one)
-                else [one]
-            )
-        ]
+        names = _array_names(arrays, selectors)
         # MATLAB has no vectors, and saves one as a single row.
         parts = [part.T if part.shape[:-1] == (1,) else part for part in (arrays.get(name).read() for name in names)]
         if len({len(part) for part in parts}) > 1:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._linalg import identity
+from coupledrom._pace import pace
 from coupledrom.kernels.kernel import METRIC_SLOPE, NUGGET, RATES, Kernel, cholesky, each_gaussian
 
 # Limits on the logarithms of the weights before they are scaled to a sum of 1, and on every other parameter.
@@ -86,7 +87,8 @@ def minimised(
 
     def stop_if_flat(intermediate_result: OptimizeResult) -> None:
         values.append(intermediate_result.fun)
-        if len(values) > PATIENCE and values[-1 - PATIENCE] - values[-1] < LEAST_GAIN:
+        pace().say("fitting a kernel by its likelihood")
+        if pace().is_late() or (len(values) > PATIENCE and values[-1 - PATIENCE] - values[-1] < LEAST_GAIN):
             raise StopIteration
 
     # SciPy's threads would spin against those of torch between its calls.

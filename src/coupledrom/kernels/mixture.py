@@ -5,8 +5,8 @@ rows are kept from the likelihood, and the stages are averaged as long as that d
 """
 
 import functools
-import itertools
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from coupledrom._blocks import evenly_spaced
 from coupledrom._linalg import descending_eigh, identity
+from coupledrom._pace import pace
 from coupledrom._random import random_stream
 from coupledrom._results import Estimate
 from coupledrom.kernels.kernel import Kernel
@@ -31,6 +32,8 @@ MOST_KERNELS = 3
 # The standard errors that make a difference clear.
 MARGIN = 0.5
 FEWEST_ROWS = 6
+# Under a time limit: the share of it for a search of kernels, and the regressions that each must then have time for.
+SEARCH_SHARE, REGRESSIONS = 0.2, 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,7 @@ class Mixture:
         centres: Distinct inputs, (n, p).
         targets: The centred outputs there, (n, s).
         held_errors: The left-out errors, (rows, s), at rows that had not shaped the kernels when they were chosen.
+        most_centres: As many as there is time for.
     """
 
     kernels: tuple[Kernel, ...]
@@ -48,6 +52,7 @@ class Mixture:
     centres: Tensor
     targets: Tensor
     held_errors: Tensor
+    most_centres: int = MOST_CENTRES
 
     @staticmethod
     def fit(inputs: Tensor, targets: Tensor, seed: int, *, quick: bool = False) -> "Mixture":
@@ -56,16 +61,20 @@ class Mixture:
             raise ValueError(f"A kernel model needs at least {FEWEST_ROWS} distinct runs to train on. Add samples.")
         order = torch.from_numpy(random_stream(seed, "kernel rows").permutation(len(inputs)))[:SCORED_ROWS]
         fitted = min(QUICK_ROWS if quick else LIKELIHOOD_ROWS, len(order) - max(2, math.ceil(HELD_SHARE * len(order))))
-        kernels, errors = _choose(inputs[order], targets[order], fitted, quick)
+        with pace().taking(SEARCH_SHARE):
+            kernels, errors = _choose(inputs[order], targets[order], fitted, quick)
+            is_late = pace().is_late()
         s = targets.shape[1]
         shares = targets.new_full((len(kernels), s), 1 / len(kernels))
-        if 1 < s <= FEW_OUTPUTS and not quick:
-            apart = [_choose(inputs[order], column[:, None], fitted, quick) for column in targets[order].T]
+        if 1 < s <= FEW_OUTPUTS and not (quick or is_late):
+            with pace().taking(SEARCH_SHARE):
+                apart = [_choose(inputs[order], column[:, None], fitted, quick) for column in targets[order].T]
             if (others := torch.cat([one[1] for one in apart], 1)).norm() < errors.norm():
                 kernels, errors = [kernel for one in apart for kernel in one[0]], others
                 counts = torch.tensor([len(one[0]) for one in apart], device=targets.device)
                 shares = (identity(s, targets) / counts).repeat_interleave(counts, 0)
-        return Mixture(tuple(kernels), shares, inputs, targets, errors).on(inputs, targets)
+        most = _affordable(Regression(kernels[0], inputs[order], targets[order]), len(kernels), len(inputs))
+        return Mixture(tuple(kernels), shares, inputs, targets, errors, most).on(inputs, targets)
 
     def on(self, centres: Tensor, targets: Tensor) -> "Mixture":
         """The same kernels on other data."""
@@ -75,10 +84,9 @@ class Mixture:
         """The same kernels, shared by s other outputs."""
         return replace(self, shares=self.shares.new_full((len(self.kernels), s), 1 / len(self.kernels)))
 
-    @staticmethod
-    def chosen(rows: Tensor) -> Tensor:
+    def chosen(self, rows: Tensor) -> Tensor:
         """The `rows` that serve as centres: all of them, or of too many an evenly spaced choice."""
-        return evenly_spaced(rows, MOST_CENTRES)
+        return evenly_spaced(rows, self.most_centres)
 
     @functools.cached_property
     def parts(self) -> list[Regression]:
@@ -132,7 +140,11 @@ def _choose(inputs: Tensor, targets: Tensor, fitted: int, quick: bool) -> tuple[
     def error_of(kernel: Kernel) -> float:
         return math.sqrt(squares(kernel).mean() / variance)
 
-    fits = dict(itertools.islice(stages(inputs[:fitted], leading[:fitted], error_of), 1 if quick else None))
+    fits = {}
+    for kernel, fit in stages(inputs[:fitted], leading[:fitted], error_of):
+        fits[kernel] = fit
+        if quick or pace().is_late():
+            break
     chosen = list[Kernel]()
     for kernel in sorted(fits, key=error_of):
         if not chosen or not clearly_lower(squares(*chosen), squares(*chosen, kernel), MARGIN):
@@ -143,6 +155,17 @@ def _choose(inputs: Tensor, targets: Tensor, fitted: int, quick: bool) -> tuple[
             fits[kernel](inputs[:LIKELIHOOD_ROWS], leading[:LIKELIHOOD_ROWS], 2 * STEPS // 3) for kernel in chosen
         ]
     return chosen, errors
+
+
+def _affordable(trial: Regression, kernels: int, rows: int) -> int:
+    """The centres that there is time for, going by that of the regression `trial`."""
+    if not math.isfinite(left := pace().seconds_left()) or rows <= LIKELIHOOD_ROWS:
+        return MOST_CENTRES
+    began, _ = time.monotonic(), trial.left_out_errors
+    room = max(left, 0.0) / (REGRESSIONS * kernels * (time.monotonic() - began + 1e-6))
+    most = max(LIKELIHOOD_ROWS, min(int(len(trial.centres) * room ** (1 / 3)), MOST_CENTRES))
+    pace().was_cut |= most < min(rows, MOST_CENTRES)
+    return most
 
 
 def _compressed(targets: Tensor) -> Tensor:

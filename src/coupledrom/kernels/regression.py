@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._blocks import CACHE, block_size
+from coupledrom._pace import pace
 from coupledrom.kernels.kernel import METRIC_SLOPE, NUGGET, RATES, Kernel, cholesky, gaussians, squared_distances
 
 
@@ -21,6 +22,7 @@ class Regression:
     @cached_property
     def factor(self) -> Tensor:
         """The Cholesky factor of the data's covariance K."""
+        pace().say(f"solving a kernel model of {len(self.centres):,} runs")
         return cholesky(self.kernel.between(self.centres, self.centres), self.kernel.weights[NUGGET])
 
     @cached_property

@@ -87,7 +87,7 @@ class Coordinates:
 def best_coordinates(given: Coordinates, samples: Samples, rows: Tensor, seed: int) -> Coordinates:
     """Those in which the values of `rows` are learnt best."""
     candidates = [given] if given.prior.normal else [given, replace(given, prior=given.prior.gaussianized())]
-    low, high = samples.y.flatten(1).aminmax(dim=0)
+    low, high = samples.output_range
     # An output that varies by less than a factor of 2 is nearly linear in its logarithm.
     if (spanning := (low > 0) & (high > 2 * low)).any() and _may_take_logarithms(given):
         # The two may help only together, as for a power law of lognormal inputs.

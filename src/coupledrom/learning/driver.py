@@ -1,6 +1,7 @@
 """`learn`: its arguments, its progress, its folder, and the processes that it runs on."""
 
 import contextlib
+import copy
 import math
 import os
 import time
@@ -16,6 +17,8 @@ from tqdm.auto import tqdm
 
 from coupledrom._arrays import as_positive, ordinary_mode, require_memory
 from coupledrom._files import PathLike
+from coupledrom._pace import Pace, paced
+from coupledrom._parts import Parts
 from coupledrom._warnings import collected, warn
 from coupledrom.io.folder import LOGS, STORE, Folder
 from coupledrom.learning.journal import Journal
@@ -29,6 +32,7 @@ from coupledrom.learning.simulator import Simulator, model_from
 from coupledrom.learning.stored import learn_from
 from coupledrom.learning.study import Study
 from coupledrom.models.base import as_product_cost
+from coupledrom.models.packing import Packing
 from coupledrom.reduction import GoalLike
 from coupledrom.reduction.norm import NormLike, warn_if_swamped
 from coupledrom.sampling import Problem, Samples
@@ -123,6 +127,8 @@ def learn(
         start = load(start, network if isinstance(network, nn.Module) else None)
     options = Options(tol, seed, output_norm, output_transform, network, steps, r, s, method, output_goal, start)
     options, log = options.checked(problem), StudyLog(trainer_options, str(folder / LOGS if folder else Path.cwd()))
+    if options.start is not None and options.start.output_parts is not None:
+        problem = _packed_like(problem, options.start.output_parts)
     trainings = Trainings(torch.float32, options.seed, Group(), log.hardware, log.main_options, SLACK, clock.left)
 
     group = Group.join(distributed)
@@ -132,6 +138,8 @@ def learn(
     if group.rank > 0:
         return _joined(problem, runner.serve(lambda findings: model_from(problem, findings)))  # type: ignore[arg-type]
     with _ending(group, log), ordinary_mode(), collected(passing_on=True) as notes, contextlib.ExitStack() as locks:
+        # A live study has its rounds to show.
+        locks.enter_context(paced(Pace(clock.left, progress and isinstance(problem, Samples))))
         if isinstance(problem, Samples):
             if folder:
                 require_room(folder, resumed=False)
@@ -174,7 +182,7 @@ class _Clock:
     """Counts down `seconds` of our own time."""
 
     seconds: float
-    began: float = field(default_factory=time.monotonic)
+    began: float = field(default_factory=lambda: time.monotonic())
 
     def left(self) -> float:
         return self.seconds - (time.monotonic() - self.began)
@@ -213,6 +221,17 @@ def stored_samples(path: PathLike, problem: Problem, seed: int, runner: Runner) 
     return samples
 
 
+def _packed_like(source: Problem | Samples, parts: Parts) -> Problem | Samples:
+    """`source`, with any `Field` on the nodes of these `parts`."""
+    if isinstance(source, Problem):
+        source.packing.parts = parts
+        return source
+    other = copy.copy(source)
+    other.packing = Packing().of(parts)
+    other.y, other.output_names = other.packing.adopted(source.packing, source.y), parts.names
+    return other
+
+
 def _cost_bar(ledger: Ledger, progress: bool) -> tqdm:
     total = ledger.budget if math.isfinite(ledger.budget) else None
     layout = "{desc}: {n:,.0f}" + (" of {total:,.0f} runs |{bar}|" if total else " runs") + " {elapsed}"
@@ -236,12 +255,12 @@ def _checked_budget(budget: float | None, tol: float | None) -> float:
 
 
 def _warn_of_outcome(study: Study, options: Options, cause: str) -> None:
-    samples, surrogate = study.samples, study.surrogate
+    samples, surrogate = study.samples.held, study.surrogate
     for note in study.warnings:
         warn(note)
     if failed := len(samples.failed) * (bool(study.cost) and study.stopped != "outage"):
         # The later rounds keep away from the failures, so their count understates the share of the prior.
-        chances = surrogate.failure_chance(samples.prior.sample(200))
+        chances = surrogate.failure_chance(samples.prior.draws(200))
         is_most = failed > len(samples) or (chances is not None and bool(chances.mean() > 0.5))
         most = " Of the prior's own draws, that is most of them, so narrow the prior." * is_most
         warn(
@@ -261,6 +280,8 @@ def _joined(problem: Problem | Samples, study: Study) -> Study:
     """The first process's `study`, with the model that could not be sent along."""
     if isinstance(problem, Samples):
         return replace(study, samples=problem)
+    problem.packing.parts = study.samples.output_parts
+    problem.packing.own |= study.samples.packing.own
     samples = with_values(problem, study.samples.x, study.samples.y, study.samples.aimed)
     samples.failed, samples.derivatives.counts = study.samples.failed, study.counts
     samples.failed_inputs = study.samples.failed_inputs

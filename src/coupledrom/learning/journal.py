@@ -30,7 +30,7 @@ class Journal:
     """The `store` of a study. It is begun if it is new, and refused if it is for another prior."""
 
     def __init__(self, store: Store, problem: Problem, seed: int) -> None:
-        self.store, self._like = store, problem.prior.mean
+        self.store, self._like, self._packing = store, problem.prior.mean, problem.packing
         open_store(store, problem, seed, "random")
         self._folder = self.store.path / "study"
         self._folder.mkdir(exist_ok=True)
@@ -61,6 +61,7 @@ class Journal:
         name = f"runs/{batch.round:04d}-{batch.purpose}-{batch.first:09d}-{digest({'x': batch.x})[:12]}.safetensors"
         probes = {key: getattr(batch.probes, key) for key in ("directions", "gradients") if batch.probes}
         aimed = batch.x.new_tensor(batch.purpose in ("aimed", "audit"))
+        self.store.keep_packing(self._packing, batch.y)
         self.store.write(name, aimed=aimed, x=batch.x, y=batch.y, **probes)
 
     def drop_runs(self) -> None:

@@ -75,7 +75,7 @@ class Learner:
         messages.advise(surrogate, message, ledger.counts)
         held = samples[audit if audit.any() else reduction.holdout]
         outcome = stopped == "tol", stopped, message, tuple(state.rounds), self._goals.tol, tuple(state.notes)
-        reduction, shown = replace(reduction, counts=ledger.counts), (held, surrogate(held.x).detach())
+        reduction, shown = replace(reduction, counts=ledger.counts), (held, surrogate.values(held.x).detach())
         return Study(surrogate, reduction, samples, ledger.cost, ledger.counts, *outcome, shown)
 
     def _play_rounds(self) -> Asking[None]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from coupledrom._results import Counts, percent
+from coupledrom.kernels.mixture import MOST_CENTRES
 from coupledrom.learning.ledger import Ledger
 from coupledrom.learning.planning import HEADROOM, Goals
 from coupledrom.learning.study import SLOPES, Round, cost_for
@@ -46,6 +47,10 @@ def outcome(stopped: str, rounds: Sequence[Round], goals: Goals, cost: float, no
     if last.limit in limits:
         reason = f"These {last.n:,} runs allow better{missed}." if stopped == "stored" else reasons[stopped]
         return f"{reason} {limits[last.limit]}"
+    if stopped == "time" and not cost:
+        return f"{reasons[stopped]} More time may give a lower error."
+    if last.network.endswith("kernel") and last.n > MOST_CENTRES:
+        return f"{reasons[stopped]} A kernel model takes in only {MOST_CENTRES:,} of the runs, so more cannot help."
     return f"{reasons[stopped]} {_forecast(rounds, tol)}"
 
 

@@ -77,11 +77,11 @@ def record_of(winner: Fitted, bases: Bases, selection: Selection, cost: float, p
     """That of a round which ended on `winner`."""
     report, reduction = winner.report, bases.reduction
     limit = "training" if selection.trained_long and winner.lacks_training else "values"
-    truncated = reduction.r < len(reduction.U) or reduction.s < len(reduction.V)
+    truncated = reduction.r < reduction.largest_r or reduction.s < len(reduction.V)
     shares = report.shares
     lost = shares.inputs > shares.fit if reduction.output_goal else shares.truncation > 0.5
     limit, model = "ranks" if truncated and lost else limit, (winner.family.name, bases.coordinates.transforms)
-    (error, upper), n = report.judged, len(selection.data.samples)
+    (error, upper), n = report.judged, selection.data.samples.total
     return Round(cost, error, upper, n, probes, reduction.r, reduction.s, model[0], model[1], limit, slope)
 
 

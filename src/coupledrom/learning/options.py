@@ -11,6 +11,7 @@ from torch import nn
 
 from coupledrom._arrays import as_choice, as_count, as_positive
 from coupledrom._files import digest
+from coupledrom._parts import level_count
 from coupledrom._random import derived_seed
 from coupledrom.learning.coordinates import Coordinates
 from coupledrom.models.contents import fingerprint
@@ -59,19 +60,19 @@ class Options:
             if not any(family.continues(start) for family in self._allowed):
                 raise ValueError("start is of another kind than network asks for. Leave network out.")
             if start.is_low_rank and not any(family.continues(start) for family in named("auto")):
-                r, s = r or len(start.linear), s or len(start.intercept)
+                r, s = r or len(start.linear) - level_count(start.input_parts), s or len(start.intercept)
         is_reduced = isinstance(self.network, nn.Module) and not isinstance(self.network, FieldNetwork)
         if is_reduced and (r is None or (s is None and self.output_goal is None)):
             raise ValueError("Your own network maps (n, r) to (n, s), so give r and s too.")
         if is_reduced and r and s:
-            require_shape(copy.deepcopy(self.network).float(), torch.zeros(r, s))  # type: ignore[union-attr]
-        _ = self._allowed
+            require_shape(copy.deepcopy(self.network).float(), torch.zeros(r + level_count(prior.parts), s))  # type: ignore[union-attr]
+        _, real = self._allowed, int((~prior.discrete).sum())
         return replace(
             self,
             tol=None if self.tol is None else as_positive(self.tol, "tol"),
             seed=as_count(self.seed, "seed", least=0),
             steps=None if self.steps is None else as_count(self.steps, "steps"),
-            r=None if r is None else as_count(r, f"With {prior.dim} inputs, r", most=prior.dim),
+            r=None if r is None else as_count(r, f"With {real} inputs, r", most=real),
             s=None if s is None else as_count(s, "s"),
             start=start,
             failure_marker=getattr(source, "failure_marker", None),
@@ -101,6 +102,10 @@ class Options:
         """Refuse what does not suit the outputs, as soon as some are known."""
         if self.start is not None and len(self.start.basis) != samples.output_dim:
             raise ValueError(f"start has {len(self.start.basis)} outputs, but the runs have {samples.output_dim}.")
+        if self.start is not None and self.start.output_parts != samples.output_parts:
+            raise ValueError(
+                f"start has the outputs {self.start.output_parts}, on other nodes or parts than these runs."
+            )
         given = Coordinates.given(samples, None, self.output_transform, self.output_goal)
         checked_ranks(self.r, self.s, given.operator(samples, self.seed))
 

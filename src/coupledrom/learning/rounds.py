@@ -41,7 +41,7 @@ class TooFewRuns(Exception):
 
 def plain_draws(prior: Prior, n: int, seed: int) -> Tensor:
     """The first n of a study's evenly spread draws."""
-    return prior.sample(n, derived_seed(seed, "learn"), "sobol" if prior.dim <= SOBOL_DIMENSIONS else "random")
+    return prior.draws(n, derived_seed(seed, "learn"), "sobol" if prior.dim <= SOBOL_DIMENSIONS else "random")
 
 
 def measure_bounds(
@@ -49,8 +49,8 @@ def measure_bounds(
 ) -> Asking[tuple[Reduction, list[str]]]:
     """`reduction` with bounds from the products at fresh runs in round `index`, and the warnings that those give."""
     # Where U is complete it loses nothing, and the products serve only the two lesser bounds.
-    pairs = FEWEST_PAIRS if reduction.r == len(reduction.U) else pairs
-    x = ledger.problem.prior.sample(2 * pairs, seed := derived_seed(seed, f"learn {index} bounds"))
+    pairs = FEWEST_PAIRS if reduction.r == reduction.largest_r else pairs
+    x = ledger.problem.prior.draws(2 * pairs, seed := derived_seed(seed, f"learn {index} bounds"))
     directions = reduction.norm.factor.apply(paired_directions(reduction.euclidean_V, pairs, seed))
     yield from ledger.run(Order(index, "bounds", x, directions, reduction.log_outputs))
     batches = ledger.until(index, "bounds")
@@ -92,7 +92,7 @@ class LiveRound:
             reduction, notes = yield from measure_bounds(ledger, self.index, bases.reduction, plan.pairs, seed)
             self.bases = bases = replace(bases, reduction=reduction, notes=notes)
             if plan.last and (spare := int(ledger.left - plan.audit)) > 0:
-                x = ledger.problem.prior.sample(spare, self._seed("spare"))
+                x = ledger.problem.prior.draws(spare, self._seed("spare"))
                 yield from ledger.run(Order(self.index, "bounds", x, reserve=plan.audit))
             more = samples_of(ledger.problem, ledger.until(self.index, "bounds"), without_probes_for="bounds")
             samples = more if bases.coordinates.suit(more) else samples
@@ -115,7 +115,7 @@ class LiveRound:
         # Once a later order has been begun, its part is partly spent, and these are as complete as they will be.
         if len(ledger.until(self.index, "validation")) < len(ledger.batches) and plan.last:
             return
-        x = prior.sample(max(1, plan.validation), self._seed("validation"))[: plan.validation]
+        x = prior.draws(max(1, plan.validation), self._seed("validation"))[: plan.validation]
         yield from ledger.run(self._order("validation", self._runnable(x, "validation"), plan.k, reserve))
         x = plain_draws(prior, plan.start + plan.plain, self.options.draw_seed)[plan.start :]
         yield from ledger.run(self._order("plain", self._runnable(x, "plain"), plan.k, reserve))
@@ -130,7 +130,7 @@ class LiveRound:
         """`x`, with other draws from the prior in the place of those that are all but sure to fail."""
         if len(x) == 0 or self.best is None or (chance := self.best.failure_chance(x)) is None:
             return x
-        spare, doomed = self.ledger.problem.prior.sample(4 * len(x), self._seed(f"{purpose} spare")), chance > SURE
+        spare, doomed = self.ledger.problem.prior.draws(4 * len(x), self._seed(f"{purpose} spare")), chance > SURE
         spare = spare[self.best.failure_chance(spare) <= SURE][: int(doomed.sum())]  # type: ignore[operator]
         return x.index_put((doomed.nonzero().flatten()[: len(spare)],), spare)
 
@@ -174,7 +174,7 @@ class LiveRound:
             rows, chances = rows[made], stage * chances[made]
             chances = chances * (1 / chances).sum() / len(pool.x) if len(rows) < stage * n else chances
             with collected():
-                surrogate.report = audited(surrogate, pool, rows, chances, y, Counts())
+                surrogate.report = audited(surrogate, pool, rows, chances, y, self.ledger.problem.packing, Counts())
             rows, chances, y = rows[ran], chances[ran], y[ran]
             # Where only the limit misses tol, more runs may narrow it enough. If not, they are trained on anyway.
             error, upper = surrogate.report.judged

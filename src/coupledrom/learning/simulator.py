@@ -90,7 +90,7 @@ class Simulator:
         with metered(Meter(listener=self._charge_what_fits) if past_budget else meter):
             try:
                 # A problem remembers its checks, and a study's plan must not depend on what was called before.
-                batch = Problem(problem.simulator, problem.prior).batch
+                batch = problem.unchecked().batch
                 self._model, ledger.findings = problem.simulator, {"batch": batch, "adjoint": None}
             except Unrepeatable as noise:
                 warn(NOISY)
@@ -106,7 +106,7 @@ class Simulator:
         meter = Meter(min(ledger.left, ledger.budget / 4), ledger.product_cost, listener=ledger.charge)
         try:
             with metered(meter), tolerating() as failures:
-                found = model.with_adjoint(x, problem.prior.std)
+                found = model.with_adjoint(x, problem.prior.smooth_std)
         except OverBudget:
             return
         except DerivativeError as error:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from coupledrom._pace import pace
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.learning import messages
@@ -27,7 +28,7 @@ FEWEST_RUNS = 12
 
 def learn_from(given: Samples, options: Options, trainings: Trainings, log: StudyLog) -> Study:
     """The best that the runs allow."""
-    samples = given if given.problem is None else given.without_model()
+    samples = given.held if given.problem is None else given.without_model()
     if (distinct := len(samples.first_occurrences.unique())) < FEWEST_RUNS:
         raise ValueError(f"learn needs at least {FEWEST_RUNS} distinct runs, but there are {distinct}.")
     options.require_outputs_fit(samples)
@@ -39,7 +40,7 @@ def learn_from(given: Samples, options: Options, trainings: Trainings, log: Stud
         winner = selection.run(Effort(options.steps, enough=(options.tol or 0.0) / HEADROOM**2))
         cross_validate(trainings, selection.data, winner, winner.steps // 2 + 1)
         surrogate = selection.on_all_rows(winner)
-        stopped = "time" if selection.short_of_time else "stored"
+        stopped = "time" if selection.short_of_time or pace().was_cut else "stored"
     if not selection.standings:
         raise KeyboardInterrupt
     winner, held = winner or selection.conclude(), selection.data.held_out
@@ -55,7 +56,7 @@ def learn_from(given: Samples, options: Options, trainings: Trainings, log: Stud
     messages.advise(surrogate, message, Counts())
     log.add(closing_metrics(winner, bases.reduction))
     study = Study(surrogate, bases.reduction, given, 0.0, Counts(), met, stopped, message, (record,), options.tol)
-    return replace(study, warnings=tuple(bases.notes), held_out=(held, winner.surrogate(held.x).detach()))
+    return replace(study, warnings=tuple(bases.notes), held_out=(held, winner.surrogate.values(held.x).detach()))
 
 
 def _held(samples: Samples, options: Options) -> Tensor:

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_choice, as_positive, as_tensor, ordinary_mode
 from coupledrom._files import PathLike, under_prefix, with_prefix
+from coupledrom._names import places_of
+from coupledrom._parts import POSITIONS, Parts
 from coupledrom.meshes.cells import Simplices, as_cells, in_order, require_proper
 from coupledrom.meshes.files import implied_cells, read_mesh, write_mesh
 from coupledrom.meshes.grid import SAME, Grid, periodic_axes
@@ -247,22 +249,50 @@ class Mesh:
         return f"{len(self.points):,} points" + f" and {self.count('cells'):,} cells" * bool(self.blocks)
 
 
-def as_mesh(mesh: Any, name: str, shape: tuple[int, ...] | None = None) -> Mesh | None:
-    """`mesh`, once it is known to be None, or a `Mesh` that fits the `shape` of the "input" or "output" `name`."""
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise ValueError(
-            f"{name}_mesh must be a coupledrom Mesh, not a {type(mesh).__name__}. Pass Mesh(points, cells)."
-        )
-    if mesh is not None and shape is not None:
+# Where a field lies, or by name where each part does.
+Meshes: TypeAlias = Mesh | Mapping[str, Mesh]
+
+
+def as_mesh(mesh: Any, name: str, shape: tuple[int, ...] | None = None, parts: Parts | None = None) -> Meshes | None:
+    """`mesh`, once it is known to be None, or to fit the `shape` of the "input" or "output" `name`.
+
+    With `parts` it is a dict, and one mesh serves every part that fits it.
+    """
+    for one in mesh.values() if isinstance(mesh, Mapping) else () if mesh is None else (mesh,):
+        if not isinstance(one, Mesh):
+            raise ValueError(
+                f"{name}_mesh must be a coupledrom Mesh, not a {type(one).__name__}. Pass Mesh(points, cells)."
+            )
+    if mesh is None or shape is None:
+        return mesh
+    if parts is None:
+        if not isinstance(mesh, Mesh):
+            raise ValueError(f"{name}_mesh is a dict, but the {name} has no named parts. Give the Mesh itself.")
         mesh.layout(shape, f"The {name}")
-    return mesh
+        return mesh
+    arrays = {part.name: part.shape for part in parts if not (part.nodes or part.name.endswith(POSITIONS))}
+    if isinstance(mesh, Mesh):
+        counts = [mesh.count(on) for on in ("points", "cells") if mesh.on in (None, on)]
+        fitting = [part for part, shape in arrays.items() if any(one.count in counts for one in Layout.choices(shape))]
+        if not fitting:
+            raise ValueError(f"{name}_mesh is a {mesh}, which fits no part of the {name}.")
+        mesh = dict.fromkeys(fitting, mesh)
+    places = places_of(list(mesh), list(arrays), f"For {name}_mesh, the {name}") if mesh else []
+    meshes = {list(arrays)[place]: one for place, one in zip(places, mesh.values(), strict=True)}
+    for part, one in meshes.items():
+        one.layout(arrays[part], f"The {name} {part!r}")
+    return meshes or None
 
 
-def pack_meshes(meshes: Mapping[str, Mesh | None]) -> tuple[dict[str, Tensor], dict[str, Any]]:
+def pack_meshes(meshes: Mapping[str, Meshes | None]) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """Named meshes as tensors and plain values, for a file."""
     tensors, info = dict[str, Tensor](), dict[str, Any]()
     for name, mesh in meshes.items():
-        if mesh is not None:
+        if isinstance(mesh, Mapping):
+            # A part's name may hold any character, so its tensors go by its place.
+            own, about = pack_meshes({str(place): one for place, one in enumerate(mesh.values())})
+            tensors, info[name] = tensors | with_prefix(name, own), {"parts": list(mesh), "meshes": about}
+        elif mesh is not None:
             cells = {kind: torch.from_numpy(block) for kind, block in mesh.blocks.items()}
             if (np.diff(mesh._numbers) != 1).any():
                 cells["numbers"] = torch.from_numpy(mesh._numbers)
@@ -272,11 +302,15 @@ def pack_meshes(meshes: Mapping[str, Mesh | None]) -> tuple[dict[str, Tensor], d
     return tensors, info
 
 
-def unpack_meshes(tensors: Mapping[str, Tensor], info: Mapping[str, Any]) -> dict[str, Mesh]:
+def unpack_meshes(tensors: Mapping[str, Tensor], info: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `pack_meshes`."""
-    meshes = {}
+    meshes = dict[str, Any]()
     for name, about in info.items():
         own = under_prefix(name, tensors)
+        if "parts" in about:
+            by_place = unpack_meshes(own, about["meshes"])
+            meshes[name] = {part: by_place[str(place)] for place, part in enumerate(about["parts"])}
+            continue
         blocks = {kind: own[kind].cpu().numpy() for kind in about["kinds"]}
         cells = in_order(blocks, own["numbers"].cpu().numpy()) if "numbers" in own else blocks or None
         meshes[name] = mesh = Mesh(own["points"], cells, on=about["on"], labels=about["labels"])

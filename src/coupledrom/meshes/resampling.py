@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from coupledrom.meshes.layout import Layout
 from coupledrom.meshes.mesh import Mesh
@@ -29,6 +30,26 @@ class Resampling(nn.Module):
 
         found = stencils(old, source.on, new, target.on, names)
         return Resampling(source, target, *(torch.tensor(part).T.contiguous() for part in found))
+
+    @staticmethod
+    def picking(source: Layout, target: Layout, indices: Tensor | None = None) -> "Resampling":
+        """That which copies to each new node the old one of `indices`, (1, new nodes), by default its own."""
+        indices = torch.arange(source.count)[None] if indices is None else indices
+        return Resampling(source, target, indices, torch.ones(indices.shape, dtype=torch.float64))
+
+    @staticmethod
+    def joined(blocks: "list[tuple[slice, Resampling]]", size: int) -> "Resampling":
+        """One on flat vectors of `size`, which gives what each of the `blocks` makes of its place, end to end."""
+        terms, indices, weights = max(len(one.indices) for _, one in blocks), [], []
+        for place, one in blocks:
+            old, room = (
+                one.source.split(torch.arange(place.start, place.stop)[None])[0].flatten(1),
+                terms - len(one.indices),
+            )
+            indices.append(one.target.join(old[:, pad(one.indices, (0, 0, 0, room))].transpose(0, 1)))
+            weights.append(one.target.join(pad(one.weights, (0, 0, 0, room))[:, None].expand(-1, len(old), -1)))
+        joined = torch.cat(indices, 1)
+        return Resampling(Layout((), (size,), ()), Layout((), (joined.shape[1],), ()), joined, torch.cat(weights, 1))
 
     def forward(self, rows: Tensor) -> Tensor:
         values = self.source.split(rows).flatten(2)

@@ -7,13 +7,14 @@ that differ by rounding.
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import astuple
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, no_grad
 
 from coupledrom._arrays import ArrayLike, as_choice, as_tensor
 from coupledrom._blocks import BLOCK, CACHE, RESIDENT, block_size
+from coupledrom._parts import Parts
 from coupledrom._warnings import warn
 from coupledrom.models.base import Check, Linearization, Model, Traits
 from coupledrom.models.calling import JAX_REMEDY, Caller
@@ -21,6 +22,7 @@ from coupledrom.models.checks import DerivativeError, as_step, difference_steps,
 from coupledrom.models.contents import uses_jax
 from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, FiniteDifferenceCheck
 from coupledrom.models.failures import raising
+from coupledrom.models.packing import Packing
 from coupledrom.models.selection import Selection
 from coupledrom.models.tape import Route, Size, Tape
 
@@ -60,10 +62,21 @@ class TorchModel(Model):
         self._size: Size | None = None
         self._changed, self._given_step = False, as_step(difference_step)
 
+    def with_parts(self, parts: Parts | None, packing: Packing) -> Model:
+        return self._calling(Caller(self._caller.function, self._caller.batched, parts, packing))
+
+    @property
+    def packing(self) -> Packing:
+        return self._caller.packing
+
     def selecting(self, selection: Selection) -> Model:
+        model = self._calling(Caller(self._caller.function, self._caller.batched, self._caller.parts, self.packing))
+        model._caller.selection = selection
+        return model
+
+    def _calling(self, caller: Caller) -> Self:
         model = copy.copy(self)
-        model._caller = Caller(self._caller.function, self._caller.batched)
-        model._caller.selection, model._routes, model._steps, model._size = selection, None, None, None
+        model._caller, model._routes, model._steps, model._size = caller, None, None, None
         return model
 
     def connect(self, x: Tensor) -> int | None:

@@ -12,10 +12,12 @@ from torch import Tensor
 
 from coupledrom._arrays import as_tensor
 from coupledrom._linalg import identity
+from coupledrom._parts import Parts
 from coupledrom._results import Counts
 from coupledrom.meshes import Mesh
 from coupledrom.models.meter import charge
 from coupledrom.models.nesting import differentiable, wants_gradient
+from coupledrom.models.packing import Packing
 from coupledrom.models.selection import Selection
 
 # The runs that one product costs: by autograd or a solve of its own, and with a factorisation that is already made.
@@ -156,6 +158,15 @@ class Model(ABC):
     ) -> "Model":
         """The model for inputs of `shape`, where the entries of an input and of an output have these names."""
         return self
+
+    def with_parts(self, parts: Parts | None, packing: Packing) -> "Model":
+        """The model for inputs with these `parts`, whose outputs go through `packing`. Yours gets flat inputs."""
+        return self
+
+    @property
+    def packing(self) -> Packing:
+        """That of its outputs."""
+        return Packing()
 
     def selecting(self, selection: Selection) -> "Model":
         """The model with only some of its outputs, flat."""

@@ -1,20 +1,24 @@
 """Calling a user's torch function safely: in the dtype and batching it expects, on copies, in eval mode."""
 
 import copy
+import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_tensor
+from coupledrom._parts import Label, Misfit, Parts
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models.contents import holds_tensor, modules_in, uses_jax
 from coupledrom.models.failures import FailedRun, fail_run, is_fatal, lacks_memory, raising
 from coupledrom.models.meter import charge
+from coupledrom.models.packing import Packing
 from coupledrom.models.selection import Selection
 
 # torchdiffeq gives up by failing an assertion.
@@ -50,10 +54,18 @@ class Caller:
             (batches of one).
         limit: The most rows a call should get, or None.
         selection: The outputs to keep, if not all.
+        parts: Those of an input, if the function takes a dict.
+        packing: That of the outputs.
     """
 
-    def __init__(self, function: Callable[..., Any], batched: bool | None) -> None:
-        self.function, self.batched = function, batched
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        batched: bool | None,
+        parts: Parts | None = None,
+        packing: Packing | None = None,
+    ) -> None:
+        self.function, self.batched, self.parts, self.packing = function, batched, parts, packing or Packing()
         self.modules = modules_in(function)
         weights = [t for module in self.modules for t in (*module.parameters(), *module.buffers())]
         first = next((weight for weight in weights if weight.is_floating_point()), None)
@@ -121,15 +133,14 @@ class Caller:
         charge(Counts(values=len(x) * (style in ("batch", "vmap"))))
         given = x.to(self._device or x.device, self.dtype)
         with self.eval_mode():
-            # The clones protect the samples from code that works in place.
             if style == "batch":
-                y = _as_output(self.function(given.clone()))
+                y = self._call(given)
             elif style == "vmap":
-                y = torch.vmap(lambda row: self.function(row.clone()))(given)
+                y = torch.vmap(partial(self._call, alone=True))(given)
             elif style == "loop":
-                y = torch.stack(self._one_by_one(given))
+                y = torch.stack(self._one_by_one(given, alone=True))
             else:
-                y = torch.cat(self._one_by_one(given[:, None]))
+                y = torch.cat(self._one_by_one(given[:, None], alone=False))
         if y.ndim == 0 or len(y) != len(x):
             raise ValueError(f"The model returned shape {tuple(y.shape)} for {len(x)} inputs, not a row each.")
         y = y[:, None] if y.ndim == 1 else y
@@ -137,31 +148,67 @@ class Caller:
         self.output_dtype, self._output_shape = y.dtype, tuple(y.shape[1:])
         return y.to(x.device, torch.float64)
 
-    def _one_by_one(self, rows: Tensor) -> list[Tensor]:
+    def _call(self, x: Tensor, alone: bool = False) -> Tensor:
+        """The outputs at a batch, or at one input `alone`."""
+        # The clone protects the samples from code that works in place.
+        given: Any = x.clone()
+        if self.parts is not None:
+            given = self.parts.for_run(given) if alone else batch_by_part(self.parts, given)
+        output = self.function(given)
+        if isinstance(output, Mapping) or self.packing.takes(output):
+            return self.packing.run(output) if alone else self.packing.batch(output, len(x))
+        return _as_output(output)
+
+    def _one_by_one(self, rows: Tensor, alone: bool) -> list[Tensor]:
         outputs = []
         for row in rows:
             charge(Counts(values=1))
-            outputs.append(_as_output(self.function(row.clone())))
+            outputs.append(self._call(row, alone))
             self._ran = max(self._ran, len(outputs))
-        return outputs
+        # A run that failed may not have known the shape of an output.
+        shape = max((one.shape for one in outputs), key=math.prod)
+        return [one.expand(shape) if one.numel() == 1 < math.prod(shape) and one.isnan() else one for one in outputs]
 
     def _choose_style(self, x: Tensor) -> None:
+        # The wrong way of calling a function may give other parts, so each style starts from those known before.
+        known, found, misfits = self.packing.parts, dict[str | None, Parts | None](), dict[str, Misfit]()
+
         def attempt(style: str, rows: Tensor) -> Tensor | Exception:
-            self.style, self._output_shape = style, None
+            self.style, self._output_shape, self.packing.parts = style, None, known
             try:
                 with _undone_on_failure(self.modules):
-                    return self(rows)
+                    y, found[style] = self(rows), self.packing.parts
+                return y
+            except Misfit as error:
+                return misfits.setdefault(style, error)
             except Exception as error:
-                # The wrong way of calling a function may broadcast to any size.
+                # It may also broadcast to any size.
                 if is_fatal(error) and (isinstance(error, MemoryError) or not lacks_memory(error)):
                     raise
                 return error
 
+        try:
+            self._try_styles(x, attempt)
+        except _Unsuitable:
+            if misfits:
+                raise misfits.get("loop") or next(iter(misfits.values())) from None
+            raise
+        finally:
+            self.packing.parts = found.get(self.style, known)
+
+    def _try_styles(self, x: Tensor, attempt: Callable[[str, Tensor], Tensor | Exception]) -> None:
         together = attempt("batch", x) if self.batched is not False else None
         if isinstance(together, Tensor):
             self._require_repeatable(x, together)
             if self.batched:
                 return
+            # Arithmetic works on an index as it does on a label that is a number.
+            for part in (one for one in self.parts or () if not all(isinstance(label, str) for label in one.labels)):
+                if isinstance(alone := attempt("loop", x), Tensor) and _gap(together, alone) > SOLVER_TOLERANCE:
+                    raise Misfit(
+                        f"The model runs both on the labels of {part.name!r} and on their indices. Say which it "
+                        "takes: TorchModel(model, batched=False) gets labels, and batched=True indices."
+                    )
             apart = attempt("rows", x)
             if not isinstance(apart, Tensor):
                 apart = attempt("loop", x)  # A function that squeezes its result fails on a batch of one.
@@ -180,7 +227,7 @@ class Caller:
                         "The model's answer for one input changes with the rest of the batch, so it is called "
                         "on one input at a time. If it is meant for batches, look for a sum over axis 0."
                     )
-                vectorised = attempt("vmap", x) if style == "loop" else None
+                vectorised = attempt("vmap", x) if style == "loop" and self._allows_vmap else None
                 fast = isinstance(vectorised, Tensor) and _gap(apart, vectorised) <= self._rounding
                 self.style, self.limit = ("vmap", None) if fast else (style, 1)
                 return
@@ -205,6 +252,10 @@ class Caller:
             )
 
     @property
+    def _allows_vmap(self) -> bool:
+        return not (self.packing.has_fields or (self.parts is not None and self.parts.discrete.any()))
+
+    @property
     def _rounding(self) -> float:
         return 1e-11 if self.dtype == self.output_dtype == torch.float64 else 1e-5
 
@@ -223,6 +274,33 @@ class Caller:
                 self._users -= 1
                 while self._switched and not self._users:
                     self._switched.pop().training = True
+
+
+def batch_by_part(parts: Parts, x: Tensor) -> dict[str, Tensor]:
+    """A batch of flat inputs as a torch function gets it."""
+    values = parts.split(x)
+    for part in (part for part in parts if part.labels):
+        values[part.name] = Tensor._make_subclass(_Indices, values[part.name])
+        values[part.name].labels = part.labels
+    return values
+
+
+class _Indices(Tensor):
+    """Those of a choice. A plain tensor never equals a label, so a solver for one run would silently go wrong."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    labels: tuple[Label, ...]
+
+    def __eq__(self, other: object) -> Tensor:  # type: ignore[override]
+        if isinstance(other, str):
+            other = self.labels.index(other) if other in self.labels else -1
+        return torch.eq(self, other)  # type: ignore[call-overload]
+
+    def __ne__(self, other: object) -> Tensor:  # type: ignore[override]
+        return ~(self == other)
+
+    def __hash__(self) -> int:
+        raise TypeError("a batch of a Choice holds indices, which are no keys of a dict")
 
 
 class _Unsuitable(Exception):
@@ -249,8 +327,8 @@ def _undone_on_failure(modules: list[torch.nn.Module]) -> Iterator[None]:
 
 
 def _as_output(result: Any) -> Tensor:
-    if isinstance(result, tuple | dict) or result is None:
-        raise ValueError(f"it returned a {type(result).__name__} (join several outputs with torch.cat)")
+    if isinstance(result, tuple) or result is None:
+        raise ValueError(f"it returned a {type(result).__name__} (give several outputs as a dict)")
     if isinstance(result, list) and result and all(isinstance(entry, Tensor) for entry in result):
         result = torch.stack(result)
     if isinstance(result, Tensor) and not result.is_complex():

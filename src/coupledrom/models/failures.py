@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import torch
 
+from coupledrom._parts import Misfit
 from coupledrom._warnings import ReliabilityWarning
 from coupledrom.models.meter import OverBudget
 
@@ -18,6 +19,7 @@ _EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENFILE, errno.ENOM
 _NO_MEMORY = ("can't allocate memory", "out of memory", "not enough memory", "std::bad_alloc", "calculation overflowed")
 # So many outputs show whether they have a usual shape.
 ENOUGH_SHAPES = 10
+OWN_NODES = "If the nodes differ from run to run, give each as coupledrom.Field(points, values)."
 
 
 class Unavailable(ValueError):
@@ -82,7 +84,7 @@ def fail_run(error: Exception, usual: bool = False) -> None:
 def is_fatal(error: Exception) -> bool:
     """Whether `error` is about the machine or the set-up, and would end every other run too."""
     exhausted = isinstance(error, OSError) and error.errno in _EXHAUSTED
-    kinds = Unavailable | OverBudget | ConnectionError | ReliabilityWarning
+    kinds = Unavailable | Misfit | OverBudget | ConnectionError | ReliabilityWarning
     return exhausted or lacks_memory(error) or isinstance(error, kinds)
 
 
@@ -103,9 +105,13 @@ def usual_shape(counts: Counter[torch.Size], *, so_far: bool = False) -> torch.S
     """The shape of most outputs, from how many have each. The others are failed runs. More may come if `so_far`."""
     shape, count = counts.most_common(1)[0]
     if 2 * count <= counts.total() >= ENOUGH_SHAPES * so_far:
-        raise ValueError(f"The model's outputs change shape between calls: {sorted(map(tuple, counts))[:8]}.")
+        raise ValueError(
+            f"The model's outputs change shape between calls: {sorted(map(tuple, counts))[:8]}. {OWN_NODES}"
+        )
     for other in counts.keys() - {shape} if 2 * count > counts.total() else ():
-        note_failure(f"this: its outputs have the shape {tuple(other)}, and those of most runs {tuple(shape)}.")
+        note_failure(
+            f"this: its outputs have the shape {tuple(other)}, and those of most runs {tuple(shape)}. {OWN_NODES}"
+        )
     return shape
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_choice, as_tensor
+from coupledrom._parts import Parts
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models.base import Check, Linearization, Model, Traits
@@ -18,6 +19,7 @@ from coupledrom.models.checks import difference_steps, require
 from coupledrom.models.differences import DifferenceLinearization, FiniteDifferenceCheck
 from coupledrom.models.failures import Unavailable, fail_run, in_words, is_fatal, raising
 from coupledrom.models.meter import charge
+from coupledrom.models.packing import Packing
 from coupledrom.models.selection import Selection
 
 # Every new shape is compiled anew. So rows and directions go in blocks of these sizes, and none is padded.
@@ -32,7 +34,8 @@ class JaxModel(Model):
     does at `max_steps`, has failed, and the others go on.
 
     Args:
-        function: Maps an array of the prior's shape to an array.
+        function: Maps an array of the prior's shape, or the dict of a `Joint`, to an array or a dict. It gets a
+            `Choice` as its index.
         dtype: "float32" or "float64". By default, what JAX is set to now. That setting is left as it is.
     """
 
@@ -45,7 +48,7 @@ class JaxModel(Model):
             raise ValueError(f"JaxModel takes a function, not a {type(function).__name__}.")
         dtype = jax.dtypes.canonicalize_dtype(float) if dtype is None else dtype
         name = str(dtype).removeprefix("torch.") if isinstance(dtype, str | torch.dtype) else np.dtype(dtype).name
-        self._function = _Compiled(function, as_choice(name, ("float32", "float64"), "dtype"), None)
+        self._function = _Compiled(function, as_choice(name, ("float32", "float64"), "dtype"), None, None, Packing())
         self._modes: dict[str, bool] | None = None
         self._steps: Tensor | None = None
 
@@ -56,9 +59,18 @@ class JaxModel(Model):
     def input_dtype(self) -> torch.dtype:
         return torch.float32 if self._function.dtype == "float32" else torch.float64
 
-    def selecting(self, selection: Selection) -> Model:
+    def with_parts(self, parts: Parts | None, packing: Packing) -> Model:
         model = copy.copy(self)
-        model._function = _Compiled(self._function.function, self._function.dtype, selection)
+        model._function = _Compiled(self._function.function, self._function.dtype, None, parts, packing)
+        return model
+
+    @property
+    def packing(self) -> Packing:
+        return self._function.packing
+
+    def selecting(self, selection: Selection) -> Model:
+        model, old = copy.copy(self), self._function
+        model._function = _Compiled(old.function, old.dtype, selection, old.parts, old.packing)
         return model
 
     def connect(self, x: Tensor) -> int | None:
@@ -129,13 +141,21 @@ class JaxModel(Model):
 class _Compiled:
     """A user's `function` under `jit` and `vmap`, between tensors."""
 
-    def __init__(self, function: Callable[[Any], Any], dtype: str, selection: Selection | None) -> None:
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        dtype: str,
+        selection: Selection | None,
+        parts: Parts | None,
+        packing: Packing,
+    ) -> None:
         self.function, self.dtype, self._selection = function, dtype, selection
+        self.parts, self.packing = parts, packing
         self._traced = dict[tuple[str, tuple[int, ...]], Any]()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # What is compiled cannot be sent to another process.
-        return _Compiled, (self.function, self.dtype, self._selection)
+        return _Compiled, (self.function, self.dtype, self._selection, self.parts, self.packing)
 
     def output_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """That for an input of `shape`. Tracing finds it without a run."""
@@ -177,9 +197,11 @@ class _Compiled:
     def _one(self, x: Any) -> Any:
         import jax.numpy as jnp
 
-        result = self.function(x)
-        if isinstance(result, tuple | dict) or jnp.iscomplexobj(y := jnp.atleast_1d(jnp.asarray(result))):
-            raise ValueError("it must return one real array, so join several with jnp.concatenate")
+        result = self.function(x if self.parts is None else self.parts.split(x))
+        if isinstance(result, dict):
+            result = jnp.concatenate([jnp.ravel(jnp.asarray(one)) for one in self.packing.in_order(result)])
+        if isinstance(result, tuple) or jnp.iscomplexobj(y := jnp.atleast_1d(jnp.asarray(result))):
+            raise ValueError("it must return one real array, or a dict of them")
         y = y.astype(x.dtype)
         return y if self._selection is None else y.ravel()[self._selection.kept(y.size).numpy()]
 

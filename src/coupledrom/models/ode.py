@@ -3,7 +3,7 @@
 import bisect
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,15 @@ from torch.autograd import forward_ad
 
 from coupledrom._arrays import ArrayLike, as_choice, as_tensor
 from coupledrom._blocks import RESIDENT, block_size
+from coupledrom._parts import Parts
 from coupledrom._warnings import warn
 from coupledrom.meshes.mesh import Mesh
 from coupledrom.models import ode_steps
 from coupledrom.models.autograd import TorchModel
+from coupledrom.models.base import Model
+from coupledrom.models.calling import Caller, batch_by_part
 from coupledrom.models.ode_steps import ODESolver, Rhs
+from coupledrom.models.packing import Packing
 
 
 class ODEModel(TorchModel):
@@ -25,13 +29,14 @@ class ODEModel(TorchModel):
 
     Args:
         rhs: `rhs(t, u)` if the input is the initial state, `rhs(t, u, x)` if it is parameters, and
-            `rhs(t, u, f)` if it is a forcing, with f its value at t.
+            `rhs(t, u, f)` if it is a forcing, with f its value at t. Under a `Joint`, x and f are dicts, and
+            each part with a first axis over `forcing_times` is a forcing.
         times: Increasing observation times. The output is (n, times, *state), or (n, *state) for a number.
         uncertain: "initial", "parameters" or "forcing".
         initial: The initial state, or a function of x that gives it. By default, x itself.
         forcing_times: When the forcing x, (n, times, ...), is given. It is linear in between.
-        observe: Maps the states at one time, (n, *state), to what is observed of them. The state may be complex, and
-            a complex observation gets a last axis for its two parts.
+        observe: Maps the states at one time, (n, *state), to what is observed of them, or to a dict of that. The
+            state may be complex, and a complex observation gets a last axis for its two parts.
         solver: An `ODESolver`.
 
     >>> decay = ODEModel(lambda t, u, k: -k * u, 1.0, uncertain="parameters", initial=[1.0])
@@ -68,8 +73,17 @@ class ODEModel(TorchModel):
         super().__init__(flow, batched=True)
         self._times, self._forcing_times = observed, knots or []
 
+    def with_parts(self, parts: Parts | None, packing: Packing) -> Model:
+        # The solver needs the flat input, so it is the flow that takes it apart.
+        return self._calling(Caller(replace(self._caller.function, parts=parts), True, None, packing))  # type: ignore[type-var]
+
+    def definition(self) -> Any:
+        return replace(self._caller.function, parts=None)  # type: ignore[type-var]
+
     def input_mesh(self, shape: tuple[int, ...]) -> Mesh | None:
-        return Mesh(self._forcing_times, labels="time") if shape[:1] == (len(self._forcing_times),) else None
+        parts, first = self._caller.function.parts, (len(self._forcing_times),)  # type: ignore[attr-defined]
+        shapes = [part.shape for part in parts] if parts else [shape]
+        return Mesh(self._forcing_times, labels="time") if any(one[:1] == first for one in shapes) else None
 
     def output_mesh(self) -> Mesh | None:
         return Mesh(self._times, labels="time") if len(self._times) > 1 else None
@@ -81,12 +95,13 @@ class _Flow:
     times: list[float]
     single_time: bool
     uncertain: str
-    initial: Tensor | Callable[[Tensor], Tensor] | None
+    initial: Tensor | Callable[[Any], Tensor] | None
     knots: list[float] | None
-    observe: Callable[[Tensor], Tensor] | None
+    observe: Callable[[Tensor], Any] | None
     solver: ODESolver
+    parts: Parts | None = None
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor) -> Any:
         # The solver works on flat, real states. A real start turns complex if the equation is.
         first = self._start(x)
         with torch.no_grad():
@@ -104,12 +119,17 @@ class _Flow:
 
         states = self._states(rhs, lambda x: packed(self._start(x)), x)
         seen = [self.observe(state) if self.observe else state for state in map(unpacked, states)]
+        if isinstance(seen[0], dict):
+            return {name: self._history([one[name] for one in seen]) for name in seen[0]}
+        return self._history(seen)
+
+    def _history(self, seen: list[Tensor]) -> Tensor:
         result = seen[0] if self.single_time else torch.stack(seen, 1)
         return torch.view_as_real(result.resolve_conj()) if result.is_complex() else result
 
     def _start(self, x: Tensor) -> Tensor:
         if not isinstance(self.initial, Tensor):
-            return x if self.initial is None else self.initial(x)
+            return x if self.initial is None else self.initial(batch_by_part(self.parts, x) if self.parts else x)
         state = torch.atleast_1d(self.initial).to(
             x.device, x.dtype.to_complex() if self.initial.is_complex() else x.dtype
         )
@@ -118,7 +138,11 @@ class _Flow:
     def _velocity(self, t: Tensor, u: Tensor, x: Tensor) -> Tensor:
         if self.uncertain == "initial":
             return self.rhs(t, u)
-        return self.rhs(t, u, x if self.knots is None else _interpolate(self.knots, x, t))
+        if self.parts is None:
+            return self.rhs(t, u, x if self.knots is None else _interpolate(self.knots, x, t))
+        given, knots = batch_by_part(self.parts, x), self.knots or []
+        forcings = (part.name for part in self.parts if knots and part.shape[:1] == (len(knots),))
+        return self.rhs(t, u, given | {name: _interpolate(knots, given[name], t) for name in forcings})
 
     def _states(self, rhs: Rhs, start: Callable[[Tensor], Tensor], x: Tensor) -> list[Tensor]:
         """Those at the observation times."""

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_tensor
 from coupledrom._names import by_name
+from coupledrom._parts import Misfit, Parts
 from coupledrom._results import Counts
 from coupledrom.models.base import Check, Linearization, Model, SelectedRows, Traits
 from coupledrom.models.checks import as_step, difference_steps, require
@@ -19,6 +20,7 @@ from coupledrom.models.contents import bytes_in
 from coupledrom.models.differences import DOUBTFUL, DifferenceLinearization, FiniteDifferenceCheck
 from coupledrom.models.failures import FailedRun, fail_run, usual_shape
 from coupledrom.models.meter import charge
+from coupledrom.models.packing import Packing
 from coupledrom.models.selection import Selection
 
 _REMEDY = "Check their sign and scale, and that they are taken with respect to the physical input."
@@ -32,7 +34,9 @@ class SolverModel(Model):
     A run that returns NaN or raises an error has failed, and the others go on.
 
     Args:
-        solve: `solve(x)` gives the output. A dict or a Series is matched to the problem's `output_names`.
+        solve: `solve(x)` gives the output: an array, a `Field`, or a dict of either. A dict or a Series is matched to
+            the problem's `output_names`. Under a `Joint`, x is a dict, and so are the directions and the products of
+            the others, which leave the discrete parts out.
         jacobian: `jacobian(x)` gives J, (m, d), dense or sparse.
         tangent: `tangent(x, u)` gives J u, for u in the shape of an input.
         adjoint: `adjoint(x, v)` gives J^T v, for v in the shape of an output.
@@ -69,6 +73,17 @@ class SolverModel(Model):
         self._given_step = as_step(difference_step)
         self._output_names: Sequence[str] | None = None
         self._selection: Selection | None = None
+        self._parts: Parts | None = None
+        self._packing = Packing()
+
+    def with_parts(self, parts: Parts | None, packing: Packing) -> Model:
+        model = copy.copy(self)
+        model._parts, model._packing = parts, packing
+        return model
+
+    @property
+    def packing(self) -> Packing:
+        return self._packing
 
     def with_names(self, shape: tuple[int, ...], inputs: Sequence[str] | None, outputs: Sequence[str] | None) -> Model:
         if outputs is None or self._selection is not None:
@@ -99,10 +114,10 @@ class SolverModel(Model):
                 raise ValueError("The steps of the differences are unset. Go through Problem.linearize.")
             return DifferenceLinearization(self.values, x, y, self._steps)
         if y is not None and not self.keeps_state and self._selection is None:
-            return _SolverLinearization(self._functions, self._blocks, x, y, list(map(_copy, x)), runs=0)
+            return _SolverLinearization(self, x, y, list(map(self._point, x)), runs=0)
         states, outputs = zip(*self._runs(x), strict=True)
         y = _stack_outputs(list(outputs), x)
-        point = _SolverLinearization(self._functions, self._blocks, x, y, list(states), runs=len(x))
+        point = _SolverLinearization(self, x, y, list(states), runs=len(x))
         return point if self._selection is None or y.isnan().all() else SelectedRows(point, self._selection)
 
     def inspect(self, x: Tensor, scale: Tensor) -> Traits:
@@ -163,24 +178,39 @@ class SolverModel(Model):
 
     def _attempt(self, point: Tensor) -> tuple[Any, Tensor] | Exception:
         try:
-            state = self._functions["prepare"](_copy(point)) if "prepare" in self._functions else _copy(point)
-            output = by_name(self._functions["solve"](_fresh(state)), self._output_names, "The solver's output")
+            state = self._functions.get("prepare", _fresh)(self._point(point))
+            output = self._functions["solve"](_fresh(state))
+            if self._packing.takes(output) and (self._packing.names or not self._output_names):
+                return state, self._packed(output)
+            output = by_name(output, self._output_names, "The solver's output")
             # A copy, since many solvers write every answer into the same buffer.
             return state, torch.atleast_1d(as_tensor(output, "The solver's output", finite=False)).clone()
         except Exception as error:
             return error
+
+    def _packed(self, output: Any) -> Tensor:
+        row = self._packing.run(output)
+        if self._offered and self._packing.has_fields:
+            raise Misfit(f"A Field has no derivatives here, so leave out the solver's {self._offered[0]}.")
+        return row
+
+    def _point(self, point: Tensor) -> Any:
+        """One input as the user's functions take it."""
+        return _copy(point) if self._parts is None else _ByPart(self._parts.for_run(_copy(point)))
+
+    def _direction(self, u: np.ndarray) -> Any:
+        """The same for a direction among the inputs."""
+        return u if self._parts is None else self._parts.directions(u)
 
     def _selected(self, y: Tensor) -> Tensor:
         return y if self._selection is None or y.isnan().all() else self._selection.of(y)
 
 
 class _SolverLinearization(Linearization):
-    def __init__(
-        self, functions: dict[str, Any], blocks: bool, x: Tensor, y: Tensor, states: list[Any], runs: int
-    ) -> None:
+    def __init__(self, model: SolverModel, x: Tensor, y: Tensor, states: list[Any], runs: int) -> None:
         super().__init__(x, y, runs=runs, nbytes=bytes_in(states))
-        self._functions, self._blocks, self._states = functions, blocks, states
-        self.has_jvp, self.has_vjp = "tangent" in functions, "adjoint" in functions
+        self._model, self._functions, self._blocks, self._states = model, model._functions, model._blocks, states
+        self.has_jvp, self.has_vjp = "tangent" in self._functions, "adjoint" in self._functions
         self._input_shape, self._output_shape = tuple(x.shape[1:]), tuple(y.shape[1:])
 
     def _tangents(self, u: Tensor) -> Tensor:
@@ -202,13 +232,15 @@ class _SolverLinearization(Linearization):
     def _products(self, name: str, directions: Tensor, given: tuple[int, ...], wanted: tuple[int, ...]) -> Tensor:
         k, size = directions.shape[1], math.prod(wanted)
         products = self.x.new_full((len(self.x), k, size), torch.nan)
+        outputs = self._model.packing.parts
+        by_part = self._model._direction if name == "tangent" else outputs.directions if outputs else _fresh
         for row, state in self._solved():
             block = _copy(directions[row]).reshape(k, *given)
             if self._blocks:
-                products[row] = self._call(name, (state, block), (k, size), (k, *wanted))
+                products[row] = self._call(name, (state, by_part(block)), (k, size), (k, *wanted))
             else:
                 for index, direction in enumerate(block):
-                    products[row, index] = self._call(name, (state, direction), (size,), wanted)
+                    products[row, index] = self._call(name, (state, by_part(direction)), (size,), wanted)
         return products
 
     def _call(self, name: str, arguments: tuple[Any, ...], flat: tuple[int, ...], shaped: tuple[int, ...]) -> Tensor:
@@ -218,7 +250,12 @@ class _SolverLinearization(Linearization):
             fail_run(error)
             return self.x.new_full(flat, torch.nan)
         result = result.toarray() if hasattr(result, "toarray") else result
-        tensor = as_tensor(result, f"The result of {name}", finite=False)
+        what, inputs, outputs = f"The result of {name}", self._model._parts, self._model.packing.parts
+        if name == "tangent":
+            result = outputs.pack(result, what) if outputs and isinstance(result, Mapping) else result
+        elif inputs is not None:
+            result = inputs.slopes(result, what)
+        tensor = as_tensor(result, what, finite=False)
         if tensor.squeeze().shape not in [tuple(size for size in shape if size != 1) for shape in (flat, shaped)]:
             raise ValueError(f"{name} returned shape {tuple(tensor.shape)}, where {shaped} is needed.")
         return tensor.reshape(flat)
@@ -227,12 +264,18 @@ class _SolverLinearization(Linearization):
         return [(row, state) for row, state in enumerate(self._states) if state is not _FAILED]
 
 
+class _ByPart(dict[str, Any]):
+    """An input, as opposed to a dict that `prepare` has made."""
+
+
 def _copy(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy().copy()
 
 
 def _fresh(state: Any) -> Any:
     # Legacy code often overwrites its argument.
+    if isinstance(state, _ByPart):
+        return _ByPart({name: _fresh(one) for name, one in state.items()})
     return state.copy() if isinstance(state, np.ndarray) else state
 
 

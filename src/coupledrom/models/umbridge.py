@@ -9,6 +9,7 @@ from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_positive
 from coupledrom._waiting import first_done, result_of
@@ -32,8 +33,8 @@ class _Unreachable(RemoteModelError, Unavailable):
 class UMBridgeModel(SolverModel):
     """A model on a UM-Bridge server. It uses the gradient and the Jacobian action where they are offered.
 
-    Several input or output vectors are joined, in order, into one. A run that gets NaN, an error or no answer in time
-    has failed, and the others go on.
+    Several input or output vectors are joined, in order, into one. The parts of a `Joint` fill them in their order,
+    with a `Choice` as its index. A run that gets NaN, an error or no answer in time has failed, and the others go on.
 
     Args:
         url: The server, such as "http://localhost:4242".
@@ -59,6 +60,12 @@ class UMBridgeModel(SolverModel):
             adjoint=client.adjoint if client.remote.supports_gradient() else None,
             difference_step=difference_step,
         )
+
+    def _point(self, point: Tensor) -> Any:
+        return self._direction(point.detach().cpu().numpy())
+
+    def _direction(self, u: np.ndarray) -> Any:
+        return u if self._parts is None else self._parts.compact(u)
 
     def definition(self) -> Any:
         # The address is left out, since a restarted server often has a new one.

@@ -10,15 +10,18 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_count, as_names, ordinary_mode, require_memory
-from coupledrom._linalg import EPS, column_space
+from coupledrom._blocks import RESIDENT, block_size
+from coupledrom._linalg import EPS, column_space, orthonormal
 from coupledrom._names import key, labels_of
-from coupledrom._random import standard_normal
+from coupledrom._parts import Parts
+from coupledrom._random import random_stream, standard_normal
 from coupledrom.priors.draws import normal_blocks
 from coupledrom.priors.encoder import Encoder
-from coupledrom.priors.factors import DiagonalFactor, Factor
+from coupledrom.priors.factors import DiagonalFactor, Factor, reciprocal
 
 # A Gaussian input lies this many deviations from its mean twice in a billion draws.
 FAR = 6.0
+MOST_MODES = 256
 
 
 class Prior:
@@ -33,7 +36,7 @@ class Prior:
         cramer_rao: The constant c of the lower bound, or 0 where there is none.
         certified: Whether both constants are proven for every subspace.
         affine: Whether x = mean + L z.
-        normal: Whether z is standard normal.
+        normal: Whether z is standard normal, but for any discrete inputs.
     """
 
     poincare: float = 1.0
@@ -41,6 +44,9 @@ class Prior:
     certified: bool = True
     affine: bool = True
     normal: bool = True
+    parts: Parts | None = None
+    # Whether it was guessed from stored runs.
+    is_fitted: bool = False
 
     def __init__(self, mean: Tensor, factor: Factor, names: Sequence[str] | None) -> None:
         if mean.numel() == 0 or factor.rank == 0:
@@ -67,11 +73,43 @@ class Prior:
             x[start : start + len(block)] = self.from_normal(block.to(x.device))[: n - start]
         return x.reshape(n, *self.shape)
 
+    def draws(self, n: int, seed: int = 0, method: str = "random") -> Tensor:
+        """The same as one tensor, even if the input has parts."""
+        return self.sample(n, seed, method)
+
     @cached_property
     def std(self) -> Tensor:
         """The deviation of each input, (d,)."""
         with ordinary_mode():
             return self.factor.diagonal().sqrt()
+
+    @cached_property
+    def leading_modes(self) -> tuple[Tensor, Tensor]:
+        """Those of the standardised inputs, (k, d), and their variances, by subspace iteration."""
+        with ordinary_mode():
+            scales, factor = reciprocal(self.std), self.factor
+            count = block_size(self.dim, RESIDENT // 8, most=min(self.dim, MOST_MODES))
+            rows = standard_normal(random_stream(0, "modes"), count, self.dim, like=scales)
+            for _ in range(2):
+                rows = factor.apply_transpose(orthonormal((factor.apply(rows) * scales).T).T * scales)
+            _, roots, modes = torch.linalg.svd(factor.apply(orthonormal(rows.T).T) * scales, full_matrices=False)
+            return modes, roots.square()
+
+    @property
+    def discrete(self) -> Tensor:
+        """Whether each entry belongs to an integer or a choice, (d,)."""
+        mask = torch.zeros(self.dim, dtype=torch.bool) if self.parts is None else self.parts.discrete
+        return mask.to(self.mean.device)
+
+    @property
+    def smooth_std(self) -> Tensor:
+        """`std`, with 0 for those. No finite difference may move them."""
+        return self.std * ~self.discrete
+
+    @property
+    def level_directions(self) -> Tensor:
+        """An orthonormal basis, (d, k), of the space in which their z lies."""
+        return self.mean.new_empty(self.dim, 0)
 
     @property
     def independent(self) -> bool:
@@ -86,6 +124,20 @@ class Prior:
     def bounded(self) -> Tensor:
         """Whether each input has both a least and a greatest value, (d,)."""
         return torch.zeros_like(self.std, dtype=torch.bool)
+
+    def entrywise(self, x: Tensor) -> Tensor:
+        """The first step of `whiten`, which acts on each input alone: x - mean, or its normal score."""
+        return x - self.mean.flatten() if self.affine else self.whiten(x)
+
+    @property
+    def entry_std(self) -> Tensor:
+        """The deviation of each of those, (d,)."""
+        return self.std if self.affine else (self.std > 0).to(self.std)
+
+    @property
+    def linear_part(self) -> Factor:
+        """The L for which `entrywise` gives L z."""
+        return self.factor if self.affine else DiagonalFactor(self.entry_std)
 
     def whiten(self, x: Tensor) -> Tensor:
         """The whitened coordinates z of physical inputs."""
@@ -114,13 +166,12 @@ class Prior:
     def subspace_of(self, functionals: Tensor) -> Tensor:
         """An orthonormal basis U such that U^T z says just what `functionals`^T x says. Constants are left out."""
         # Each is judged against its deviation under independent inputs, so that units do not matter.
-        sizes = (self.std[:, None] * functionals).norm(dim=0)
-        return column_space(self.factor.apply_transpose(functionals.T).T, math.sqrt(EPS), sizes)
+        sizes = (self.entry_std[:, None] * functionals).norm(dim=0)
+        return column_space(self.linear_part.apply_transpose(functionals.T).T, math.sqrt(EPS), sizes)
 
     def functionals_of(self, encoder: Encoder) -> Tensor:
         """The matrix F with encoder(x) = F^T z + a constant. Both must be affine, or `encoder` this prior's own."""
-        matrix = encoder.matrix.to(self.mean)
-        return self.factor.apply_transpose(matrix.T).T if self.affine else matrix
+        return self.linear_part.apply_transpose(encoder.matrix.to(self.mean).T).T
 
     def innovations(self, x: Tensor) -> Tensor:
         """For each input, a multiple of the part of it that the other inputs do not explain."""
@@ -165,7 +216,7 @@ class _RawCoordinates(Prior):
     def __init__(self, source: Prior) -> None:
         super().__init__(source.mean, DiagonalFactor(source.mean.new_ones(source.dim)), source.names)
         self.source, self.certified, self.normal = source, source.certified, False
-        self.std = source.std
+        self.std, self.parts = source.std, source.parts
 
     @cached_property
     def poincare(self) -> float:  # type: ignore[override]

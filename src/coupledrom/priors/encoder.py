@@ -34,18 +34,29 @@ class Encoder(nn.Module):
 
     Args:
         mean: The centre of the prior, (d,).
-        matrix: L^-T U, or U itself when there are knots. (d, r).
+        matrix: Takes the result of `entrywise` to U^T z, (d, r).
         knots: For a nonlinear whitening, x - mean at even steps of z, (d, KNOT_STEPS + 1).
+        knotted: The indices of the inputs that have knots, if not all do.
     """
 
     matrix: Tensor
     knots: Tensor | None
+    knotted: Tensor | None
 
-    def __init__(self, mean: Tensor, matrix: Tensor, knots: Tensor | None = None) -> None:
+    def __init__(
+        self, mean: Tensor, matrix: Tensor, knots: Tensor | None = None, knotted: Tensor | None = None
+    ) -> None:
         super().__init__()
         self.mean = Offset(mean)
         self.register_buffer("matrix", matrix.contiguous())
         self.register_buffer("knots", knots)
+        self.register_buffer("knotted", knotted)
+
+    @property
+    def is_knotted(self) -> Tensor:
+        """Whether each input is mapped to its normal score, (d,)."""
+        mask = torch.zeros_like(self.mean.high, dtype=torch.bool)
+        return mask.fill_(self.knots is not None) if self.knotted is None else mask.index_fill_(0, self.knotted, True)
 
     def forward(self, x: Tensor) -> Tensor:
         entries = self.entrywise(x)
@@ -55,12 +66,15 @@ class Encoder(nn.Module):
         """The part of the map before `matrix`, which acts on each input alone. It is in `dtype` past the offset."""
         centred = self.mean.subtract_from(x)
         centred = centred if dtype is None else centred.to(dtype)
-        return centred if self.knots is None else _invert_table(self.knots, centred)
+        if self.knots is None or self.knotted is None:
+            return centred if self.knots is None else _invert_table(self.knots, centred)
+        scores = _invert_table(self.knots, centred.index_select(-1, self.knotted))
+        return centred.scatter(-1, self.knotted.expand_as(scores), scores)
 
     @staticmethod
     def from_state(state: dict[str, Tensor]) -> "Encoder":
         """The encoder that has this `state_dict()`."""
-        encoder = Encoder(state["mean.high"], state["matrix"], state.get("knots"))
+        encoder = Encoder(state["mean.high"], state["matrix"], state.get("knots"), state.get("knotted"))
         encoder.load_state_dict(state)
         return encoder
 

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -75,33 +76,75 @@ class ModalFactor(Factor):
 
     The root is taken of the correlation matrix, so inputs in very different units lose no digits. A
     symmetric root does not depend on the signs of the modes, and keeps each z_i beside its x_i.
+
+    A `floor` is the root along every direction outside Q.
     """
 
-    def __init__(self, scale: Tensor, modes: Tensor, roots: Tensor) -> None:
-        self.scale, self.modes, self.roots, self.rank = scale, modes, roots, len(roots)
+    def __init__(self, scale: Tensor, modes: Tensor, roots: Tensor, floor: float = 0.0) -> None:
+        self.scale, self.modes, self.roots, self.floor = scale, modes, roots, floor
+        self.rank = int((scale > 0).sum()) if floor else len(roots)
         self._inverse = reciprocal(scale)
 
     def apply(self, z: Tensor) -> Tensor:
-        return self._filter(z, self.roots) * self.scale
+        return self._filter(z, 1) * self.scale
 
     def apply_transpose(self, x: Tensor) -> Tensor:
-        return self._filter(x * self.scale, self.roots)
+        return self._filter(x * self.scale, 1)
 
     def solve(self, x: Tensor) -> Tensor:
-        return self._filter(x * self._inverse, 1 / self.roots)
+        return self._filter(x * self._inverse, -1)
 
     def solve_transpose(self, z: Tensor) -> Tensor:
-        return self._filter(z, 1 / self.roots) * self._inverse
+        return self._filter(z, -1) * self._inverse
 
     def diagonal(self) -> Tensor:
         return self.scale.square()
 
     def extreme_eigenvalues(self) -> tuple[float, float]:
         values = torch.linalg.svdvals(self.scale[:, None] * self.modes * self.roots).square()
-        return float(values[-1]) if self.rank == len(self.scale) else 0.0, float(values[0])
+        least = float(values[-1]) if len(self.roots) == len(self.scale) else float(self.floor * self.scale.min()) ** 2
+        return least, float(values[0] + (self.floor * self.scale.max()) ** 2)
 
-    def _filter(self, vectors: Tensor, gains: Tensor) -> Tensor:
-        return ((vectors @ self.modes) * gains) @ self.modes.T
+    def _filter(self, vectors: Tensor, power: int) -> Tensor:
+        rest = self.floor and self.floor**power
+        within = ((vectors @ self.modes) * (self.roots**power - rest)) @ self.modes.T
+        return within.add_(vectors, alpha=rest) if rest else within
+
+
+class BlockFactor(Factor):
+    """L = B `inner`. B has the factor of each of the `blocks` on its entries and its device, and is 1 elsewhere.
+
+    `inner` must leave the variances as they are.
+    """
+
+    def __init__(self, blocks: list[tuple[Any, Factor, torch.device]], size: int, inner: Factor | None = None) -> None:
+        self._blocks, self._inner, self.rank = blocks, inner, size
+
+    def apply(self, z: Tensor) -> Tensor:
+        return self._by_block("apply", self._inner.apply(z) if self._inner else z)
+
+    def apply_transpose(self, x: Tensor) -> Tensor:
+        z = self._by_block("apply_transpose", x)
+        return self._inner.apply_transpose(z) if self._inner else z
+
+    def solve(self, x: Tensor) -> Tensor:
+        z = self._by_block("solve", x)
+        return self._inner.solve(z) if self._inner else z
+
+    def solve_transpose(self, z: Tensor) -> Tensor:
+        return self._by_block("solve_transpose", self._inner.solve_transpose(z) if self._inner else z)
+
+    def diagonal(self) -> Tensor:
+        return torch.cat([factor.diagonal().to(self._blocks[0][2]) for _, factor, _ in self._blocks])
+
+    def extreme_eigenvalues(self) -> tuple[float, float]:
+        raise ValueError("The parts of a Joint have units of their own, so it must be whitened.")
+
+    def _by_block(self, method: str, vectors: Tensor) -> Tensor:
+        result = vectors.clone() if self._blocks else vectors
+        for place, factor, device in self._blocks:
+            result[..., place] = getattr(factor, method)(vectors[..., place].to(device)).to(result)
+        return result
 
 
 def reciprocal(values: Tensor) -> Tensor:

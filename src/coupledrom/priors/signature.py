@@ -24,12 +24,12 @@ class PriorSignature:
     @staticmethod
     def of(prior: Prior, seed: int = 0, method: str = "random") -> "PriorSignature":
         """That of `prior`."""
-        return PriorSignature(prior.sample(DRAWS, seed, method), seed, method)
+        return PriorSignature(prior.draws(DRAWS, seed, method), seed, method)
 
     def matches(self, prior: Prior) -> bool:
         """Whether `prior` gives the same draws, as far as different machines can."""
         if self.draws[0].numel() != prior.dim:
             return False
-        found = prior.sample(len(self.draws), self.seed, self.method).flatten(1)
+        found = prior.draws(len(self.draws), self.seed, self.method).flatten(1)
         gap = (found - self.draws.flatten(1).to(found)).abs()
         return bool((gap <= self.resolution * prior.std + 1e-14 * found.abs()).all())

@@ -27,14 +27,16 @@ def output_pca(operator: JacobianOperator, rank: int) -> Tensor:
 def input_pca(operator: JacobianOperator, rank: int) -> Tensor:
     """The whitened basis that reads the principal components of the physical inputs."""
     x, centre, rows = operator.x, operator.x.mean(0), operator.value_rows
-    chunks = rows.split(block_size(operator.d))
-    axes = operator.solver.principal_axes(lambda: (x[part] - centre for part in chunks), (len(rows), operator.d), rank)
+    chunks, real = rows.split(block_size(operator.d)), ~operator.prior.discrete
+    axes = operator.solver.principal_axes(
+        lambda: ((x[part] - centre) * real for part in chunks), (len(rows), operator.d), rank
+    )
     return operator.solver.orthonormal(operator.prior.pull(centre[None], axes.T[None])[0].T)
 
 
 def cca(operator: JacobianOperator, r: int, s: int) -> tuple[Tensor, Tensor]:
     """The span of the leading canonical weights of the inputs, and that of the outputs' loadings."""
-    z, solver = operator.prior.whiten(operator.x[operator.value_rows]), operator.solver
+    z, solver = operator.prior.whiten(operator.x[operator.value_rows]) * ~operator.prior.discrete, operator.solver
     sides = [z - z.mean(0), torch.cat(list(operator.deviations()))]
     (z_left, z_size, z_right), (y_left, y_size, y_right) = (torch.linalg.svd(s, full_matrices=False) for s in sides)
     z_damped, y_damped = ((size.square() + CCA_RIDGE * size[0] ** 2).sqrt() for size in (z_size, y_size))
@@ -89,6 +91,7 @@ def joint_by_probes(operator: JacobianOperator, r: int, s: int, start: Tensor) -
 
 def linear_fit_error(training: JacobianOperator, validation: JacobianOperator, U: Tensor, V: Tensor) -> float:
     """The squared error, on the values of `validation`, of a linear map between the bases."""
+    U = torch.cat([U, training.prior.level_directions], 1)
     features = [part.prior.whiten(part.x[part.value_rows]) @ U for part in (training, validation)]
     outputs = [torch.cat(list(part.deviations())) for part in (training, validation)]
     slopes = torch.linalg.pinv(features[0] - features[0].mean(0)) @ (outputs[0] @ V)

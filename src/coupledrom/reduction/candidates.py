@@ -1,11 +1,11 @@
 """A search at given ranks, and the measurement of its bases on the validation rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from coupledrom._linalg import sums_after
+from coupledrom._linalg import orthonormal, sums_after
 from coupledrom.priors import Prior
 from coupledrom.reduction.alternation import Pair
 from coupledrom.reduction.bounds import Bounds
@@ -57,6 +57,9 @@ def find_candidate(split: Split, held: Held, settings: Settings, r: int, s: int)
 
 def measure(split: Split, held: Held, plan: Plan, pair: Pair) -> Candidate:
     """The residuals of `pair` that the sharp bound needs, at s VJPs a validation row or a few random ones."""
+    if pair.U[discrete := split.whole.prior.discrete].any():
+        # The discrete inputs are kept whole beside U, so it must not spend a column on them.
+        pair = replace(pair, U=torch.zeros_like(pair.U).index_put_((~discrete,), orthonormal(pair.U[~discrete])))
     values = variance_by_direction(split.validation, pair.V)
     differentiated = len(split.validation.rows) > 0
     projection = project(_validation_core(split, held, plan, pair), plan, pair.U, pair.V) if differentiated else None

@@ -74,7 +74,7 @@ def reduce(
 
     Args:
         samples: Runs of the simulator.
-        r: The input rank.
+        r: The input rank. Discrete inputs are kept whole, beside it.
         s: The output rank.
         method: "coupled" minimises the bound from gradients alone, and "sharp" the sharp one. "auto" finds both
             pairs and keeps the one with the lower cross-validated sharp bound. "joint", "pca" and "cca" are
@@ -86,7 +86,7 @@ def reduce(
         input_goal: In place of r: indices of the physical input, or a matrix whose columns span the goal.
         output_goal: In place of s: the same for the output.
         output_norm: Weights, a dense or sparse mass matrix, "mass" for that of the output mesh, or "standardize" to
-            weigh all outputs alike.
+            weigh all outputs alike. Named parts count alike by default, and a dict gives some another weight.
         output_transform: "log" to work with the logarithms of all the outputs, or a mapping such as
             {"pressure": "log"} from some outputs' names or indices. The bounds and errors are then on that scale.
         whiten: With False, work in x - mean, as the paper's raw form does.
@@ -97,6 +97,7 @@ def reduce(
         sweep_tol: Stop once a sweep lowers the bound by less than this share of it.
     """
     require_samples(samples, "reduce")
+    samples = samples.held
     share = float(as_tensor(holdout, "holdout"))
     if not 0 <= share < 1:
         raise ValueError(f"holdout is a share, from 0 to below 1, not {holdout!r}.")
@@ -124,7 +125,7 @@ def reduce(
     estimated = _needs_estimates(samples, as_choice(method, METHODS, "method"), tol, strategy)
     _methods(method, operator, estimated)
     r, s = checked_ranks(r, s, operator)
-    for rank, name, side, size in ((r, "r", "input", operator.d), (s, "s", "output", operator.m)):
+    for rank, name, side, size in ((r, "r", "input", operator.largest_r), (s, "s", "output", operator.m)):
         if rank is None and tol is None and size > 1:
             raise ValueError(f"Give the {side} rank {name}, or tol to have it chosen, or an {side}_goal.")
     if tol is not None:
@@ -178,7 +179,7 @@ def find_reduction(
 def checked_ranks(r: int | None, s: int | None, operator: JacobianOperator) -> tuple[int | None, int | None]:
     """The ranks that are given or that a goal fixes."""
     ranks = []
-    sides = (r, "r", "input", operator.d, operator.fixed_U), (s, "s", "output", operator.m, operator.fixed_V)
+    sides = (r, "r", "input", operator.largest_r, operator.fixed_U), (s, "s", "output", operator.m, operator.fixed_V)
     for rank, name, side, size, goal in sides:
         if goal is not None and rank not in (None, goal.shape[1]):
             raise ValueError(f"{side}_goal fixes {name}={goal.shape[1]}, but {name}={rank} is given. Leave it out.")
@@ -216,7 +217,7 @@ def _methods(method: str, operator: JacobianOperator, estimated: bool) -> tuple[
         return (method,)
     if values_alone:
         return "cca", "pca"
-    if estimated and operator.input_goal is None:
+    if (estimated and operator.input_goal is None) or (operator.largest_r < operator.d and not operator.output_goal):
         return ("sharp",)  # It takes V from the values, which are measured.
     # With a goal, the coupled answer is in closed form, and it alone respects causality exactly.
     return ("coupled",) if operator.input_goal or operator.output_goal else ("sharp", "coupled")

@@ -110,6 +110,10 @@ def estimate_bounds(measured: Measurements) -> Bounds:
         partly = "partly " * bool(torch.isin(operator.rows, operator.probed_rows).any())
         doubts = (*operator.doubts, f"the gradients are {partly}estimated from the values")
         shown = min(max(lower.value, 0.0), sharp.value), sharp.value, max(sharp.value, upper.value)
+    elif prior.discrete.any():
+        # No gradient shows the variance between the levels, so only the sharp bound covers its part outside V.
+        doubts = (*operator.doubts, *contradictions.check_unseen_inputs(operator, lost.sketch, operator.y))
+        shown = min(max(lower.value, 0.0), sharp.value), sharp.value, max(sharp.value, upper.value)
     else:
         breaches = _check_variances(measured, lower, sharp, upper)
         doubts = (*operator.doubts, *breaches, *contradictions.check_unseen_inputs(operator, lost.sketch, operator.y))

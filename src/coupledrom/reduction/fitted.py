@@ -18,6 +18,8 @@ from torch import Tensor
 from coupledrom._blocks import BLOCK, RESIDENT, block_size, evenly_spaced, split_rows
 from coupledrom._linalg import identity, sums_after
 from coupledrom.kernels.mixture import FEW_OUTPUTS, Mixture
+from coupledrom.priors import Joint, Prior
+from coupledrom.priors.factors import reciprocal
 from coupledrom.reduction.baselines import output_pca
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.norm import OutputNorm
@@ -26,6 +28,8 @@ from coupledrom.sampling.probes import Probes
 
 # Past these, the model works on principal components. Those of the inputs may leave out this share of the variance.
 MOST_INPUTS, MOST_OUTPUTS, UNSEEN_SHARE = 256, 256, 1e-3
+# A correlated part with more entries than this is taken for a field.
+FEW_INPUTS = 16
 # The Jacobians that are estimated for a set of rows. Those with probes may be more.
 MOST_JACOBIANS = 200
 
@@ -36,10 +40,12 @@ class FittedModel:
 
     Attributes:
         axes: (d, p). They give each physical input at a deviation of 1, so that each can have a length of its own.
+        slope_axes: The same without the discrete inputs, by which the model has no derivative.
         basis: Orthonormal, (m, q).
     """
 
     axes: Tensor
+    slope_axes: Tensor
     basis: Tensor
     mixture: Mixture
 
@@ -53,7 +59,12 @@ class FittedModel:
             basis = identity(m, axes) if m <= FEW_OUTPUTS else output_pca(operator, rank)
         targets, rows = torch.cat([block @ basis for block in operator.deviations()]), operator.value_rows
         inputs, targets = averaged_repeats(operator.first_occurrences[rows], _inputs(operator, rows, axes), targets)
-        return FittedModel(axes, basis, Mixture.fit(inputs, targets, operator.seed, quick=quick))
+        return FittedModel(
+            axes,
+            axes * ~operator.prior.discrete[:, None],
+            basis,
+            Mixture.fit(inputs, targets, operator.seed, quick=quick),
+        )
 
     @property
     def error(self) -> float:
@@ -105,14 +116,16 @@ class FittedModel:
             directions
         )
         left, _, right = torch.linalg.svd(along @ errors.T @ errors @ self.basis.T + unseen, False)
-        return left @ right * used[..., None], gradients - along @ cores @ self.axes.T
+        return left @ right * used[..., None], gradients - along @ cores @ self.slope_axes.T
 
 
 @dataclass(frozen=True, eq=False)
 class EstimatedOperator(JacobianOperator):
     """An operator that calls no simulator.
 
-    With j = `places[i]`, the Jacobian at row i is `model.basis` `cores[j]` `model.axes`^T + `outputs[j]`^T `misses[j]`.
+    With j = `places[i]`, the Jacobian at row i is
+
+        `model.basis` `cores[j]` `model.slope_axes`^T + `outputs[j]`^T `misses[j]`
     """
 
     model: FittedModel
@@ -143,7 +156,7 @@ class EstimatedOperator(JacobianOperator):
     def adjoints_by_row(self, directions: Directions, k: int) -> Blocks:
         for rows, cores, outputs, misses in self._chunks(k):
             along = directions(rows)
-            yield rows, along @ self.model.basis @ cores @ self.model.axes.T + along @ outputs.mT @ misses
+            yield rows, along @ self.model.basis @ cores @ self.model.slope_axes.T + along @ outputs.mT @ misses
 
     def tangents(self, basis: Tensor) -> Blocks:
         return self.tangents_by_row(lambda rows: basis.T[None], basis.shape[1])
@@ -151,7 +164,7 @@ class EstimatedOperator(JacobianOperator):
     def tangents_by_row(self, directions: Directions, k: int) -> Blocks:
         for rows, cores, outputs, misses in self._chunks(k):
             along = directions(rows)
-            yield rows, along @ self.model.axes @ cores.mT @ self.model.basis.T + along @ misses.mT @ outputs
+            yield rows, along @ self.model.slope_axes @ cores.mT @ self.model.basis.T + along @ misses.mT @ outputs
 
     def jacobians(self) -> Blocks:
         return self.adjoints(identity(self.m, self.cores))
@@ -177,20 +190,45 @@ def _inputs(operator: JacobianOperator, rows: Tensor, axes: Tensor) -> Tensor:
 
 
 def natural_axes(operator: JacobianOperator) -> Tensor:
-    """The `axes` of a `FittedModel`."""
-    prior, x, rows = operator.prior, operator.x, operator.value_rows
-    scales = torch.where(prior.std > 0, 1 / prior.std, 0.0) if prior.affine else torch.ones_like(prior.std)
+    """The `axes` of a `FittedModel`. Each named part has its own, so that a scalar is not lost beside a field."""
+    prior = operator.prior
+    if isinstance(prior, Joint):
+        blocks = [_for_part(operator, prior.priors[name], place) for name, place in prior.parts.slices.items()]
+    else:
+        blocks = [_from_runs(operator, slice(0, operator.d))]
+    return prior.linear_part.apply_transpose(torch.block_diag(*blocks)).T
+
+
+def _for_part(operator: JacobianOperator, prior: Prior, place: slice) -> Tensor:
+    """The functionals of a part with this `prior`. Those of a field are its leading modes."""
+    if operator.prior.discrete[place].any():
+        # The entries of a choice together count as one input.
+        return _from_runs(operator, place) / math.sqrt(prior.dim)
+    if prior.independent or prior.dim <= FEW_INPUTS:
+        return _from_runs(operator, place)
+    modes, variances = (one.to(operator.x) for one in prior.leading_modes)
+    count = _needed(variances, prior.std)
+    # Beside scalars, the first modes must be of their size.
+    return modes[:count] * reciprocal(prior.std).to(modes) * (variances.sum() / variances.square().sum()).sqrt()
+
+
+def _from_runs(operator: JacobianOperator, place: slice) -> Tensor:
+    """Those of the inputs at `place`: each over its deviation, or if they are many their principal components."""
+    prior, rows = operator.prior, operator.value_rows
+    scales = reciprocal(prior.entry_std[place])
+    if len(scales) <= MOST_INPUTS or not scales.any():
+        return torch.diag(scales)[scales > 0]
 
     def standardised(part: Tensor) -> Tensor:
-        return (x[part] - prior.mean.flatten()) * scales if prior.affine else prior.whiten(x[part])
+        return prior.entrywise(operator.x[part])[:, place] * scales
 
-    if operator.d <= MOST_INPUTS:
-        functionals = torch.diag(scales)[scales > 0]
-    else:
-        chunks, shape = rows.split(block_size(operator.d)), (len(rows), operator.d)
-        most = min(MOST_INPUTS, len(rows))
-        components = operator.solver.principal_axes(lambda: map(standardised, chunks), shape, most)
-        variances = torch.cat([standardised(part) @ components for part in chunks]).square().mean(0)
-        count = 1 + int((variances.cumsum(0) < (1 - UNSEEN_SHARE) * (scales > 0).sum()).sum())
-        functionals = components[:, :count].T * scales / math.sqrt(variances[:count].mean())
-    return (prior.pull(x[:1], functionals[None])[0] if prior.affine else functionals).T
+    chunks, shape = rows.split(block_size(operator.d)), (len(rows), len(scales))
+    components = operator.solver.principal_axes(lambda: map(standardised, chunks), shape, min(MOST_INPUTS, len(rows)))
+    variances = torch.cat([standardised(part) @ components for part in chunks]).square().mean(0)
+    count = _needed(variances, scales)
+    return components[:, :count].T * scales / math.sqrt(variances[:count].mean())
+
+
+def _needed(variances: Tensor, scales: Tensor) -> int:
+    """How many of these leading `variances` hold nearly all that of the standardised inputs."""
+    return 1 + int((variances.cumsum(0) < (1 - UNSEEN_SHARE) * int((scales > 0).sum())).sum())

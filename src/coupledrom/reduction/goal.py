@@ -39,6 +39,8 @@ class Goal:
     def input_basis(self, prior: Prior) -> Tensor:
         """The orthonormal U for which U^T z says just what this goal says."""
         assert self.functionals is not None
+        if self.functionals[prior.discrete.to(self.functionals.device)].any():
+            raise ValueError("An input goal cannot hold a discrete input, which has no gradient. It is kept anyway.")
         basis = prior.subspace_of(self.functionals.to(prior.mean))
         if basis.shape[1] == 0:
             raise ValueError("The input goal has no variance under the prior, so there is nothing to learn of it.")

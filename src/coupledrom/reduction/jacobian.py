@@ -104,6 +104,11 @@ class JacobianOperator:
         return self._samples.input_dim
 
     @property
+    def largest_r(self) -> int:
+        """The number of real inputs. The discrete ones are kept beside U."""
+        return self.d - int(self.prior.discrete.sum())
+
+    @property
     def m(self) -> int:
         return self._samples.output_dim
 

@@ -1,15 +1,18 @@
 """The norm ||y||^2 = y^T M y in which errors are measured. With M = L L^T, L^T y is Euclidean."""
 
+from collections import Counter
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
 import torch
 from torch import Tensor
 
-from coupledrom._arrays import ArrayLike, as_choice, as_tensor
-from coupledrom._names import matrix_by_name
+from coupledrom._arrays import ArrayLike, as_choice, as_positive, as_tensor
+from coupledrom._names import matrix_by_name, places_of
+from coupledrom._parts import POSITIONS
 from coupledrom._warnings import warn
-from coupledrom.meshes import Mesh
+from coupledrom.meshes.mesh import Mesh, Meshes
 from coupledrom.priors.factors import DiagonalFactor, Factor, dense_root
 from coupledrom.sampling import Samples
 from coupledrom.sampling.consistency import label
@@ -35,6 +38,9 @@ class OutputNorm:
     def of(setting: Any, samples: Samples) -> "OutputNorm":
         """The norm for `setting`: None, "standardize", "mass", weights, or a dense or sparse matrix."""
         y, m = samples.y.flatten(1), samples.output_dim
+        is_by_part = setting is None or isinstance(setting, Mapping) or (isinstance(setting, str) and setting == "mass")
+        if samples.output_parts is not None and is_by_part:
+            return OutputNorm._by_part(setting, samples)
         if setting is None:
             return OutputNorm({"weights": y.new_ones(m)})
         if isinstance(setting, OutputNorm):
@@ -70,13 +76,50 @@ class OutputNorm:
         return norm
 
     @staticmethod
-    def of_mesh(mesh: Mesh | None, shape: tuple[int, ...]) -> "OutputNorm":
-        """The L2 norm of a field of `shape` on `mesh`."""
-        if mesh is None:
-            raise ValueError("output_norm='mass' needs the output_mesh of the problem or of the samples.")
-        from coupledrom.meshes.elements import field_mass_matrix
+    def _by_part(setting: str | Mapping[str, Any] | None, samples: Samples) -> "OutputNorm":
+        """The norm in which each part has a variance of 1, or of its weight in `setting`."""
+        import scipy.sparse as sp
 
-        return OutputNorm(_sparse_state(field_mass_matrix(mesh.simplices, mesh.layout(shape, "The output"))))
+        parts, y, blocks = samples.output_parts, samples.from_prior.y, []
+        assert parts is not None
+        weights, meshes = dict.fromkeys(parts.groups, 1.0), samples.output_mesh
+        if isinstance(setting, Mapping):
+            names = [
+                list(weights)[place] for place in places_of(list(setting), list(weights), "For output_norm, the output")
+            ]
+            weights |= {
+                name: as_positive(one, "Each weight in output_norm")
+                for name, one in zip(names, setting.values(), strict=True)
+            }
+        elif setting and not meshes:
+            raise ValueError("output_norm='mass' needs the output_mesh of the problem or of the samples.")
+        for part in parts:
+            values, matrix = y[:, parts.slices[part.name]], sp.eye_array(part.size)
+            if setting == "mass" and isinstance(meshes, Mapping) and part.name in meshes:
+                matrix = _mass_matrix(meshes[part.name], part.shape)
+            centred = (values - values.mean(0)).cpu().numpy()
+            variance = float((centred @ matrix * centred).sum()) / max(len(y) - 1, 1)
+            # A part that varies only by rounding must not be blown up.
+            size = float(values.square().mean() * matrix.diagonal().sum())
+            blocks.append((matrix, variance if variance > 1e-24 * size else None, size or 1.0))
+        sharing = Counter(
+            part.name.removesuffix(POSITIONS) for part, block in zip(parts, blocks, strict=True) if block[1]
+        )
+        groups = (part.name.removesuffix(POSITIONS) for part in parts)
+        whole = sp.block_diag(
+            [
+                matrix * weights[name] / max(sharing[name], 1) / (variance or size)
+                for name, (matrix, variance, size) in zip(groups, blocks, strict=True)
+            ]
+        )
+        return OutputNorm(_sparse_state(whole) if setting == "mass" else {"weights": y.new_tensor(whole.diagonal())})
+
+    @staticmethod
+    def of_mesh(mesh: Meshes | None, shape: tuple[int, ...]) -> "OutputNorm":
+        """The L2 norm of a field of `shape` on `mesh`."""
+        if not isinstance(mesh, Mesh):
+            raise ValueError("output_norm='mass' needs the output_mesh of the problem or of the samples.")
+        return OutputNorm(_sparse_state(_mass_matrix(mesh, shape)))
 
     @property
     def is_plain(self) -> bool:
@@ -109,6 +152,12 @@ class OutputNorm:
 NormLike: TypeAlias = str | ArrayLike | SparseMatrix | OutputNorm
 
 
+def _mass_matrix(mesh: Mesh, shape: tuple[int, ...]) -> Any:
+    from coupledrom.meshes.elements import field_mass_matrix
+
+    return field_mass_matrix(mesh.simplices, mesh.layout(shape, "The output"))
+
+
 def _sparse_state(matrix: SparseMatrix) -> dict[str, Tensor]:
     entries = matrix.tocoo()
     indices = torch.stack([torch.tensor(axis) for axis in entries.coords]).long()
@@ -119,7 +168,7 @@ def warn_if_swamped(samples: Samples) -> None:
     """Warn when the plain norm all but ignores every output except one."""
     variances = samples.y.flatten(1)[:1000].var(0)
     share = float(variances.max() / variances.sum())
-    if share > SWAMPING_SHARE and int((variances > 0).sum()) > 1:
+    if samples.output_parts is None and share > SWAMPING_SHARE and int((variances > 0).sum()) > 1:
         warn(
             f"The {label(samples.output_names, int(variances.argmax()), 'output')} has {share:.1%} of the "
             "variance and swamps the rest. If they matter as much, set output_norm='standardize'."

@@ -33,7 +33,7 @@ def optimal_error(problem: Problem, reduction: Reduction, n: int = 2000, seed: i
     step = block_size(max(prior.dim, len(V)))
     for start in range(0, n, step):
         x = prior.from_normal(standard_normal(stream, min(step, n - start), prior.dim, like=V))
-        y = torch.stack([problem.evaluate(x), problem.evaluate(prior.redraw(x, frozen, stream))]).flatten(2)
+        y = torch.stack([problem.values(x), problem.values(prior.redraw(x, frozen, stream))]).flatten(2)
         if y.shape[2] != len(V) and not y.isnan().all():
             raise ValueError(f"The model has {y.shape[2]} outputs, but the reduction is for {len(V)}.")
         y = torch.stack([to_log_scale(half, reduction.log_outputs) for half in y[:, y.isfinite().all(2).all(0)]])

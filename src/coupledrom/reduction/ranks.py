@@ -61,7 +61,7 @@ def meet_tolerance(
     """Choose whichever of r and s is None. Unless `strict`, the ranks are lower, and `tol` is only an aim."""
     operator, target = split.whole, tol**2
     largest, start = (LARGEST_RANK, FIRST_RANK) if strict else (AIMED_RANKS[1], AIMED_RANKS[0])
-    sizes = operator.d, operator.m if strict else min(operator.m, len(split.training.value_rows))
+    sizes = operator.largest_r, operator.m if strict else min(operator.m, len(split.training.value_rows))
     limits = [
         rank or block_size(4 * size, settings.max_memory / 8, least=min(size, 2 * FIRST_RANK), most=min(size, largest))
         for rank, size in zip((r, s), sizes, strict=True)

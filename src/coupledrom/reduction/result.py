@@ -5,9 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from coupledrom._arrays import ArrayLike, as_choice, as_count, as_rows, ordinary_mode
 from coupledrom._files import PathLike, read_container, under_prefix, with_prefix, write_container
+from coupledrom._parts import Parts, level_count, packed
 from coupledrom._results import Counts
 from coupledrom.priors import Encoder, Prior, PriorSignature
 from coupledrom.reduction.bounds import Bounds
@@ -17,6 +19,7 @@ from coupledrom.reduction.norm import OutputNorm
 from coupledrom.reduction.probes import HeldProbes, probe_count
 from coupledrom.reduction.products import FieldProbes, Products
 from coupledrom.sampling import Samples
+from coupledrom.sampling.streamed import signature
 from coupledrom.sampling.transform import to_log_scale
 
 VERSION = 3
@@ -27,7 +30,7 @@ class Reduction:
     """Two subspaces, and bounds on what they lose.
 
     Attributes:
-        U: The input basis in whitened coordinates, (d, r), orthonormal.
+        U: The input basis in whitened coordinates, (d, r), orthonormal. Any discrete inputs add columns after those.
         V: The output basis, (m, s), orthonormal in the output norm.
         input_spectrum: The leading eigenvalues of H_X(V), descending. Empty without derivatives.
         output_spectrum: Those of H_Y(U).
@@ -80,12 +83,15 @@ class Reduction:
     field_probes: FieldProbes | None = field(default=None, kw_only=True)
     input_names: tuple[str, ...] | None = field(default=None, kw_only=True)
     output_names: tuple[str, ...] | None = field(default=None, kw_only=True)
+    input_parts: Parts | None = field(default=None, kw_only=True)
+    output_parts: Parts | None = field(default=None, kw_only=True)
 
     @staticmethod
     def of(
         samples: Samples, operator: JacobianOperator, U: Tensor, V: Tensor, products: Products, **findings: Any
     ) -> "Reduction":
         """That of `samples` on bases in the coordinates of `operator`. `findings` are the other attributes."""
+        U = torch.cat([U, levels := operator.prior.level_directions], 1)
         return Reduction(
             U=U,
             V=operator.norm.factor.solve_transpose(V.T).T.contiguous(),
@@ -97,12 +103,14 @@ class Reduction:
             output_shape=tuple(samples.y.shape[1:]),
             input_names=samples.input_names,
             output_names=samples.output_names,
+            input_parts=samples.input_parts,
+            output_parts=samples.output_parts,
             input_goal=operator.input_goal,
             output_goal=operator.output_goal,
             prior_signature=PriorSignature.of(samples.prior),
             signature=signature_of(samples),
             measured_rows=products.rows,
-            measured_jacobians=products.jacobians,
+            measured_jacobians=pad(products.jacobians, (0, levels.shape[1])),
             measured_directions=products.directions,
             **findings,
         )
@@ -110,7 +118,17 @@ class Reduction:
     @property
     def r(self) -> int:
         """The input rank."""
+        return self.width - level_count(self.input_parts)
+
+    @property
+    def width(self) -> int:
+        """The number of reduced inputs: r, one for each integer, and for each choice one less than its labels."""
         return self.U.shape[1]
+
+    @property
+    def largest_r(self) -> int:
+        """The number of real inputs."""
+        return len(self.U) - (0 if self.input_parts is None else int(self.input_parts.discrete.sum()))
 
     @property
     def s(self) -> int:
@@ -118,7 +136,9 @@ class Reduction:
         return self.V.shape[1]
 
     def __repr__(self) -> str:
-        sizes = f"{len(self.U)} inputs to r={self.r}, {len(self.V)} outputs to s={self.s}"
+        kept = [part.name for part in self.input_parts or () if part.is_discrete]
+        beside = f" beside {' and '.join(kept)}" * bool(kept)
+        sizes = f"{self.largest_r} inputs to r={self.r}{beside}, {len(self.V)} outputs to s={self.s}"
         sizes += "" if self.log_outputs is None else f", with {int(self.log_outputs.sum())} on the log scale"
         return f"Reduction by '{self.method}': {sizes}, from {self.counts}. {self.origin}".strip() + f"\n{self.bounds}"
 
@@ -131,13 +151,14 @@ class Reduction:
 
     def encode(self, x: ArrayLike) -> Tensor:
         """The reduced inputs U^T z, (n, r), of physical inputs, (n, *input shape)."""
+        x = packed(x, self.input_parts)
         rows = as_rows(x, self.input_shape, "x", self.input_names)
         differentiable = isinstance(x, Tensor) and x.requires_grad
-        return self.encoder(x.reshape(rows.shape).double() if differentiable else rows.to(self.U.device))  # type: ignore[union-attr]
+        return self.encoder(x.reshape(rows.shape).double() if differentiable else rows.to(self.U.device))
 
     def project(self, y: ArrayLike) -> Tensor:
         """The coefficients along V, (n, s), of physical outputs, (n, *output shape), less the mean."""
-        rows = as_rows(y, self.output_shape, "y", self.output_names).to(self.V.device)
+        rows = as_rows(packed(y, self.output_parts, "y"), self.output_shape, "y", self.output_names).to(self.V.device)
         centred = to_log_scale(rows, self.log_outputs) - self.mean
         return self.norm.euclidean(centred) @ self.euclidean_V
 
@@ -147,7 +168,7 @@ class Reduction:
         count = as_count(count, "count")
         if as_choice(side, SIDES, "side") == "output":
             return self.V.T[:count].reshape(-1, *self.output_shape)
-        modes = self.U.T[:count]
+        modes = self.U.T[: min(count, self.r)]
         if prior is not None:
             modes = self.coordinates(prior).push(prior.mean.flatten()[None], modes[None].to(prior.mean))[0]
         return modes.reshape(-1, *self.input_shape)
@@ -159,7 +180,7 @@ class Reduction:
 
     def operator(self, samples: Samples, seed: int = 0) -> JacobianOperator:
         """`samples` in the coordinates of this reduction, with its goals."""
-        prior, scaled = self.coordinates(samples.prior), samples.on_log_scale(self.log_outputs)
+        prior, scaled = self.coordinates(samples.prior), samples.held.on_log_scale(self.log_outputs)
         return JacobianOperator.of(
             scaled, prior, self.norm, input_goal=self.input_goal, output_goal=self.output_goal, seed=seed
         )
@@ -171,7 +192,7 @@ class Reduction:
         # All that a file of version 1 says of its prior is the encoder.
         if prior.dim != len(self.U):
             return False
-        x = prior.sample(4).flatten(1)
+        x = prior.draws(4).flatten(1)
         features = self.encoder(x)
         return bool((self._whitening(prior).encoder(self.U)(x) - features).norm() <= 1e-6 * features.norm())
 
@@ -194,7 +215,7 @@ class Reduction:
     def reduced_jacobians(self, samples: Samples, rows: Tensor | None = None) -> Tensor:
         """V^T J U, (rows, s, r), for `rows`, by default all that have derivatives. Nothing is run twice."""
         rows = samples.derivative_rows if rows is None else rows
-        reduced = self.U.new_zeros(len(samples), self.s, self.r)
+        reduced = self.U.new_zeros(len(samples), self.s, self.width)
         known = self.measured_rows if self.was_made_from(samples) and self.measured_directions is None else rows[:0]
         if len(known):
             reduced[known] = self.measured_jacobians
@@ -205,7 +226,7 @@ class Reduction:
                 blocks = ((chunk, (block @ V).mT) for chunk, block in operator.tangents(self.U))
             else:
                 blocks = ((chunk, block @ self.U) for chunk, block in operator.adjoints(V))
-            reduced[missing] = operator.per_row(blocks, self.s, self.r)
+            reduced[missing] = operator.per_row(blocks, self.s, self.width)
         return reduced[rows]
 
     def known_products(self, samples: Samples, rows: Tensor) -> Products:
@@ -243,6 +264,7 @@ class Reduction:
             values[name] = values[name] and getattr(values[name], part)
         tensors |= {name: value for name, value in values.items() if isinstance(value, Tensor)}
         info = {name: value for name, value in values.items() if name not in tensors}
+        info |= {name: one.describe() for name, one in info.items() if isinstance(one, Parts)}
         info |= {"bounds": asdict(self.bounds), "counts": asdict(self.counts)}
         write_container(path, "reduction", VERSION, tensors, info)
 
@@ -253,6 +275,7 @@ class Reduction:
         tensors, info = read_container(path, "reduction", VERSION)
         info |= {name: tensor for name, tensor in tensors.items() if "." not in name}
         info |= {name: tuple(value) for name, value in info.items() if name.endswith(("_shape", "_names")) and value}
+        info |= {name: Parts.rebuild(value) for name, value in info.items() if name.endswith("_parts")}
         info |= {
             "bounds": Bounds.from_dict(info["bounds"], info.get("log_outputs")),
             "counts": Counts(**info["counts"]),
@@ -267,13 +290,5 @@ class Reduction:
 
 
 def signature_of(samples: Samples) -> Tensor:
-    """Two numbers a run, (n, 2), by which the runs can be recognised."""
-    sides = samples.x.flatten(1), samples.y.flatten(1)
-    return torch.stack([side @ torch.linspace(1, 2, side.shape[1], dtype=side.dtype).to(side) for side in sides], 1)
-
-
-def shared_runs(first: Tensor, second: Tensor) -> Tensor:
-    """Which of the runs with the signatures `first` have the inputs of one in `second`."""
-    known = second[:, 0].sort().values
-    wanted, slack = first[:, 0].to(known), 1e-13 * known.abs().max()
-    return torch.searchsorted(known, wanted + slack) > torch.searchsorted(known, wanted - slack)
+    """Two numbers for each run that is in memory, (n, 2), by which the runs can be recognised."""
+    return signature(samples.held.x.flatten(1), samples.held.y.flatten(1))

@@ -32,7 +32,9 @@ def best_pair(held: Held, plan: Plan, pairs: list[Pair]) -> Pair:
     # Each fold of a streamed core costs a sweep of model calls, so it gets only one.
     splits = _folds(operator)[: 1 if plan.strategy == "streaming" else None]
     if len(operator.rows) == 0:
-        return min(pairs, key=lambda pair: sum(_linear_error(operator, pair, *split) for split in splits))
+        errors = [sum(_linear_error(operator, pair, *split) for split in splits) for pair in pairs]
+        # Complete bases tie, and rounding must not choose between them.
+        return [pair for pair, error in zip(pairs, errors, strict=True) if not error > (1 + 1e-9) * min(errors)][-1]
 
     def score(pair: Pair) -> float:
         core = _core_for(held, plan, pair)

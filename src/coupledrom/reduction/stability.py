@@ -36,7 +36,7 @@ class Stability:
 def subspace_stability(samples: Samples, reduction: Reduction, seed: int = 0) -> Stability:
     """Bootstrap the diagnostic matrices of `reduction`, at r + s products a sample, or a few if it used probes."""
     samples.require_derivatives("subspace_stability")
-    operator, U, V = reduction.operator(samples, seed), reduction.U, reduction.euclidean_V
+    operator, U, V = reduction.operator(samples, seed), reduction.U[:, : reduction.r], reduction.euclidean_V
     probed, k = reduction.strategy in ("probes", "fitted"), probe_count(operator, max(reduction.r, reduction.s))
 
     def along(basis: Tensor) -> tuple[Directions, int]:

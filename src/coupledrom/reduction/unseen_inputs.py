@@ -43,7 +43,7 @@ def unseen_inputs(operator: JacobianOperator, sketch: Tensor, values: Tensor) ->
     """
     prior = operator.prior
     sizes = prior.factor.solve_transpose(sketch).norm(dim=0) * prior.std
-    silent = ((sizes <= ZERO * sizes.max()) & (prior.std > 0)).nonzero().flatten()
+    silent = ((sizes <= ZERO * sizes.max()) & (prior.smooth_std > 0)).nonzero().flatten()
     if len(silent) == 0:
         return []
     n = block_size(max(operator.d, values[0].numel()), RESIDENT // 4, least=2, most=MOST_ROWS)

@@ -3,18 +3,22 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
+from coupledrom._parts import POSITIONS
+from coupledrom.meshes import Field
 from coupledrom.meshes.layout import Layout
 from coupledrom.meshes.mesh import Mesh
 from coupledrom.reporting import canvas, surfaces
 from coupledrom.reporting.surfaces import Surface
+from coupledrom.surrogate import Surrogate
 
 # Past these numbers, named entries make a curve, and series an image. Further fields are left out.
 MOST_BARS, MOST_SERIES, MOST_FIELDS = 60, 8, 4
@@ -84,6 +88,60 @@ class Domain:
         shared = re.sub(r"([\W_]+(at|[txi]))?[\W\d_]*$", "", prefix)
         unit = f"[{units[0]}]" if with_unit and units[0] and len(set(units)) == 1 else ""
         return canvas.plain(f"{shared or fallback} {unit}".strip())
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The `entries` of an input or an output that are drawn together, under a `title` if there are other views.
+
+    Attributes:
+        positions: For a `Field`, the entries that say where it lies.
+    """
+
+    title: str
+    entries: Tensor
+    shape: tuple[int, ...]
+    mesh: Mesh | None
+    names: Sequence[str] | None
+    positions: slice | None = None
+
+    @staticmethod
+    def of(surrogate: Surrogate, side: str) -> "list[View]":
+        """Those of the "input" or the "output": one for each named array, and one for all the scalars."""
+        shape, mesh, names, parts = (getattr(surrogate, f"{side}_{one}") for one in ("shape", "mesh", "names", "parts"))
+        everything = torch.arange(math.prod(shape))
+        if parts is None:
+            return [View("", everything, shape, mesh, names)]
+        views, scalars = [], [everything[parts.slices[part.name]] for part in parts if not part.shape]
+        for part in (part for part in parts if part.shape and not part.name.endswith(POSITIONS)):
+            entries, positions = everything[parts.slices[part.name]], parts.slices.get(part.name + POSITIONS)
+            views.append(View(part.name, entries, part.shape, (mesh or {}).get(part.name), None, positions))
+        if scalars:
+            entries = torch.cat(scalars)
+            views.append(View("scalars", entries, (len(entries),), None, [names[index] for index in entries]))
+        return views
+
+    def placed(self, row: Tensor) -> "View":
+        """The same, where a `Field` lies as it does in the flat output `row`."""
+        return self if self.positions is None else replace(self, mesh=Mesh(self._points(row)))
+
+    def domain(self, side: str) -> Domain:
+        """How it is drawn."""
+        return Domain.of(self.shape, self.mesh, self.names, side)
+
+    def values(self, rows: Tensor) -> Tensor:
+        """Its entries of a batch."""
+        return rows.flatten(1)[:, self.entries].reshape(-1, *self.shape)
+
+    def beside(self, actual: Tensor, predicted: Tensor) -> tuple[Tensor, Tensor]:
+        """Its entries of two outputs. A `Field` that is `predicted` is read at the points of the `actual` one."""
+        first, second = self.values(torch.stack([actual, predicted]))
+        if self.positions is not None:
+            second = Field(self._points(predicted), second).at(self._points(actual).cpu().numpy())
+        return first, second
+
+    def _points(self, row: Tensor) -> Tensor:
+        return row[self.positions].reshape(self.shape[0], -1)
 
 
 def split_unit(name: str) -> tuple[str, str]:

@@ -15,7 +15,7 @@ from coupledrom._results import Counts
 from coupledrom.reduction import Reduction
 from coupledrom.reduction.stability import Stability
 from coupledrom.reporting import bases, canvas, fits, panels, predictions
-from coupledrom.reporting.domain import Domain
+from coupledrom.reporting.domain import View
 from coupledrom.sampling.transform import ON_SCALE
 from coupledrom.surrogate import Surrogate
 
@@ -94,26 +94,29 @@ def render_page(
         figures["stability"] = partial(bases.plot_stability, evidence.stability)
     images = {name: canvas.render(draw) for name, draw in figures.items()}
 
-    inputs = Domain.of(surrogate.input_shape, surrogate.input_mesh, surrogate.input_names, "input")
-    outputs = Domain.of(surrogate.output_shape, surrogate.output_mesh, surrogate.output_names, "output")
-    # Parameters in different units can be compared only once they are whitened.
-    is_field = surrogate.input_mesh is not None or inputs.surface is not None
-    physical = evidence.input_modes if is_field else None
-    for name, modes, domain in (
-        ("inputs", reduction.modes("input", MODES) if physical is None else physical, inputs),
-        ("outputs", reduction.modes("output", MODES), outputs),
-    ):
-        images[name] = canvas.render(partial(bases.draw_modes, modes, domain), bases.modes_height(modes, domain))
+    outputs, typical = View.of(surrogate, "output"), evidence.y[evidence.cases[1]]
+    modes = dict[str, list[tuple[str, bytes, bool]]](inputs=[], outputs=[])
+    for view in View.of(surrogate, "input"):
+        # Parameters in different units can be compared only once they are whitened.
+        is_field = view.mesh is not None or view.domain("input").surface is not None
+        physical = evidence.input_modes if is_field else None
+        shown = reduction.modes("input", MODES) if physical is None else physical
+        modes["inputs"] += _modes(view, shown, "input", physical is not None)
+    for view in outputs:
+        modes["outputs"] += _modes(view.placed(typical), reduction.modes("output", MODES), "output", True)
     if surrogate.report is not None and surrogate.report.output_errors is not None and len(reduction.V) > 1:
-        height = panels.height_for(outputs, min(outputs.shown, 2), 1)
+        whole = outputs[0].domain("output")
+        height = panels.height_for(whole, min(whole.shown, 2), 1) if surrogate.output_parts is None else canvas.SIZE[1]
         images["output_errors"] = canvas.render(partial(predictions.plot_output_errors, surrogate), height)
     cases, scale = [], surrogate.error_scale
     for name, row in zip(("Best", "Median", "Worst"), evidence.cases, strict=True):
         y, predicted = evidence.y[row], evidence.predicted[row]
         actual, found = scale.of(torch.stack([y, predicted]))
         error = math.sqrt(float(scale.norm.squared((found - actual)[None])) / (evidence.variance or bounds.variance))
-        draw = partial(predictions.plot_prediction, y, predicted, surrogate.output_names, mesh=surrogate.output_mesh)
-        cases.append((name, error, canvas.render(draw, panels.height_for(outputs, 3, 3))))
+        for view in (view.placed(y) for view in outputs):
+            draw = partial(predictions.plot_prediction, *view.beside(y, predicted), view.names, mesh=view.mesh)
+            domain = view.domain("output")
+            cases.append((name, view.title, error, domain, canvas.render(draw, panels.height_for(domain, 3, 3))))
     return environment.get_template("report.html").render(
         title=title,
         reduction=reduction,
@@ -124,11 +127,19 @@ def render_page(
         evidence=evidence,
         figures=images,
         predictions=cases,
-        outputs=outputs,
-        physical_modes=physical is not None,
+        modes=modes,
         sections=sections,
         most_rows=MOST_ROWS,
     )
+
+
+def _modes(view: View, modes: Tensor, side: str, is_physical: bool) -> list[tuple[str, bytes, bool]]:
+    """The title and the figure of what `modes` do in a `view`, unless that is nothing."""
+    values, domain = view.values(modes), view.domain(side)
+    if view.title and not values.any():
+        return []
+    image = canvas.render(partial(bases.draw_modes, values, domain), bases.modes_height(values, domain))
+    return [(view.title, image, is_physical)]
 
 
 def _number(value: Any) -> str:

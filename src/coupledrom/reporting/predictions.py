@@ -12,7 +12,7 @@ from coupledrom._random import random_stream
 from coupledrom.meshes import Mesh
 from coupledrom.reporting import canvas, panels
 from coupledrom.reporting.canvas import BLUE, GREY, numbers, prepared
-from coupledrom.reporting.domain import Domain, split_unit
+from coupledrom.reporting.domain import Domain, View, split_unit
 from coupledrom.reporting.panels import Picture
 from coupledrom.surrogate import Surrogate
 
@@ -70,12 +70,16 @@ def plot_parity(y: Tensor, predicted: Tensor, ax: Axes | None = None) -> Axes:
 
 
 def plot_output_errors(surrogate: Surrogate, ax: Axes | None = None) -> Axes:
-    """The error of each output over its own deviation, from the surrogate's report."""
+    """The error of each output over its own deviation, from the surrogate's report. With parts, that of each part."""
     if surrogate.report is None or surrogate.report.output_errors is None:
         raise ValueError("The surrogate's report has no error for each output. Audit it.")
-    domain = Domain.of(surrogate.output_shape, surrogate.output_mesh, surrogate.output_names, "output")
+    by_part, by_entry = surrogate.report.part_errors, surrogate.report.output_errors
+    if by_part:
+        domain, by_entry = Domain.of((len(by_part),), None, list(by_part), "output"), torch.tensor([*by_part.values()])
+    else:
+        domain = View.of(surrogate, "output")[0].domain("output")
     ax = prepared(ax, height=panels.height_for(domain, min(domain.shown, 2), 1))
-    errors = 100 * domain.quantities(surrogate.report.output_errors)
+    errors = 100 * domain.quantities(by_entry)
     if domain.surface is not None:
         titles = (f"{domain.title(index, with_unit=False) or 'error'}, in %" for index in range(domain.shown))
         pictures = [Picture(title, one, np.append(one, 0)) for title, one in zip(titles, errors, strict=False)]

@@ -61,11 +61,11 @@ def check_model(problem: Problem) -> ModelReport:
         traits = problem.traits
     except (DerivativeError, Unrepeatable) as error:
         return ModelReport(
-            False, str(error), getattr(error, "checks", ()), _seconds(lambda: problem.evaluate(x)) / len(x)
+            False, str(error), getattr(error, "checks", ()), _seconds(lambda: problem.values(x)) / len(x)
         )
     if min(traits.batch, TIMED_ROWS) > len(x):
-        x = problem.prior.sample(min(traits.batch, TIMED_ROWS), PROBE_SEED)
-        x = x[succeeded(problem.evaluate(x))]
+        x = problem.prior.draws(min(traits.batch, TIMED_ROWS), PROBE_SEED)
+        x = x[succeeded(problem.values(x))]
     point, stream = problem.linearize(x), random_stream(0, "timing")
 
     def product_seconds(kind: str, size: int, direct: bool) -> float:
@@ -79,7 +79,7 @@ def check_model(problem: Problem) -> ModelReport:
         True,
         traits.description,
         traits.checks,
-        _seconds(lambda: problem.evaluate(x)) / len(x),
+        _seconds(lambda: problem.values(x)) / len(x),
         product_seconds("jvp", problem.prior.dim, traits.jvp),
         product_seconds("vjp", point.y[0].numel(), traits.vjp),
     )

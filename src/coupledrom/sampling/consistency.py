@@ -25,7 +25,9 @@ def label(names: Sequence[str] | None, index: int, kind: str) -> str:
 
 def inputs_fit_prior(x: Tensor, prior: Prior, names: Sequence[str] | None) -> bool:
     """Whether `x`, (n, d), can have been drawn from `prior`. If not, it warns."""
-    finding = _outside_range(x, prior, names) or (len(x) >= FEWEST_ROWS and _wrong_moments(x, prior, names))
+    finding = _outside_range(x, prior, names) or (
+        len(x) >= FEWEST_ROWS and not prior.is_fitted and _wrong_moments(x, prior, names)
+    )
     if finding:
         warn(
             f"The inputs contradict the prior: {finding}. The bounds hold only for inputs drawn from the prior. "
@@ -139,14 +141,14 @@ def _wrong_moments(x: Tensor, prior: Prior, names: Sequence[str] | None) -> str 
     # In Gaussian coordinates, a heavy-tailed marginal cannot make the moments noisy.
     gaussian, n = prior.gaussianized(), len(x)
     standard = (x - prior.mean.flatten()) / prior.std
-    if prior.independent:
+    if prior.independent or prior.parts:
         # A value that was rounded onto a bound has an infinite z, so none may pass what n draws would reach.
         edge = torch.where(prior.bounded, math.sqrt(2 * math.log(n)), math.inf).to(x)
-        standard = gaussian.whiten(x).clamp(-edge, edge)
+        standard = (gaussian.entrywise(x) / gaussian.entry_std.clamp(min=1e-300)).clamp(-edge, edge)
     noise = math.sqrt(2 * math.log(1e5 * prior.dim) / n)
     shifted = standard.mean(0).abs() > max(0.25, noise)
     stretched = (standard.std(0) ** (2 / 3) - 1).abs() > max(0.15, 0.55 * noise)
-    wrong = (shifted | stretched) & (prior.std > 0)
+    wrong = (shifted | stretched) & (prior.smooth_std > 0)
     if wrong.any():
         index = int(wrong.nonzero()[0])
         return (
@@ -155,6 +157,7 @@ def _wrong_moments(x: Tensor, prior: Prior, names: Sequence[str] | None) -> str 
             f"{float(prior.std[index]):.4g}"
         )
     z = standard[:MOST_ROWS] if prior.independent else gaussian.whiten(x[:MOST_ROWS])
+    z = z * ~prior.discrete
     # The largest singular value of independent normal draws is about sqrt(n) + sqrt(d).
     if torch.linalg.matrix_norm(z, 2) > 1.15 * (math.sqrt(len(z)) + math.sqrt(prior.dim)) + 4:
         return "they are correlated in a way that the prior is not"

@@ -16,6 +16,7 @@ from coupledrom._files import PathLike
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models.failures import Failures, tolerating, usual_shape
+from coupledrom.models.packing import Packing
 from coupledrom.sampling.chunks import section_edges
 from coupledrom.sampling.faults import succeeded, why_none_ran
 from coupledrom.sampling.findings import markers_in, warn_of_failures
@@ -65,7 +66,7 @@ def sample(
             for their derivatives.
     """
     require_problem(problem, executor, "sample")
-    x = problem.prior.sample(n, seed, method)
+    x = problem.prior.draws(n, seed, method)
     with_derivatives = n if derivatives is None else as_count(derivatives, "derivatives", least=0, most=n)
     group, folder = Group.join(distributed), None if store is None else Store(store)
     group.require_own_device(x.device)
@@ -197,6 +198,7 @@ def _evaluate(
 
     def keep(rows: Tensor, y: Tensor, part: slice) -> None:
         if store is not None:
+            store.keep_packing(source.problem.packing, y[part])
             store.add_chunk("values", rows[part], x=x[rows[part]], y=y[part])
 
     with closing(source.runner.run(model, jobs())) as finished:
@@ -210,6 +212,14 @@ def _evaluate(
     if streak.outage:
         raise streak.outage
     streak.settle()
+
+
+def _share_packing(packing: Packing, group: Group) -> None:
+    """Each process has found the parts of the outputs by itself, or has made no run."""
+    for other in group.gather(packing.of(packing.parts)) if group.size > 1 else ():
+        packing.parts = packing.parts or other.parts
+        if packing.has_fields or other.parts not in (None, packing.parts):
+            raise ValueError("Under torchrun, sample and audit need outputs with fixed parts. For a Field, use learn.")
 
 
 class _Outputs:
@@ -246,6 +256,7 @@ class _Outputs:
         self.streak.know(self._x[rows], values)
 
     def joined(self, group: Group) -> Tensor:
+        _share_packing(self._problem.packing, group)
         shapes, y = sum(group.gather(self._shapes), Counter[torch.Size]()), self._y
         shape = usual_shape(shapes) if shapes else (1,)
         if y is None or y.shape[1:] != shape:

@@ -19,7 +19,9 @@ class Runs(Protocol):
 
     x: Tensor
     y: Tensor
+    prior: Prior
     failed: tuple[int, ...]
+    row_numbers: Tensor | None
     input_names: tuple[str, ...] | None
     output_names: tuple[str, ...] | None
 
@@ -43,7 +45,8 @@ def markers_in(runs: Runs) -> str:
         return ""
     # Rows are numbered as `failed` is, among all the draws.
     numbers = torch.arange(len(runs.x) + len(runs.failed))
-    rows = numbers[~torch.isin(numbers, torch.tensor(runs.failed, dtype=torch.int64))][found.rows].tolist()
+    numbers = numbers[~torch.isin(numbers, torch.tensor(runs.failed, dtype=torch.int64))]
+    rows = (numbers if runs.row_numbers is None else runs.row_numbers)[found.rows].tolist()
     where = "in the Problem or the Samples, or under problem or data in a config"
     remedy = f"failure_marker={found.failure_marker}, {where}" if found.failure_marker else "NaN in its place"
     return (
@@ -60,7 +63,7 @@ def require_workable(runs: Runs) -> None:
 
 def noticed_groups(runs: Runs) -> Tensor | None:
     """The group of each run, if the inputs show any. It then warns."""
-    if (found := find_groups(runs.x.flatten(1), runs.first_occurrences)) is None:
+    if (found := find_groups(_real_inputs(runs), runs.first_occurrences)) is None:
         return None
     groups, inputs = found
     shared = _some([label(runs.input_names, index, "input") for index in inputs], 4)
@@ -74,7 +77,7 @@ def noticed_groups(runs: Runs) -> Tensor | None:
 
 def grid_in(runs: Runs) -> str:
     """What runs on a coarse grid cannot show. Empty if they lie on none."""
-    if (found := coarsest_axis(runs.x.flatten(1), runs.first_occurrences)) is None:
+    if (found := coarsest_axis(_real_inputs(runs), runs.first_occurrences)) is None:
         return ""
     return (
         f"The runs lie on a grid, with {found[1]} levels of {label(runs.input_names, found[0], 'input')}. The stated "
@@ -92,6 +95,12 @@ def warn_if_rounded(dtype: torch.dtype | None, x: Tensor, prior: Prior | None) -
             f"Some inputs have so large an offset that {str(dtype).removeprefix('torch.')} loses their spread. Keep "
             "them in float64 throughout, or take the offset off."
         )
+
+
+def _real_inputs(runs: Runs) -> Tensor:
+    """The flat inputs with 0 for the discrete ones, which take few values by nature."""
+    x, discrete = runs.x.flatten(1), runs.prior.discrete
+    return x * ~discrete if discrete.any() else x
 
 
 def _some(items: Sequence[object], most: int = 10) -> str:

@@ -41,6 +41,7 @@ def open_store(store: Store, problem: Problem, seed: int, method: str, aimed: bo
         draws = PriorSignature.of(problem.prior, seed, method).draws
         store.begin(draws, {"seed": seed, "method": method, "aimed": aimed} | _description(problem))
     store.require_prior(problem.prior)
+    store.restore_packing(problem.packing)
 
 
 def require_same_model(store: Store, problem: Problem, run: Callable[[Tensor], Tensor]) -> bool | None:
@@ -79,7 +80,8 @@ def require_same_model(store: Store, problem: Problem, run: Callable[[Tensor], T
 def _description(problem: Problem) -> dict[str, Any]:
     names = {"input_names": problem.prior.names, "output_names": problem.output_names}
     files = {name: _checksum(path) for name, path in problem.simulator.source_files().items()}
-    found = {"model": fingerprint(problem.simulator.definition()), "files": files}
+    found: dict[str, Any] = {"model": fingerprint(problem.simulator.definition()), "files": files}
+    found |= {} if problem.prior.parts is None else {"input_parts": problem.prior.parts.describe()}
     return found | {"failure_marker": problem.failure_marker} | {key: one and list(one) for key, one in names.items()}
 
 

@@ -1,7 +1,8 @@
 """A model together with the prior of its inputs."""
 
+import copy
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,13 +13,15 @@ from torch import Tensor
 from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_names, as_rows, ordinary_mode
 from coupledrom._blocks import CACHE, block_size
 from coupledrom._names import is_mask
+from coupledrom._parts import Parts, packed
 from coupledrom._warnings import warn
-from coupledrom.meshes.mesh import Mesh, as_mesh
+from coupledrom.meshes.mesh import Meshes, as_mesh
 from coupledrom.models import DerivativeError, Linearization, Model, TorchModel, Traits
 from coupledrom.models.calling import Uncallable, Unrepeatable
 from coupledrom.models.failures import tolerating, usual_shape
 from coupledrom.models.meter import OverBudget
 from coupledrom.models.nesting import differentiable, wants_gradient
+from coupledrom.models.packing import Packing
 from coupledrom.models.selection import Selection
 from coupledrom.priors import Prior
 from coupledrom.sampling.faults import (
@@ -43,10 +46,11 @@ class Problem:
 
     Args:
         model: A torch function or module from physical inputs, (n, *prior.shape), to outputs, (n, ...);
-            one that takes a single input; or a `Model`.
+            one that takes a single input; or a `Model`. Under a `Joint` it takes a dict. It may return a dict of
+            parts, and for one run a `Field`.
         prior: The distribution of the inputs.
         output_names: A name for each output entry. The names of the inputs belong to the prior.
-        input_mesh: Where the input lies, if it is a field.
+        input_mesh: Where the input lies, if it is a field. For parts, a dict by their names.
         output_mesh: Where the output lies. For an `ODEModel` it is the times.
         drop_outputs: The names or flat indices of outputs to leave out, such as one that is always NaN. The others
             then form a flat output, which is what `output_mesh` must fit.
@@ -63,24 +67,27 @@ class Problem:
         prior: Prior,
         output_names: Sequence[str] | None = None,
         *,
-        input_mesh: Mesh | None = None,
-        output_mesh: Mesh | None = None,
+        input_mesh: Meshes | None = None,
+        output_mesh: Meshes | None = None,
         drop_outputs: IndicesLike | None = None,
         failure_marker: ArrayLike | None = None,
     ) -> None:
         if not isinstance(prior, Prior):
             raise ValueError(
-                f"prior must be a coupledrom Gaussian, Uniform or Independent, not a {type(prior).__name__}."
+                f"prior must be a coupledrom Gaussian, Uniform, Independent or Joint, not a {type(prior).__name__}."
             )
         names = None
         if output_names is not None:
             count = 1 if isinstance(output_names, str) else int(np.size(list(output_names)))
             names = list(as_names(output_names, count, "output_names") or ())
-        self.model, self.prior, self.output_names = model, prior, names
+        self.model, self.prior, self._output_names = model, prior, names
         self._marker = as_marker(failure_marker)
         simulator = model if isinstance(model, Model) else TorchModel(model)
+        if (prior.parts is not None or isinstance(output_mesh, Mapping)) and not simulator.is_selected:
+            simulator = simulator.with_parts(prior.parts, Packing(names, by_part=True))
         self.simulator = simulator.with_names(prior.shape, prior.names, names)
-        self.input_mesh = as_mesh(input_mesh, "input", prior.shape) or self.simulator.input_mesh(prior.shape)
+        input_mesh = self.simulator.input_mesh(prior.shape) if input_mesh is None else input_mesh
+        self.input_mesh = as_mesh(input_mesh, "input", prior.shape, prior.parts)
         self.output_mesh = as_mesh(output_mesh, "output")
         if drop_outputs is not None:
             if self.simulator.is_selected:
@@ -89,10 +96,29 @@ class Problem:
             selection = Selection(tuple(as_indices(drop_outputs, size, "drop_outputs", names).tolist()))
             self.simulator = self.simulator.selecting(selection)
             self.simulator.is_selected = True
-            self.output_names = names and [names[index] for index in selection.kept(len(names))]
+            self._output_names = names and [names[index] for index in selection.kept(len(names))]
         if self.output_mesh is None and not self.simulator.is_selected:
             self.output_mesh = self.simulator.output_mesh()
         self._noise = 0.0 if self.simulator.checks_repeats else None
+
+    @property
+    def output_parts(self) -> Parts | None:
+        """Those of the outputs, once the model has returned a dict or a `Field`."""
+        return self.packing.parts
+
+    @property
+    def packing(self) -> Packing:
+        """That of the outputs. `drop_outputs` leaves them flat."""
+        return Packing() if self.simulator.is_selected else self.simulator.packing
+
+    @property
+    def output_names(self) -> list[str] | None:
+        """Those of the flat outputs."""
+        return self._output_names if self.output_parts is None else list(self.output_parts.names)
+
+    @output_names.setter
+    def output_names(self, names: list[str] | None) -> None:
+        self._output_names = names
 
     @cached_property
     def batch(self) -> int:
@@ -107,7 +133,7 @@ class Problem:
             self.require_repeatable()
             with tolerating() as failures:
                 try:
-                    return self.simulator.inspect(x, self.prior.std)
+                    return self.simulator.inspect(x, self.prior.smooth_std)
                 except DerivativeError as error:
                     raise DerivativeError(f"{error}{failures.sentence}", error.checks) from failures.error
 
@@ -126,12 +152,19 @@ class Problem:
     @cached_property
     def output_dim(self) -> int:
         """m, found by running the model."""
-        return self.evaluate(self.probe_points()[:1]).numel()
+        return self.values(self.probe_points()[:1]).numel()
+
+    def unchecked(self) -> "Problem":
+        """A copy that remembers none of the checks."""
+        other = copy.copy(self)
+        for name in (name for name, one in vars(Problem).items() if isinstance(one, cached_property)):
+            vars(other).pop(name, None)
+        return other
 
     def require_mesh_fits(self, y: Tensor) -> None:
         """Refuse the output mesh at the first outputs `y` that it does not fit, and not after all the runs."""
         if self.output_mesh is not None and not y.isnan().all():
-            as_mesh(self.output_mesh, "output", tuple(y.shape[1:]))
+            as_mesh(self.output_mesh, "output", tuple(y.shape[1:]), self.output_parts)
 
     @property
     def failure_marker(self) -> float | list[float] | None:
@@ -163,12 +196,17 @@ class Problem:
         """Refuse a model whose answers for one input differ by enough to mislead an analysis."""
         if self._noise is None:
             x, y = self._probes
-            self.check_repeats(y, lambda: self.evaluate(x[:1]))
+            self.check_repeats(y, lambda: self.values(x[:1]))
         if self._noise is not None and self._noise > INTOLERABLE_NOISE:
             raise Unrepeatable(two_answers(self._noise))
 
-    def evaluate(self, x: ArrayLike) -> Tensor:
-        """The outputs at `x`, (n, *output shape), in float64. A row that failed holds NaN."""
+    def evaluate(self, x: ArrayLike) -> Any:
+        """The outputs at `x`, (n, *output shape), in float64, or by part. A row that failed holds NaN."""
+        y = self.values(packed(x, self.prior.parts))
+        return y if self.output_parts is None else self.packing.unpack(y.expand(-1, self.output_parts.size))
+
+    def values(self, x: ArrayLike) -> Tensor:
+        """The same as one tensor."""
         return differentiable(self.linearize, x) if isinstance(x, Tensor) and wants_gradient(x) else self._values(x)
 
     @ordinary_mode()
@@ -189,10 +227,12 @@ class Problem:
         return self.simulator.linearize(self._points(x))
 
     def _points(self, x: ArrayLike) -> Tensor:
-        return as_rows(x, self.prior.shape, "x", self.prior.names).reshape(-1, *self.prior.shape)
+        return as_rows(packed(x, self.prior.parts), self.prior.shape, "x", self.prior.names).reshape(
+            -1, *self.prior.shape
+        )
 
     def _draws(self, attempt: int) -> Tensor:
-        return self.prior.sample(unambiguous_batch(self.prior.shape), PROBE_SEED + attempt)
+        return self.prior.draws(unambiguous_batch(self.prior.shape), PROBE_SEED + attempt)
 
     @cached_property
     def _connection(self) -> tuple[int | None, Tensor]:
@@ -221,7 +261,7 @@ class Problem:
         with tolerating() as failures:
             outputs = []
             for attempt in range(PROBE_ATTEMPTS):
-                outputs.append(y := self.evaluate(x := self._draws(attempt)))
+                outputs.append(y := self.values(x := self._draws(attempt)))
                 if (ran := succeeded(y)).sum() >= 2:
                     return x[ran], y[ran]
         cause = why_none_ran(join_outputs(outputs), self.output_names, failures)

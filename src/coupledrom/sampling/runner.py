@@ -17,6 +17,7 @@ from coupledrom._waiting import first_done
 from coupledrom.models import Linearization, Model
 from coupledrom.models.failures import fail_run, note_failure, tolerating
 from coupledrom.models.meter import Meter, OverBudget, metered
+from coupledrom.models.packing import Packing
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.problem import join_outputs
 
@@ -51,7 +52,7 @@ class Job:
 class Outcome:
     """The work that a job took, and what it gave. `y` is None if it was stopped, by its meter or by an `error`.
 
-    `failure` is the first error of a run that failed, in words.
+    `failure` is the first error of a run that failed, in words. `packing` is the one that another process used.
     """
 
     counts: Counts
@@ -60,6 +61,7 @@ class Outcome:
     point: Linearization | None = None
     error: BaseException | None = None
     failure: str | None = None
+    packing: Packing | None = None
 
     def converted(self, convert: Callable[[Any], Any]) -> "Outcome":
         """The same with its arrays in another form."""
@@ -92,6 +94,8 @@ class Runner:
         with closing(finished):
             for job, outcome in finished:
                 note_failure(outcome.failure)
+                if outcome.packing is not None and not model.is_selected:
+                    outcome = replace(outcome, y=model.packing.adopted(outcome.packing, outcome.y))
                 yield job, outcome
                 if outcome.error is not None:
                     raise outcome.error
@@ -201,7 +205,10 @@ def _outcome(model: Model, job: Job) -> Outcome:
 
 def _perform_elsewhere(model: Model, job: Job) -> Outcome:
     # Between processes a tensor travels as shared memory, which is lost if its worker dies before it is read.
-    return perform(model, job).converted(lambda tensor: tensor.cpu().numpy())
+    outcome, packing = perform(model, job), model.packing
+    if packing.parts is not None and outcome.y is not None:
+        outcome = replace(outcome, packing=packing.of(packing.parts, outcome.y))
+    return outcome.converted(lambda tensor: tensor.cpu().numpy())
 
 
 def _arrived(job: Job, outcome: Outcome) -> tuple[Job, Outcome]:

@@ -1,24 +1,28 @@
 """Inputs, outputs, and access to the derivatives between them."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
 from coupledrom._arrays import ArrayLike, IndicesLike, as_indices, as_names, as_rows, narrow_dtype, ordinary_mode
 from coupledrom._blocks import block_size, split_rows
 from coupledrom._files import PathLike
-from coupledrom._names import dataframe, labels_of, numbered
+from coupledrom._names import dataframe, labels_of
+from coupledrom._parts import Parts, packed, table_columns
 from coupledrom._results import Counts
-from coupledrom._warnings import warn
-from coupledrom.meshes.mesh import Mesh, as_mesh
-from coupledrom.meshes.pairing import Field, may_share_a_grid
+from coupledrom._warnings import collected, warn
+from coupledrom.meshes.mesh import Meshes, as_mesh
+from coupledrom.meshes.pairing import Side, may_share_a_grid
 from coupledrom.models import Traits
+from coupledrom.models.packing import Packing
 from coupledrom.priors import Prior
-from coupledrom.sampling import stored
+from coupledrom.priors.fitting import fitted_prior
+from coupledrom.sampling import by_part, stored
 from coupledrom.sampling.consistency import gradients_fit_values, inputs_fit_prior
 from coupledrom.sampling.derivatives import Blocks, Derivatives
 from coupledrom.sampling.faults import succeeded
@@ -36,6 +40,13 @@ from coupledrom.sampling.probes import Probes, joined
 from coupledrom.sampling.problem import Problem, join_outputs
 from coupledrom.sampling.repeats import as_groups, first_occurrences, linked
 from coupledrom.sampling.store import Store
+from coupledrom.sampling.streamed import (
+    HELD_ENTRIES,
+    Division,
+    Source,
+    Stream,
+    lazy_sides,
+)
 from coupledrom.sampling.transform import to_log_scale
 
 
@@ -44,9 +55,11 @@ class Samples:
 
     Args:
         x: The inputs, (n, *input shape). The columns of a DataFrame or a dict are matched to the names, or give them.
-        y: The outputs, (n, *output shape), in the same way.
+            They are named parts if the prior is a `Joint`, or if any holds arrays or text. A large memory-mapped
+            array or HDF5 dataset is streamed, and so is a torch `Dataset` of pairs (input, output), which needs no y.
+        y: The outputs, (n, *output shape), in the same way. A list of `Field` stands for an output on its own nodes.
         jacobians: (n, m, d), with respect to the physical x. A row without one is all NaN. Its axes follow the
-            columns of x and y as they are given.
+            columns of x and y as they are given. For parts, a dict with (n, m, *shape) for each real one.
         prior: The distribution that x was drawn from. Without it a Gaussian is fitted, and the bounds are
             uncertified.
         jacobian_rows: The rows that `jacobians` is for, if it is shorter than x.
@@ -54,7 +67,7 @@ class Samples:
         output_names: A name for each output entry.
         aimed: A mask of the runs that were picked, as `learn` does where its surrogate is unsure. They are not spread
             as the prior is, so they serve training alone.
-        input_mesh: Where the input lies, if it is a field.
+        input_mesh: Where the input lies, if it is a field. For parts, a dict by their names.
         output_mesh: Where the output lies.
         skip_failed: Leave out the runs with an output that is NaN or infinite, and list them in `failed`.
         groups: A label for each run, such as its design or its trajectory. A group stays on one side of every split.
@@ -62,6 +75,8 @@ class Samples:
         failure_marker: As for `Problem`. The runs that hold it are left out too.
 
     Attributes:
+        x: The inputs as one tensor, which is flat if they have parts. So is `y`.
+        input_parts: The `Parts` of the inputs, or None. `output_parts` are those of the outputs.
         problem: The problem that was sampled, or None for stored runs.
         derivative_rows: The rows that have derivatives.
         failed: The draws at which the model failed, which are left out.
@@ -71,10 +86,16 @@ class Samples:
     x: Tensor
     y: Tensor
     prior: Prior
+    packing: Packing
     problem: Problem | None = None
     failed: tuple[int, ...] = ()
     failed_inputs: Tensor | None = None
     groups: Tensor | None = None
+    # If the runs are streamed: all of them, and those in memory. Those in turn know the `rest`, and their own rows.
+    streamed: Stream | None = None
+    _held: "Samples | None" = None
+    rest: Stream | None = None
+    row_numbers: Tensor | None = None
     _contradictions: tuple[str, ...] = ()
     _log_outputs: Tensor | None = None
     _probes: tuple[Probes, ...] = ()
@@ -82,8 +103,8 @@ class Samples:
     @ordinary_mode()
     def __init__(
         self,
-        x: ArrayLike,
-        y: ArrayLike,
+        x: ArrayLike | Dataset[Any],
+        y: ArrayLike | None = None,
         jacobians: ArrayLike | None = None,
         prior: Prior | None = None,
         *,
@@ -91,17 +112,31 @@ class Samples:
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         aimed: Sequence[bool] | Tensor | None = None,
-        input_mesh: Mesh | None = None,
-        output_mesh: Mesh | None = None,
+        input_mesh: Meshes | None = None,
+        output_mesh: Meshes | None = None,
         skip_failed: bool = False,
         groups: Any = None,
         failure_marker: ArrayLike | None = None,
     ) -> None:
         if prior is not None and not isinstance(prior, Prior):
             raise ValueError(f"prior must be a coupledrom prior, not a {type(prior).__name__}.")
+        if (source := Source.of(x, y)) is not None:
+            options: dict[str, Any] = {"prior": prior, "input_names": input_names, "output_names": output_names}
+            options |= {"input_mesh": input_mesh, "output_mesh": output_mesh}
+            if source.count * source.entries > HELD_ENTRIES and jacobians is None and aimed is None:
+                self._stream(Division.of(source, options, skip_failed, as_marker(failure_marker), groups), options)
+                return
+            x, y = source.read(torch.arange(source.count))
+        stored.require_same_index(x, y)
+        narrow = narrow_dtype(x)
+        parts = by_part.parts_in(x, input_names, input_mesh) if prior is None else prior.parts
+        self.packing = by_part.packing_for(y, output_names, parts is not None or isinstance(output_mesh, Mapping))
+        if parts is not None:
+            x, input_names, jacobians = packed(x, parts), None, by_part.flat_jacobians(jacobians, parts)
+        if self.packing.takes(y):
+            y, output_names = by_part.flat_outputs(y, self.packing), None
         inputs, input_names, columns = stored.as_batch(x, "x", input_names, None if prior is None else prior.names)
         outputs, output_names, output_columns = stored.as_batch(y, "y", output_names, None)
-        stored.require_same_index(x, y)
         if len(inputs) != len(outputs):
             raise ValueError(f"x has {len(inputs)} rows and y has {len(outputs)}. Give a row for each run.")
         picked = torch.zeros(len(inputs), dtype=torch.bool) if aimed is None else torch.as_tensor(aimed).cpu()
@@ -120,9 +155,9 @@ class Samples:
             self.failed_inputs = inputs[~ran & succeeded(inputs)]
             inputs, outputs, picked = inputs[ran], outputs[ran], picked[ran]
             self.failed = tuple((~ran).nonzero().flatten().tolist())
-        warn_if_rounded(narrow_dtype(x), inputs.flatten(1), prior)
+        warn_if_rounded(narrow, inputs.flatten(1), prior)
         if prior is None:
-            prior = stored.fitted_prior(inputs[~picked])
+            prior = fitted_prior(inputs[~picked], parts)
         elif not picked.all() and not inputs_fit_prior(inputs.flatten(1)[~picked], prior, input_names or prior.names):
             self._contradictions += ("the inputs contradict the prior",)
         self._assign(inputs, outputs, prior, Derivatives(len(inputs), rows, dense), rows)
@@ -130,6 +165,7 @@ class Samples:
         self.place(input_mesh, output_mesh)
         self.aimed, self.derivative_rows = picked, rows[~picked[rows]].sort().values
         names = self.input_names, self.output_names
+        rows, dense = by_part.at_one_level(inputs, prior, rows, dense)
         if not gradients_fit_values(inputs.flatten(1), outputs.flatten(1), rows, dense, *names):
             self._contradictions += ("the gradients contradict the values",)
         if self.failed:
@@ -167,16 +203,20 @@ class Samples:
             for draw, jacobian in zip(chunk["rows"].tolist(), chunk["jacobians"], strict=True)
             if draw in row_of
         }
+        x_kept, packing = x[list(position.values())], folder.restore_packing(Packing())
+        if prior is None and (parts := Parts.rebuild(settings.get("input_parts"))):
+            prior = fitted_prior(x_kept, parts)
         samples = Samples(
-            x[list(position.values())],
+            x_kept,
             y[list(position.values())],
             torch.stack(list(dense.values())) if dense else None,
             prior,
             jacobian_rows=list(dense) or None,
             input_names=settings["input_names"],
-            output_names=settings["output_names"],
+            output_names=packing.parts.names if packing.parts else settings["output_names"],
             aimed=[draw in aimed for draw in position],
         )
+        samples.packing = packing.of(packing.parts, samples.y)
         samples.keep_probes((Probes.of(chunk["rows"], chunk) for chunk in chunks), torch.tensor(list(position)))
         samples.failed = tuple(sorted(set(draws.tolist()) - set(position)))
         if samples.failed:
@@ -195,7 +235,10 @@ class Samples:
     def __getitem__(self, rows: slice | IndicesLike) -> "Samples":
         """The samples at a slice, a list of indices or a Boolean mask."""
         chosen = as_indices(range(len(self))[rows] if isinstance(rows, slice) else rows, len(self), "rows")
+        if self.streamed is not None:
+            return self._streamed_part(self.streamed.only(chosen), None if self.groups is None else self.groups[chosen])
         part = copy.copy(self)
+        part.rest, part.row_numbers = None, None if self.row_numbers is None else self.row_numbers[chosen]
         part.x, part.y, part._draws = self.x[chosen], self.y[chosen], self._draws[chosen]
         part.aimed, part._probe_labels = self.aimed[chosen], self._probe_labels[chosen]
         part.groups = None if self.groups is None else self.groups[chosen]
@@ -205,8 +248,42 @@ class Samples:
 
     def to_dataframe(self) -> Any:
         """The inputs and the outputs as a pandas DataFrame, with a row for each run."""
-        names = [*numbered(self.input_names, self.input_dim, "x"), *numbered(self.output_names, self.output_dim, "y")]
-        return dataframe(torch.cat([self.x.flatten(1), self.y.flatten(1)], 1).cpu().numpy(), columns=names)
+        inputs = table_columns(self.x[:], self.input_names, "x", self.input_parts)
+        columns = [*inputs.items(), *table_columns(self.y[:], self.output_names, "y").items()]
+        return dataframe(dict(enumerate(one for _, one in columns))).set_axis([name for name, _ in columns], axis=1)
+
+    @property
+    def held(self) -> "Samples":
+        """Those in memory: all, unless they are streamed."""
+        return self if self._held is None else self._held
+
+    @property
+    def total(self) -> int:
+        """Their number, with any `rest`."""
+        return len(self) + len(self.rest or ())
+
+    @property
+    def output_range(self) -> Tensor:
+        """The least and the largest value of each output, (2, m), with any `rest`."""
+        return torch.stack(self.y.flatten(1).aminmax(dim=0)) if self.rest is None else self.rest.output_range
+
+    def blocks(self) -> "Iterator[Samples]":
+        """All of them, as few at a time as fit in memory."""
+        if self.streamed is None:
+            yield self
+            return
+        for x, y in self.streamed.blocks():
+            block = copy.copy(self.held)
+            block.x, block.y = x.reshape(-1, *self.x.shape[1:]), y.reshape(-1, *self.y.shape[1:])
+            yield block
+
+    @property
+    def input_parts(self) -> Parts | None:
+        return self.prior.parts
+
+    @property
+    def output_parts(self) -> Parts | None:
+        return self.packing.parts
 
     @property
     def input_dim(self) -> int:
@@ -219,9 +296,10 @@ class Samples:
         return self.y[0].numel()
 
     @property
-    def fields(self) -> tuple[Field, Field]:
+    def fields(self) -> tuple[Side, Side]:
         """The shape and the mesh of the input, and of the output."""
-        return Field(tuple(self.x.shape[1:]), self.input_mesh), Field(tuple(self.y.shape[1:]), self.output_mesh)
+        given = Side(tuple(self.x.shape[1:]), self.input_mesh, self.input_parts)
+        return given, Side(tuple(self.y.shape[1:]), self.output_mesh, self.output_parts)
 
     @property
     def may_share_a_grid(self) -> bool:
@@ -270,10 +348,10 @@ class Samples:
         """For each row, the first one that must be on its side of a split."""
         return self.first_occurrences if self.groups is None else linked([self.first_occurrences, self.groups])
 
-    def place(self, input_mesh: Mesh | None, output_mesh: Mesh | None) -> None:
+    def place(self, input_mesh: Meshes | None, output_mesh: Meshes | None) -> None:
         """Say where the fields lie."""
-        self.input_mesh = as_mesh(input_mesh, "input", tuple(self.x.shape[1:]))
-        self.output_mesh = as_mesh(output_mesh, "output", tuple(self.y.shape[1:]))
+        self.input_mesh = as_mesh(input_mesh, "input", tuple(self.x.shape[1:]), self.input_parts)
+        self.output_mesh = as_mesh(output_mesh, "output", tuple(self.y.shape[1:]), self.output_parts)
 
     def on_log_scale(self, mask: Tensor | None) -> "Samples":
         """A view in which the outputs of `mask`, and so their derivatives, are those of their logarithms."""
@@ -358,6 +436,30 @@ class Samples:
                 block = block * (chain_rule(chunk) if kind == "jvp" else chain_rule(chunk).mT)
             yield chunk, block
 
+    def _stream(self, division: Division, options: dict[str, Any]) -> None:
+        held, (stream, kept, picked, groups) = Samples.__new__(Samples), division
+        held.row_numbers, options["groups"] = stream.rows[kept], None if groups is None else groups[kept]
+        Samples.__init__(held, *stream.source.read(held.row_numbers), aimed=picked[kept], **options)
+        if groups is None and held.groups is not None:
+            raise ValueError("Streamed runs that come in groups need groups=, or a label of its own for each run.")
+        if held.input_parts != stream.parts[0]:
+            raise ValueError("The levels of the discrete inputs cannot be told from some of the runs. Give the prior.")
+        held.rest, held.failed = division.rest, stream.left_out
+        vars(self).update(vars(held), _held=held, streamed=stream, rest=None, groups=groups, aimed=kept & False)
+        self.x, self.y = lazy_sides(stream, (held.x.shape[1:], held.y.shape[1:]))
+        if self.failed:
+            warn_of_failures(self)
+
+    def _streamed_part(self, stream: Stream, groups: Tensor | None) -> "Samples":
+        x, y = lazy_sides(stream, (self.x.shape[1:], self.y.shape[1:]))
+        # The whole has given these warnings already.
+        with collected():
+            part = Samples(x, y, prior=self.prior, output_names=self.output_names, groups=groups)
+        for one in (part, part.held):
+            one.packing, one.input_names, one._contradictions = self.packing, self.input_names, self._contradictions
+            one.place(self.input_mesh, self.output_mesh)
+        return part
+
     def _chain_rule(self, rows: Tensor) -> Tensor:
         """The derivative of each output on its own scale by the physical one, (rows, 1, m)."""
         assert self._log_outputs is not None
@@ -370,6 +472,7 @@ class Samples:
 
     def _name(self, input_names: Sequence[str] | None, output_names: Sequence[str] | None) -> None:
         self.input_names = as_names(input_names, self.input_dim, "input_names") or self.prior.names
+        output_names = output_names if self.output_parts is None else self.output_parts.names
         self.output_names = as_names(output_names, self.output_dim, "output_names")
 
 
@@ -377,13 +480,14 @@ def require_samples(samples: object, caller: str) -> None:
     """Refuse anything but `Samples` that can be computed with."""
     if not isinstance(samples, Samples):
         raise ValueError(f"{caller} takes Samples, not a {type(samples).__name__}. Call sample(problem) first.")
-    require_workable(samples)
+    require_workable(samples.held)
 
 
 def live_samples(problem: Problem, x: Tensor, y: Tensor, derivatives: Derivatives, with_derivatives: int) -> Samples:
     """The samples of a live model, of which the first `with_derivatives` may be differentiated."""
     samples = Samples.__new__(Samples)
     samples._assign(x, y, problem.prior, derivatives, torch.arange(with_derivatives))
+    samples.packing = problem.packing.of(problem.output_parts, y)
     samples._name(None, problem.output_names)
     samples.place(problem.input_mesh, None if y.isnan().all() else problem.output_mesh)
     samples.problem = problem

@@ -7,6 +7,7 @@ Each chunk is a file of its own, written atomically, so a crash loses only what 
     values/*.safetensors     rows, x, y
     jacobians/*.safetensors  rows, jacobians
     products/*.safetensors   products, named by a checksum of the rows and directions that they are for
+    fields/*.safetensors     the points and values of each `Field` as it came
     runs/, study/            the runs and the state of `learn`, as `learning/journal.py` describes them
 """
 
@@ -18,7 +19,10 @@ from typing import Any
 from torch import Tensor
 
 from coupledrom._files import PathLike, digest, only_writer, read_container, write_container
+from coupledrom._parts import Parts
 from coupledrom._warnings import warn
+from coupledrom.meshes import Field
+from coupledrom.models.packing import Packing
 from coupledrom.priors import Prior, PriorSignature
 
 VERSION = 2
@@ -38,6 +42,7 @@ class Store:
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
+        self._kept_parts: Parts | None = None
 
     @property
     def is_begun(self) -> bool:
@@ -91,6 +96,30 @@ class Store:
         """Keep the `tensors` of `rows` in "values" or "jacobians"."""
         name = f"{folder}/{int(rows[0]):09d}-{digest({'rows': rows})[:12]}.safetensors"
         self._write(name, {"rows": rows, **tensors}, {})
+
+    def keep_packing(self, packing: Packing, y: Tensor) -> None:
+        """Keep the parts of the outputs `y`, and their fields on their own points."""
+        if packing.parts is not None and self._kept_parts is not packing.parts:
+            self.amend({"output_parts": packing.parts.describe()})
+            self._kept_parts = packing.parts
+        own = packing.of(packing.parts, y).own
+        tensors = {
+            f"{run} {side} {name}": getattr(field, side)
+            for run, fields in own.items()
+            for name, field in fields.items()
+            for side in ("points", "values")
+        }
+        if own:
+            self._write(f"fields/{next(iter(own))}.safetensors", tensors, {})
+
+    def restore_packing(self, packing: Packing) -> Packing:
+        """`packing`, once it has been given what was kept."""
+        packing.parts = Parts.rebuild(self.manifest()[1].get("output_parts")) or packing.parts
+        for chunk in self.chunks("fields"):
+            for run, _, name in (key.split(" ", 2) for key in chunk):
+                field = Field(chunk[f"{run} points {name}"], chunk[f"{run} values {name}"])
+                packing.own.setdefault(run, {})[name] = field
+        return packing
 
     def read(self, name: str) -> dict[str, Tensor] | None:
         """The tensors of one file, or None if it is missing or damaged."""

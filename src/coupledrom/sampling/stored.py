@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_indices, as_names, as_tensor
 from coupledrom._names import by_name, labels_of, places_of
-from coupledrom.priors import Gaussian
+from coupledrom.models.failures import OWN_NODES
 from coupledrom.sampling.faults import never_finite, succeeded
 
 Names = Sequence[str] | None
@@ -25,6 +26,12 @@ def as_batch(value: Any, name: str, given: Any, known: Names) -> tuple[Tensor, N
         None if given is None else as_names(given, 1 if isinstance(given, str) else len(given), f"The names of {name}")
     )
     wanted = labels and (known or names)
+    if (
+        isinstance(value, list | tuple)
+        and name == "y"
+        and len({getattr(one, "shape", None) or np.shape(one) for one in value}) > 1
+    ):
+        raise ValueError(f"The runs in y differ in shape. {OWN_NODES}")
     batch = as_tensor(by_name(value, wanted, name) if wanted else value, name, finite=False)
     if batch.ndim == 0 or batch.numel() == 0:
         raise ValueError(f"{name} must hold a row for each run, but has shape {tuple(batch.shape)}.")
@@ -71,18 +78,6 @@ def in_order(jacobians: Any, *sides: tuple[list[int] | None, Names]) -> Any:
         if dense.shape[axis] in (len(columns), len(labels or ())):
             dense = dense.index_select(axis, torch.tensor(ranks, device=dense.device))
     return dense
-
-
-def fitted_prior(x: Tensor) -> Gaussian:
-    """The Gaussian with the mean and the covariance of the inputs `x`."""
-    (n, d), mean = x.flatten(1).shape, x.mean(0)
-    centred = (x - x[0] - (x - x[0]).mean(0)).flatten(1)
-    varying = int((centred != 0).any(0).sum())
-    if n <= varying:
-        raise ValueError(f"{n} runs are too few to fit a prior to {d} inputs. Pass the prior as prior=.")
-    prior = Gaussian(mean, centred.T @ centred / (n - 1))
-    prior.certified = False
-    return prior
 
 
 def as_jacobians(jacobians: ArrayLike | None, rows: Any, x: Tensor, y: Tensor, ran: Tensor) -> tuple[Tensor, Tensor]:

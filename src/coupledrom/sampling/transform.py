@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_choice, as_indices
+from coupledrom._parts import POSITIONS
 from coupledrom.sampling.consistency import label
 
 # "log" for every output, a mapping from some outputs' names or indices to "log", or "log" or None for each output.
@@ -21,20 +22,23 @@ def log_mask(setting: TransformLike | None, m: int, names: Sequence[str] | None)
         return None
     if isinstance(setting, str):
         as_choice(setting, ("log",), "output_transform")
-        return torch.ones(m, dtype=torch.bool)
+        # The positions of a field are no quantity, and often start at 0.
+        return (
+            torch.tensor([f"{POSITIONS}[" not in name for name in names]) if names else torch.ones(m, dtype=torch.bool)
+        )
     if not isinstance(setting, Mapping) and (not isinstance(setting, Sequence) or len(setting) != m):
         raise ValueError(
             f"output_transform must be 'log', a mapping from outputs to 'log', or a list with {m} entries."
         )
     mask = torch.zeros(m, dtype=torch.bool)
     for output, transform in setting.items() if isinstance(setting, Mapping) else enumerate(setting):
-        if isinstance(output, str) and output not in (names or ()):
+        if isinstance(output, str) and not any(
+            name.partition("[")[0] == output or name == output for name in names or ()
+        ):
             raise ValueError(f"output_transform names {output!r}, but no output has that name.")
         if transform is not None:
             as_choice(transform, ("log",), f"The transform of output {output!r}")
-            mask[
-                as_indices(names.index(output) if names and isinstance(output, str) else output, m, "output_transform")
-            ] = True
+            mask[as_indices(output, m, "output_transform", names)] = True
     return mask if mask.any() else None
 
 

@@ -49,6 +49,9 @@ def _advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) ->
         sentences.append(f"That of the goal alone is {percent(report.goal_error)}{limit}.")
     elif report.error_upper >= 1:
         sentences.append(f"It {'is' if report.error >= 1 else 'may be'} no better than predicting the mean.")
+    if len(report.part_errors) > 1:
+        shown = (f"{percent(error)} for {name!r}" for name, error in report.part_errors.items())
+        sentences.append(f"By part, it is {', '.join(shown)}.")
     error, upper = report.judged
     if report.n < FEWEST_ROWS and not error < NEGLIGIBLE:
         sentences.append("Those runs are too few to tell: audit it on 100 fresh ones.")
@@ -78,13 +81,15 @@ def warn_if_poor(surrogate: MapWithErrors, names: Sequence[str] | None = None) -
     assert report is not None
     if not report.judged[0] < 1:
         warn(f"The surrogate is no better than predicting the mean: its relative error is {report.error:.3g}.")
+    elif poor := [name for name, error in report.part_errors.items() if error > 0.5 > 2 * report.error]:
+        warn(f"The surrogate's error of {percent(report.error)} does not hold for {poor[0]!r}.")
     elif names and (finding := _worst_outputs(report, names, norm, least=0.5)):
         warn(f"The surrogate's error of {percent(report.error)} does not hold for every output. {finding}")
 
 
 def _worst_outputs(report: FitReport, names: Sequence[str] | None, norm: OutputNorm, least: float = NOTICEABLE) -> str:
     errors = report.output_errors
-    if errors is None or report.goal_error is not None:
+    if errors is None or report.goal_error is not None or report.part_errors:
         return ""
     count = int((errors > (threshold := max(FAR_WORSE * report.error, least))).sum())
     if count == 0:

@@ -19,6 +19,7 @@ from coupledrom._files import PathLike
 from coupledrom._random import derived_seed, random_stream
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
+from coupledrom.models.packing import Packing
 from coupledrom.priors import Prior
 from coupledrom.reduction.uncertainty import widened
 from coupledrom.sampling import Problem
@@ -31,6 +32,7 @@ from coupledrom.surrogate.advice import FEWEST_ROWS, blind_spot, state_report, w
 from coupledrom.surrogate.errors import over_deviation
 from coupledrom.surrogate.failure_region import failure_caveat
 from coupledrom.surrogate.model import Surrogate
+from coupledrom.surrogate.points import at_own_points, part_errors
 from coupledrom.surrogate.report import FitReport, Shares
 from coupledrom.surrogate.statements import require_same_order
 
@@ -78,7 +80,8 @@ def audit(
     pool = Pool.of(surrogate, prior, max(POOL, 20 * n), n, pool_seed)
     rows, chances = aimed_rows(group.agree(pool.sizes), n, random_stream(seed, "audit rows"))
     y, counts = run_some(problem, pool.x, pool_seed, rows, store, executor, group)
-    report = state_report(surrogate, audited(surrogate, pool, rows, chances, y, counts), problem.output_names)
+    report = audited(surrogate, pool, rows, chances, y, problem.packing, counts)
+    report = state_report(surrogate, report, problem.output_names)
     warn_if_poor(surrogate, problem.output_names)
     return report
 
@@ -99,7 +102,7 @@ class Pool:
     def of(surrogate: Surrogate, prior: Prior, most: int, least: int, seed: int) -> "Pool":
         """As many as fit in memory, between these limits."""
         most = surrogate.free_draws(most, 4 * least)
-        x = prior.sample(block_size(max(prior.dim, len(surrogate.basis)), RESIDENT // 2, least=least, most=most), seed)
+        x = prior.draws(block_size(max(prior.dim, len(surrogate.basis)), RESIDENT // 2, least=least, most=most), seed)
         model = surrogate.for_evaluation(x.device)
         signs, failing = model.uncertainty_signs(x), model.failure_chance(x)
         likely = signs if failing is None else signs[failing <= failing.quantile(0.1).clamp(min=0.5)]
@@ -118,9 +121,13 @@ class Pool:
         return working * torch.where(self.failing > 0.5, 1.0, sizes)
 
 
-def audited(surrogate: Surrogate, pool: Pool, rows: Tensor, chances: Tensor, y: Tensor, counts: Counts) -> FitReport:
+def audited(
+    surrogate: Surrogate, pool: Pool, rows: Tensor, chances: Tensor, y: Tensor, packed: Packing, counts: Counts
+) -> FitReport:
     """The report from the outputs `y` at `rows` of the pool, without its advice. It also calibrates the surrogate."""
     model, m = surrogate.for_evaluation(pool.x.device), len(surrogate.basis)
+    packing = Packing().of(model.output_parts)
+    y = packing.adopted(packed, y)
     if y[0].numel() != m and not y.isnan().all():
         raise ValueError(f"The model has {y[0].numel()} outputs, but the surrogate has {m}.")
     usable = _usable(y.flatten(1).expand(-1, m), model)
@@ -137,7 +144,8 @@ def audited(surrogate: Surrogate, pool: Pool, rows: Tensor, chances: Tensor, y: 
     weights = weights[usable] / (len(pool.x) if is_whole else weights[usable].sum())
 
     scale, own = model.error_scale, model.on_own_scale(pool.x[rows])
-    errors = scale.of(y) - model.on_error_scale(pool.x[rows])
+    errors = at_own_points(model, packing, y, scale.of(y) - model.on_error_scale(pool.x[rows]), weights)
+    is_whole &= not packing.has_fields
     # Only an error that is stated for the physical outputs gets here with a value that has no logarithm.
     own_errors = to_log_scale(y.where(_has_log(y, model), 1e-3 * own.exp()), model.log_outputs) - own
     norms = scale.norm.squared(errors).sqrt()
@@ -243,6 +251,7 @@ def _report(model: Surrogate, pool: Tensor, runs: _Runs, counts: Counts) -> FitR
         error_stderr=stderr,
         error_upper=upper,
         output_errors=over_deviation(means[2:], variances[2:], runs.y).cpu(),
+        part_errors=part_errors(model, runs.errors, runs.y, runs.weights),
         goal_error=goal[0],
         goal_error_upper=goal[2],
         method="audit",

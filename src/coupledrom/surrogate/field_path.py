@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from coupledrom._blocks import block_size
 from coupledrom._files import under_prefix
@@ -32,7 +33,8 @@ class FieldPath(nn.Module):
         context: Fixed fields that the network sees beside the input, (k, *grid).
         output_scale: (output channels, 1).
         limits: Those of the guard on the network's outputs, (output channels, 1).
-        offset: Takes the sampling noise out of the mean output, (m,).
+        offset: Takes the sampling noise out of the mean output on the grid.
+        sources: For outputs with parts, the entry on the grid that each takes, (m,). One past the last stands for 0.
     """
 
     NAMES = ("background", "input_scale", "context", "output_scale", "limits", "offset")
@@ -43,6 +45,7 @@ class FieldPath(nn.Module):
     output_scale: Tensor
     limits: Tensor
     offset: Tensor
+    sources: Tensor | None
 
     def __init__(self, network: nn.Module, grid: SharedGrid, tensors: dict[str, Tensor]) -> None:
         super().__init__()
@@ -50,6 +53,7 @@ class FieldPath(nn.Module):
         self.input_layout, self.output_layout = grid.input, grid.output
         for name in self.NAMES:
             self.register_buffer(name, tensors[name])
+        self.register_buffer("sources", tensors.get("sources"))
 
     @property
     def nodes(self) -> int:
@@ -61,7 +65,7 @@ class FieldPath(nn.Module):
         if torch.compiler.is_compiling() or self.training or entries.device.type != "cpu":
             return self._outputs(entries, self.offset.dtype)
         if len(entries) == 0:
-            return entries.new_empty(0, len(self.offset))
+            return entries.new_empty(0, len(self.offset if self.sources is None else self.sources))
         widened = len(entries) <= FLOAT64_ROWS and isinstance(self.network, Regressor)
         dtype = torch.promote_types(entries.dtype, self.offset.dtype) if widened else self.offset.dtype
         return torch.cat([self._outputs(part, dtype) for part in entries.split(block_size(self.nodes, NODES_AT_ONCE))])
@@ -74,7 +78,8 @@ class FieldPath(nn.Module):
             fields = torch.cat([fields, self.context.expand(fields.shape[0], *self.context.shape)], 1)
         outputs = call_widened(self.network, fields, self.offset.dtype).flatten(2)
         outputs = guard.limit_entries(outputs, self.limits) * self.output_scale
-        return (self.output_layout.join(outputs) + self.offset).to(entries.dtype)
+        rows = (self.output_layout.join(outputs) + self.offset).to(entries.dtype)
+        return rows if self.sources is None else pad(rows, (0, 1)).index_select(1, self.sources)
 
     def describe(self) -> dict[str, Any]:
         """What `rebuild` needs beside the state dict."""

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from coupledrom._arrays import ordinary_mode
 from coupledrom._files import PathLike, read_container, under_prefix
+from coupledrom._parts import Parts
 from coupledrom.meshes.mesh import unpack_meshes
 from coupledrom.reduction import Bounds
 from coupledrom.surrogate.errors import ErrorModel
@@ -15,6 +16,7 @@ from coupledrom.surrogate.field_surrogate import FieldSurrogate
 from coupledrom.surrogate.layouts import rebuild
 from coupledrom.surrogate.mapping import Interface
 from coupledrom.surrogate.model import VERSION, MovedSurrogate, Surrogate
+from coupledrom.surrogate.moved import SIDES
 from coupledrom.surrogate.report import FitReport
 
 
@@ -50,6 +52,9 @@ def unpack(tensors: dict[str, Tensor], info: dict[str, Any], given: nn.Module | 
         return rebuild(layout["network"], under_prefix(prefix, tensors), tensors["basis"], own, REGRESSORS)
 
     sizes: dict[str, Any] = {name: value and tuple(value) for name, value in info["interface"].items()}
+    for side in SIDES:
+        if parts := Parts.rebuild(info["interface"].get(f"{side}_parts")):
+            sizes |= {f"{side}_parts": parts, f"{side}_names": parts.names}
     sizes |= unpack_meshes(tensors, info.get("meshes", {}))
     interface = Interface(**sizes)
     bounds = Bounds.from_dict(info["bounds"], tensors.get("log_outputs"))

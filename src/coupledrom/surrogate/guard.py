@@ -8,7 +8,7 @@ OUTPUT_SLACK = 0.25
 # Past its limit, a gaussianized input may still grow by this many deviations.
 INPUT_SLACK = 0.4
 # The limit of an input that has none.
-UNLIMITED = 1e3
+UNLIMITED = 1e30
 # Limits on the output to choose from, in units of the largest output that the network was trained to give.
 LADDER = (3.0, 2.0, 1.3)
 # A limit is worth it if it moves the mean of the members by less than this times the disagreement that it removes.

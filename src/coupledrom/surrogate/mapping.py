@@ -12,8 +12,10 @@ from torch import Tensor, nn
 from coupledrom._arrays import ArrayLike, as_tensor, narrow_dtype, ordinary_mode
 from coupledrom._blocks import block_size
 from coupledrom._files import under_prefix
-from coupledrom._names import by_name, dataframe, numbered
-from coupledrom.meshes.mesh import Mesh
+from coupledrom._names import by_name, dataframe, labels_of, numbered
+from coupledrom._parts import Parts
+from coupledrom.meshes.mesh import Meshes
+from coupledrom.models.packing import Packing
 from coupledrom.priors import Encoder
 from coupledrom.priors.encoder import Offset
 from coupledrom.sampling.transform import from_log_scale
@@ -25,14 +27,16 @@ from coupledrom.surrogate.regressor import traits_of
 
 @dataclass(frozen=True)
 class Interface:
-    """The shapes of one input and one output, and their names and meshes if there are any."""
+    """The shapes of one input and one output, and their names, meshes and parts if there are any."""
 
     input_shape: tuple[int, ...]
     output_shape: tuple[int, ...]
     input_names: tuple[str, ...] | None = None
     output_names: tuple[str, ...] | None = None
-    input_mesh: Mesh | None = None
-    output_mesh: Mesh | None = None
+    input_mesh: Meshes | None = None
+    output_mesh: Meshes | None = None
+    input_parts: Parts | None = None
+    output_parts: Parts | None = None
 
 
 class SurrogateMap(nn.Module):
@@ -66,13 +70,20 @@ class SurrogateMap(nn.Module):
         self.input_shape, self.output_shape = interface.input_shape, interface.output_shape
         self.input_names, self.output_names = interface.input_names, interface.output_names
         self.input_mesh, self.output_mesh = interface.input_mesh, interface.output_mesh
+        self.input_parts, self.output_parts = interface.input_parts, interface.output_parts
 
-    def forward(self, x: ArrayLike) -> Tensor:
+    def forward(self, x: ArrayLike) -> Any:
         """The outputs, (..., *output_shape), at inputs (..., *input_shape). Float64 inputs are computed in float64.
 
         An operator does so for up to 32 inputs at once, and otherwise stays in the dtype of its weights. A DataFrame, a
-        Series or a dict is matched to the inputs by name.
+        Series or a dict is matched to the inputs by name. If the model gave a dict or a `Field`, so does this, with a
+        list of fields for a batch.
         """
+        y = self.values(x)
+        return y if self.output_parts is None else Packing().of(self.output_parts).unpack(y)
+
+    def values(self, x: ArrayLike) -> Tensor:
+        """The same as one tensor, which is flat if the outputs have parts."""
         rows, batch = self._rows(x)
         # No value may be looked at while a graph is traced or transformed.
         if not (torch.compiler.is_compiling() or torch.jit.is_tracing() or torch.func.debug_unwrap(rows) is not rows):
@@ -81,7 +92,7 @@ class SurrogateMap(nn.Module):
 
     def predict_dataframe(self, x: ArrayLike) -> Any:
         """The outputs as a pandas DataFrame with a row for each input, under the index of `x` if that is one too."""
-        y = self(x).detach().reshape(-1, len(self.basis)).cpu().numpy()
+        y = self.values(x).detach().reshape(-1, len(self.basis)).cpu().numpy()
         index = x.index if hasattr(x, "iloc") and np.ndim(x) == 2 else None  # type: ignore[union-attr,arg-type]
         return dataframe(y, index, columns=numbered(self.output_names, len(self.basis), "y"))
 
@@ -135,7 +146,7 @@ class SurrogateMap(nn.Module):
     def jacobian(self, x: ArrayLike) -> FactoredJacobian:
         """The Jacobians at a batch of inputs, in O(sr) memory each. With an operator, they are found on demand."""
         if not self.is_low_rank:
-            return FullJacobian(self, self._rows(x)[0], len(self.basis))
+            return FullJacobian(self.values, self._rows(x)[0], len(self.basis))
         with ordinary_mode(), torch.enable_grad():
             rows = self._rows(x)[0].detach().clone().requires_grad_()
             entries = self.entries(rows, self.basis.dtype)
@@ -143,11 +154,15 @@ class SurrogateMap(nn.Module):
             features = (entries.detach() @ self.encoder.matrix).requires_grad_()
             sums = self.coefficients(features).sum(0)
             core = torch.stack([torch.autograd.grad(one, features, retain_graph=True)[0] for one in sums], 1)
-            outputs = None if self.log_outputs is None else torch.where(self.log_outputs, self(rows).flatten(1), 1.0)
+            outputs = (
+                None if self.log_outputs is None else torch.where(self.log_outputs, self.values(rows).flatten(1), 1.0)
+            )
         scaling, outputs = (None if part is None else part.detach().to(core) for part in (scaling, outputs))
         return FactoredJacobian(self.basis, core, self.encoder.matrix, scaling, outputs)
 
     def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:
+        if self.input_parts is not None and labels_of(x) is not None:
+            x = self._on_device(self.input_parts.pack(x))
         if not isinstance(given := x, Tensor):
             given = self._on_device(as_tensor(by_name(x, self.input_names, "x"), "x", finite=False))
         if given.is_complex():
@@ -158,6 +173,8 @@ class SurrogateMap(nn.Module):
                 rows = given.reshape(-1, size)
                 return rows if rows.is_floating_point() else self._on_device(rows), tuple(given.shape[: -len(shape)])
         wanted = ", ".join(["n", *map(str, self.input_shape)])
+        if self.input_parts is not None:
+            raise ValueError(f"The surrogate takes a dict with the parts {', '.join(self.input_parts.slices)}.")
         raise ValueError(f"The surrogate takes inputs of shape ({wanted}), not {tuple(given.shape)}.")
 
     def _warn_of_inputs(self, rows: Tensor, narrow: torch.dtype | None) -> None:

@@ -1,21 +1,23 @@
 """The surrogate as users hold it: a map with its errors, which can be moved to other nodes, saved and exported."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from coupledrom._arrays import ordinary_mode
+from coupledrom._arrays import ArrayLike, ordinary_mode
 from coupledrom._files import PathLike, with_prefix, write_container
-from coupledrom.meshes.mesh import Mesh, pack_meshes
+from coupledrom.meshes.mesh import Meshes, pack_meshes
 from coupledrom.reduction import Bounds
 from coupledrom.sampling.transform import from_log_scale
 from coupledrom.surrogate.export import export, needs_float64
 from coupledrom.surrogate.field_path import FieldPath
 from coupledrom.surrogate.layouts import describe
 from coupledrom.surrogate.mapping import Interface
-from coupledrom.surrogate.moved import MovedMap
+from coupledrom.surrogate.moved import SIDES, MovedMap
+from coupledrom.surrogate.points import values_at
 from coupledrom.surrogate.statements import MapWithErrors
 
 VERSION = 3
@@ -30,7 +32,8 @@ class Surrogate(MapWithErrors):
         basis: V, (m, s).
         bounds: Those of the reduction. The upper ones hold for the best surrogate on these bases, not for this one.
             With an operator, the lower one is 0.
-        input_mesh: Where the input lies, or None.
+        input_mesh: Where the input lies, or None. For parts, a dict.
+        input_parts: The `Parts` of the input, or None. `output_parts` are those of the output.
         output_mesh: Where the output lies, or None.
         report: The `FitReport`, once it is trained. An audit replaces it.
         log_outputs: A mask of the outputs that are predicted through their logarithms, or None. Errors and radii
@@ -51,7 +54,18 @@ class Surrogate(MapWithErrors):
         self.bounds = bounds
 
     @ordinary_mode()
-    def on(self, input_mesh: Mesh | None = None, output_mesh: Mesh | None = None) -> "Surrogate":
+    def at(self, x: ArrayLike, points: Any) -> Any:
+        """The outputs, (n, points, ...), at any `points`, where the output is a `Field` or lies on a mesh.
+
+        Args:
+            x: A batch of inputs, or one.
+            points: (k,), (k, 2) or (k, 3), as physical positions. With a first axis more, each input has its own. For
+                parts, a dict gives those of the parts that are wanted, and otherwise every field gets the same.
+        """
+        return values_at(self, self.values(x).detach(), points)
+
+    @ordinary_mode()
+    def on(self, input_mesh: Meshes | None = None, output_mesh: Meshes | None = None) -> "Surrogate":
         """The same map between fields on other nodes of the same domain. None keeps a side as it is.
 
         Fields are interpolated to and from the nodes that it was trained on, so a finer mesh shows no new detail. The
@@ -69,6 +83,8 @@ class Surrogate(MapWithErrors):
     def export(self, path: PathLike, dtype: torch.dtype | None = None) -> None:
         """Write an ONNX (.onnx) or `torch.export` (.pt2) file for any batch size, and check it by running it.
 
+        Each named part is an input or an output of the file. It takes an integer or the index of a choice as int64.
+
         Args:
             path: The file, whose suffix picks the format.
             dtype: That of the file's input and output. By default float32, unless the surrogate is float64 or
@@ -77,7 +93,7 @@ class Surrogate(MapWithErrors):
         model = self.for_evaluation(torch.device("cpu"))
         x = model.typical_inputs()
         if dtype is None:
-            dtype = torch.float64 if needs_float64(x) or needs_float64(model(x)) else self.basis.dtype
+            dtype = torch.float64 if needs_float64(x) or needs_float64(model.values(x)) else self.basis.dtype
         metadata = self._interface | {
             "bounds": asdict(self.bounds),
             "validation_error": self.report and self.report.error,
@@ -86,7 +102,7 @@ class Surrogate(MapWithErrors):
             "error_scale": self.error_scale.name,
             "radius_90": self.errors.usual_radius,
         }
-        export(_InOwnPrecision(model), x, metadata, path, dtype)
+        export(_InOwnPrecision(model), x, (self.input_parts, self.output_parts), metadata, path, dtype)
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """Everything that `unpack` needs, as tensors and plain values."""
@@ -107,7 +123,11 @@ class Surrogate(MapWithErrors):
 
     @property
     def _interface(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("input_shape", "output_shape", "input_names", "output_names")}
+        about = {name: getattr(self, name) for name in ("input_shape", "output_shape", "input_names", "output_names")}
+        for side in SIDES:
+            if parts := getattr(self, f"{side}_parts"):
+                about |= {f"{side}_names": None, f"{side}_parts": parts.describe()}
+        return about
 
 
 class MovedSurrogate(MovedMap, Surrogate):
@@ -119,8 +139,11 @@ class MovedSurrogate(MovedMap, Surrogate):
     def operator(self) -> FieldPath | None:  # type: ignore[override]
         return self.source.operator
 
-    def on(self, input_mesh: Mesh | None = None, output_mesh: Mesh | None = None) -> Surrogate:
-        return self.source.on(input_mesh or self._meshes.get("input"), output_mesh or self._meshes.get("output"))
+    def on(self, input_mesh: Meshes | None = None, output_mesh: Meshes | None = None) -> Surrogate:
+        def updated(old: Meshes | None, new: Meshes | None) -> Meshes | None:
+            return {**old, **new} if isinstance(old, Mapping) and isinstance(new, Mapping) else new or old
+
+        return self.source.on(*map(updated, map(self._meshes.get, SIDES), (input_mesh, output_mesh)))
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         (tensors, info), (points, meshes) = self.source.pack(), pack_meshes(self._meshes)

@@ -1,14 +1,17 @@
 """A surrogate on other nodes than those that it was trained on."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from coupledrom._names import places_of
+from coupledrom._parts import Parts
 from coupledrom.meshes.layout import Layout
-from coupledrom.meshes.mesh import Mesh, as_mesh
+from coupledrom.meshes.mesh import Mesh, Meshes, as_mesh
 from coupledrom.meshes.resampling import Resampling
 from coupledrom.priors import Prior
 from coupledrom.reduction import OutputNorm
@@ -27,14 +30,14 @@ class MovedMap(MapWithErrors):
 
     is_low_rank = False
 
-    def __init__(self, source: MapWithErrors, meshes: dict[str, Mesh]) -> None:
+    def __init__(self, source: MapWithErrors, meshes: dict[str, Meshes]) -> None:
         nn.Module.__init__(self)
         self.source, self._meshes, self.bounds, self.report = source, meshes, replace(source.bounds, lower=0.0), None
         self.reading: Resampling | None = None
         self.writing: Resampling | None = None
         self._failure_region = None
         for side in SIDES:
-            for name in (f"{side}_shape", f"{side}_names", f"{side}_mesh"):
+            for name in (f"{side}_shape", f"{side}_names", f"{side}_mesh", f"{side}_parts"):
                 setattr(self, name, getattr(source, name))
             if side in meshes:
                 self._move(side, meshes[side])
@@ -88,20 +91,27 @@ class MovedMap(MapWithErrors):
             x = reading.source.join(sums / totals)
         return x.reshape(-1, *self.input_shape)
 
-    def _move(self, side: str, new: Mesh) -> None:
-        old, shape = getattr(self.source, f"{side}_mesh"), getattr(self.source, f"{side}_shape")
+    def _move(self, side: str, new: Meshes) -> None:
+        old, shape, parts = (getattr(self.source, f"{side}_{name}") for name in ("mesh", "shape", "parts"))
         as_mesh(new, side)
         if old is None:
-            raise ValueError(f"The surrogate does not know where its {side} lies. Give {side}_mesh to its Problem.")
-        trained, new = old.layout(shape, f"The {side}"), new.with_periods(old.periods)
-        on = new.on or (trained.on if new.blocks else "points")
-        nodes = new.shape_of(on) if len(trained.nodes) > 1 else (new.count(on),)
-        layout, names = Layout(trained.before, nodes, trained.after, on), (f"the {side}'s trained mesh", f"{side}_mesh")
-        if side == "input":
-            self.reading = Resampling.between(new, layout, old, trained, names[::-1]).to(self.source.basis.device)
+            fields = any(part.nodes for part in parts or ())
+            remedy = "Use at(x, points) for a Field." if fields else f"Give {side}_mesh to its Problem."
+            raise ValueError(
+                f"The surrogate has no fixed mesh for its {side}. {remedy}"
+                if fields
+                else f"The surrogate does not know where its {side} lies. {remedy}"
+            )
+        if parts is None:
+            resampling, new = _between(side, old, shape, new)
+            shape = (resampling.source if side == "input" else resampling.target).shape
         else:
-            self.writing = Resampling.between(old, trained, new, layout, names).to(self.source.basis.device)
-        for name, value in (("shape", layout.shape), ("names", None), ("mesh", new)):
+            resampling, new, parts = _by_part(
+                side, old, parts, new if isinstance(new, Mapping) else dict.fromkeys(old, new)
+            )
+            shape = (parts.size,)
+        setattr(self, "reading" if side == "input" else "writing", resampling.to(self.source.basis.device))
+        for name, value in (("shape", shape), ("names", parts and parts.names), ("mesh", new), ("parts", parts)):
             setattr(self, f"{side}_{name}", value)
 
     def _norm(self) -> OutputNorm:
@@ -112,6 +122,11 @@ class MovedMap(MapWithErrors):
             return plain
         if self.writing is None:
             return scale.norm
+        if self.output_parts is not None and self.source.output_parts is not None:
+            # Each part keeps its whole weight, whatever its number of nodes.
+            diagonal, places = scale.norm.factor.diagonal(), self.source.output_parts.slices
+            shares = [(diagonal[places[part.name]].sum() / part.size).expand(part.size) for part in self.output_parts]
+            return OutputNorm({"weights": torch.cat(shares)})
         if "weights" in scale.norm.state:
             return OutputNorm({"weights": self.writing.nearest(scale.norm.state["weights"][None])[0]})
         try:
@@ -132,3 +147,34 @@ class MovedMap(MapWithErrors):
     def _on_own_scale(self, rows: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         own = self.source._on_own_scale(self._read(rows), dtype)
         return self._written(from_log_scale(own, self.source.log_outputs))
+
+
+def _between(side: str, old: Mesh, shape: tuple[int, ...], new: Meshes) -> tuple[Resampling, Meshes]:
+    """The interpolation of a field of `shape` from or to the `new` mesh, and that mesh with its periods."""
+    if not isinstance(new, Mesh):
+        raise ValueError(f"{side}_mesh is a dict, but the {side} has no named parts. Give the Mesh itself.")
+    trained, new = old.layout(shape, f"The {side}"), new.with_periods(old.periods)
+    on = new.on or (trained.on if new.blocks else "points")
+    nodes = new.shape_of(on) if len(trained.nodes) > 1 else (new.count(on),)
+    layout, names = Layout(trained.before, nodes, trained.after, on), (f"the {side}'s trained mesh", f"{side}_mesh")
+    if side == "input":
+        return Resampling.between(new, layout, old, trained, names[::-1]), new
+    return Resampling.between(old, trained, new, layout, names), new
+
+
+def _by_part(
+    side: str, old: Mapping[str, Mesh], parts: Parts, new: Mapping[str, Mesh]
+) -> tuple[Resampling, Meshes, Parts]:
+    """The same for some of the `parts`, and the parts as they then are."""
+    names = (list(old)[place] for place in places_of(list(new), list(old), f"The surrogate's {side}_mesh"))
+    new, meshes, members, blocks = dict(zip(names, new.values(), strict=True)), dict[str, Any](old), [], []
+    for part in parts:
+        block = Resampling.picking(flat := Layout((), (part.size,), ()), flat)
+        if part.name in new:
+            block, meshes[part.name] = _between(side, old[part.name], part.shape, new[part.name])
+        shape = (block.source if side == "input" else block.target).shape
+        members.append(replace(part, shape=shape) if part.name in new else part)
+        blocks.append(block)
+    moved = Parts(tuple(members), parts.is_bare)
+    read = moved if side == "input" else parts
+    return Resampling.joined(list(zip(read.slices.values(), blocks, strict=True)), read.size), meshes, moved

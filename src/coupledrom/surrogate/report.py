@@ -78,6 +78,7 @@ class FitReport:
         reduced_error: If another family beat the network between the bases, the validation error that this reached.
         comparison: The same in a sentence, with the winner's name and validation error.
         caveats: What the error does not cover, such as inputs at which the simulator fails, in a sentence or two each.
+        part_errors: The error of each named part of the output, over its own deviation.
     """
 
     error: float
@@ -103,6 +104,7 @@ class FitReport:
     reduced_error: float | None = None
     comparison: str = field(default="", repr=False)
     caveats: tuple[str, ...] = field(default=(), repr=False)
+    part_errors: dict[str, float] = field(default_factory=dict)
 
     @property
     def judged(self) -> tuple[float, float]:

@@ -12,15 +12,18 @@ from coupledrom._arrays import ArrayLike, as_rows, loses_spread, ordinary_mode
 from coupledrom._blocks import block_size
 from coupledrom._files import under_prefix, with_prefix
 from coupledrom._warnings import warn
+from coupledrom.models.packing import Packing
 from coupledrom.priors import Prior, PriorSignature
 from coupledrom.reduction import Bounds, OutputNorm
-from coupledrom.reduction.result import shared_runs, signature_of
+from coupledrom.reduction.result import signature_of
 from coupledrom.sampling import Samples
+from coupledrom.sampling.streamed import shared_runs
 from coupledrom.sampling.transform import from_log_scale
 from coupledrom.surrogate import error_bars, guard
 from coupledrom.surrogate.errors import ErrorModel, ErrorScale
 from coupledrom.surrogate.failure_region import FailureRegion
 from coupledrom.surrogate.mapping import Interface, SurrogateMap
+from coupledrom.surrogate.points import at_own_points
 from coupledrom.surrogate.report import FitReport
 
 # A batch gets a warning if over this share is outside the stored runs. A large one of sound draws has a few such.
@@ -73,7 +76,9 @@ class MapWithErrors(SurrogateMap):
 
     def has_seen(self, samples: Samples) -> Tensor:
         """Which of `samples` helped to build it."""
-        return shared_runs(signature_of(samples), self._seen).cpu()
+        return shared_runs(
+            signature_of(samples) if samples.streamed is None else samples.streamed.signature, self._seen
+        ).cpu()
 
     def inherit_runs(self, start: "MapWithErrors") -> None:
         """Count the runs of `start`, which it goes on from, among those that helped to build it."""
@@ -95,8 +100,17 @@ class MapWithErrors(SurrogateMap):
     @ordinary_mode()
     def relative_error(self, samples: Samples) -> float:
         """sqrt(E||y - prediction||^2 / Tr Cov y) on `samples`, in the output norm and on the scale of its report."""
-        y, squares = self._compared(samples.from_prior)
-        return math.sqrt(squares.mean() / (self.error_scale.norm.squared(y - y.mean(0)).sum() / (len(y) - 1)))
+        norm, n, misses, squares, first, totals = self.error_scale.norm, 0, 0.0, 0.0, None, list[Tensor]()
+        for y, errors in map(self._compared, samples.from_prior.blocks()):
+            # Deviations are taken from the first block's mean, so that no offset costs digits.
+            first = y.mean(0) if first is None else first
+            n, misses, squares = (
+                n + len(y),
+                misses + float(errors.sum()),
+                squares + float(norm.squared(y - first).sum()),
+            )
+            totals = [sum(totals, (y - first).sum(0))]
+        return math.sqrt(misses / n / (squares - norm.squared(totals[0][None]) / n) * (n - 1))
 
     @ordinary_mode()
     def calibrate(self, samples: Samples) -> Self:
@@ -106,7 +120,7 @@ class MapWithErrors(SurrogateMap):
                 f"{shared} of these samples built the surrogate, so their errors are too small. Draw fresh ones, "
                 "with another seed."
             )
-        samples = samples.from_prior
+        samples = samples.held.from_prior
         norms = self._compared(samples)[1].sqrt()
         if self.report is not None and self.report.method == "audit" and self.report.n > len(samples):
             # The audit's runs are more, and aimed, so they size the error bars better.
@@ -180,9 +194,11 @@ class MapWithErrors(SurrogateMap):
     def _compared(self, samples: Samples) -> tuple[Tensor, Tensor]:
         """The outputs of `samples` on the scale of the errors, and the squared norms of those."""
         require_same_order(self, samples.input_names, samples.output_names, "the samples")
-        y = as_rows(samples.y, self.output_shape, "To match the surrogate, y").to(self._seen.device)
-        y, predicted = self.error_scale.of(y, self.output_names), self.on_error_scale(self._on_device(samples.x))
-        return y, self.error_scale.norm.squared(y - predicted.to(y.device))
+        packing = Packing().of(self.output_parts)
+        y = as_rows(packing.adopted(samples.packing, samples.y), self.output_shape, "To match the surrogate, y")
+        scaled = self.error_scale.of(y := y.to(self._seen.device), self.output_names)
+        errors = scaled - self.on_error_scale(self._on_device(samples.x)).to(y.device)
+        return scaled, self.error_scale.norm.squared(at_own_points(self, packing, y, errors))
 
     def _relative_change(self, x: Tensor, features: Tensor, outputs: Tensor, deviation: float) -> Tensor:
         """Vectors whose length is that of the prediction less the mean, over `deviation`."""

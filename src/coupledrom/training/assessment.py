@@ -21,6 +21,7 @@ from coupledrom.surrogate.errors import over_deviation
 from coupledrom.surrogate.failure_region import failure_caveat
 from coupledrom.surrogate.families.assembly import linear_fit, output_limits
 from coupledrom.surrogate.families.data import TrainingData
+from coupledrom.surrogate.points import at_own_points, part_errors
 from coupledrom.surrogate.regressor import traits_of
 from coupledrom.training.batches import EVALUATION_BATCH
 from coupledrom.training.diagnosis import suggest_transforms
@@ -55,6 +56,7 @@ class HeldOutErrors:
         own = to_log_scale(samples.y.flatten(1), model.log_outputs, samples.output_names)
         own = own - model.on_own_scale(samples.x)
         stated = own if model.physical_norm is None else samples.y.flatten(1) - model.on_error_scale(samples.x)
+        stated = at_own_points(model, samples.packing, samples.y, stated)
         groups = torch.arange(0) if samples.groups is None else samples.groups
         return HeldOutErrors(stated, own, model.uncertainty_signs(samples.x), groups)
 
@@ -138,6 +140,7 @@ def assess(
         history={name: list(values) for name, values in history.items()},
         error_upper=upper,
         output_errors=over_deviation(held.errors.square().mean(0), output_variances, scale.of(data.held_out.y)).cpu(),
+        part_errors=part_errors(model, held.errors, scale.of(data.samples.from_prior.y)),
         goal_error=goal_error,
         goal_error_upper=goal_upper,
         method="validation" if other_folds is None else "cross-validation",

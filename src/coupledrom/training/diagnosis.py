@@ -24,8 +24,8 @@ def diagnose(
         overfitting: The validation error inside V over the training error inside V.
         steps: The optimiser's steps so far.
     """
-    reduction, n = data.reduction, len(data.samples)
-    r, s, d, m = reduction.r, reduction.s, len(reduction.U), len(reduction.V)
+    reduction, n = data.reduction, data.samples.total
+    r, s, d, m = reduction.r, reduction.s, reduction.largest_r, len(reduction.V)
     inputs, outputs, fit, whole = shares.inputs, shares.outputs, shares.fit, "its square"
     if reduction.output_goal is not None:
         inside = max(inputs + fit, 1e-300)
@@ -75,7 +75,7 @@ def suggest_transforms(data: TrainingData) -> tuple[str, ...]:
         )
     if not samples.prior.normal and reduction.encoder.knots is None:
         standard = (data.pool.flatten(1) - samples.prior.mean.flatten()) / samples.prior.std
-        skewness = (standard**3).mean(0).abs()
+        skewness = (standard**3).mean(0).abs().nan_to_num() * ~samples.prior.discrete
         # The sample skewness of even a symmetric input has a deviation of about sqrt(15 / n).
         if skewness.max() > 1 + 5 * (15 / len(standard)) ** 0.5:
             name = label(samples.input_names, int(skewness.argmax()), "input")

@@ -32,9 +32,13 @@ class Fields:
     rows: Tensor
 
     def at(self, rows: Tensor) -> dict[str, Tensor]:
-        """The batch of any rows of the samples."""
-        y = to_log_scale(self.samples.y[rows].flatten(1), self.reduction.log_outputs) - self.reduction.mean
-        return {"x": self.samples.x[rows].flatten(1), "y": y}
+        """The batch of any rows of the samples. Those of their `rest` are numbered on, and come last."""
+        samples, is_held = self.samples, rows < len(self.samples)
+        x, y = samples.x[rows[is_held]].flatten(1), samples.y[rows[is_held]].flatten(1)
+        if samples.rest is not None and not is_held.all():
+            more = samples.rest.at(rows[~is_held] - len(samples))
+            x, y = torch.cat([x, more[0].to(x)]), torch.cat([y, more[1].to(y)])
+        return {"x": x, "y": to_log_scale(y, self.reduction.log_outputs) - self.reduction.mean}
 
     def errors(self, surrogate: Surrogate) -> Iterator[Tensor]:
         """Those of `surrogate`, chunk by chunk, in coordinates in which the output norm is Euclidean."""

@@ -6,6 +6,7 @@ from torch import nn
 
 from coupledrom._arrays import as_count
 from coupledrom._files import PathLike
+from coupledrom._pace import Pace, paced
 from coupledrom.reduction import Reduction
 from coupledrom.sampling import Samples
 from coupledrom.sampling.group import Group
@@ -73,7 +74,7 @@ def fit(
                 "A kernel model is solved for from the values, so it takes no trainer, steps or derivative_weight."
             )
         derivative_weight = 0.0
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), paced(Pace(is_shown=progress and trainer is None)):
         data = SurrogateData(samples, reduction, seed=seed)
         if network == "auto":
             families = [family for family in families if family.suits(data) and not family.is_solved]

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from coupledrom._arrays import as_positive, as_tensor
 from coupledrom._files import PathLike
+from coupledrom._pace import pace
 from coupledrom.reduction import Reduction
 from coupledrom.surrogate import Shares, Surrogate
 from coupledrom.surrogate.advice import warn_if_poor
@@ -97,7 +98,7 @@ class SurrogateModule(LightningModule):
         module.on_load_checkpoint(checkpoint)
         return module.eval()
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Any:
         return self.surrogate(x)
 
     def setup(self, stage: str) -> None:
@@ -122,6 +123,8 @@ class SurrogateModule(LightningModule):
         return inputs.to(wide) if inputs.dtype == torch.float64 else inputs
 
     def on_train_batch_start(self, batch: Any, index: int) -> None:
+        if self.trainer.progress_bar_callback is None:
+            pace().say(f"training a network, at step {self.trainer.global_step:,} of {self._steps:,.0f}")
         self._objective.before_step(self.trainer.global_step, self._steps)
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:

@@ -104,7 +104,10 @@ class BetweenBases(Objective):
             # A pass of their own spares the other rows the derivatives, which cost as much again.
             loss = loss + value_loss(slice(probed, None), False)[0]
         (gradients,) = torch.autograd.grad(predicted, features, batch["probes"].expand_as(predicted), create_graph=True)
-        squares = ((gradients - batch["gradients"]) / self._gradient_scale).square().sum(2)
+        # The discrete inputs have no derivative to match.
+        squares = (
+            ((gradients - batch["gradients"]) / self._gradient_scale)[..., : self.data.reduction.r].square().sum(2)
+        )
         return loss + weight * (squares * batch["weights"]).mean()
 
     def training_batches(self, weight: float, size: int | None, steps: int, trainer: Trainer | None) -> Steps:
@@ -129,7 +132,8 @@ class BetweenBases(Objective):
             with ordinary_mode(), torch.enable_grad():
                 features = data.validation.features[rows].to(self.surrogate.basis).requires_grad_()
                 (gradients,) = torch.autograd.grad(self.surrogate.coefficients(features), features, probes.to(features))
-            jacobian_error = data.poincare * float((gradients.to(probes.device) - measured).square().sum(1).mean())
+            misses = (gradients.to(probes.device) - measured)[:, : data.reduction.r]
+            jacobian_error = data.poincare * float(misses.square().sum(1).mean())
         return Shares.of(inside, outside, data.reduction.bounds, jacobian_error)
 
     def diagnose(self, shares: Shares, error: float, overfitting: float, steps: int) -> tuple[str, dict[str, int]]:
@@ -142,7 +146,10 @@ class BetweenBases(Objective):
     @cached_property
     def _gradient_scale(self) -> float:
         training, linear = self.data.training, self.surrogate.linear.to(self.data.pool.device).double()
-        energies = training.products.less(linear.T).square().sum((1, 2)) * training.jacobian_weights
+        energies = (
+            training.products.less(linear.T)[..., : self.data.reduction.r].square().sum((1, 2))
+            * training.jacobian_weights
+        )
         floor = float(self.surrogate.network_scale) * math.sqrt(linear.shape[1])
         # Where the linear path leaves almost nothing of the Jacobians, their scale is that of the values.
         return max(float(energies.mean().sqrt()), floor / float(training.features.std(0).max()))
@@ -166,8 +173,8 @@ class WholeFields(Objective):
             return loss
         directions = (batch["directions"] * math.sqrt(surrogate.bounds.variance)).to(errors.dtype)
         (gradients,) = torch.autograd.grad(errors, entries, directions, create_graph=True)
-        if surrogate.encoder.knots is None:
-            gradients = _Transposed.apply(gradients, data.whitening.factor, data.pool.device, 1.0, True)
+        gradients = _Transposed.apply(gradients, data.whitening.linear_part, data.pool.device, 1.0, True)
+        gradients = gradients * ~data.whitening.discrete.to(gradients.device)
         if (within := data.field_probes.within) is not None:
             gradients = gradients @ (basis := within.to(gradients)) @ basis.T
         return loss + weight * (gradients - batch["gradients"].to(gradients.dtype)).square().sum(1).mean()
@@ -176,7 +183,8 @@ class WholeFields(Objective):
         data, operator = self.data, self.surrogate.operator
         assert operator is not None
         size, probes = size or usual_batch_size(operator.nodes), data.field_probes if weight else None
-        return FieldBatches(self._fields(data.training_rows), probes, size, steps, data.seed, trainer)
+        rows = torch.cat([data.training_rows, torch.arange(len(data.samples), data.samples.total)])
+        return FieldBatches(self._fields(rows), probes, size, steps, data.seed, trainer)
 
     def evaluation_batches(self, samples: Samples | None = None) -> Iterable[Batch]:
         if samples is None:
@@ -193,7 +201,7 @@ class WholeFields(Objective):
         return Shares(0, 0, 1)
 
     def diagnose(self, shares: Shares, error: float, overfitting: float, steps: int) -> tuple[str, dict[str, int]]:
-        return data_or_steps("To lower the error, add", len(self.data.samples), overfitting, steps)
+        return data_or_steps("To lower the error, add", self.data.samples.total, overfitting, steps)
 
     @property
     def trained_part(self) -> nn.Module:

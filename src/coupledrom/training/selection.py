@@ -106,6 +106,9 @@ class Selection:
         # A network whose best epoch came early would only overfit further.
         if errors[-1] > trainings.slack * min(errors) or not self._has_time():
             return fitted.surrogate
+        # One that began with more runs than these would forget them, with no validation left to show it.
+        if not fitted.family.is_solved and fitted.start and fitted.start.runs_seen > self.data.samples.total:
+            return fitted.surrogate
         data = self.data.with_all_rows()
         if fitted.family.is_solved:
             final = trainings.fit(fitted.family, data, 0, fitted.start).surrogate

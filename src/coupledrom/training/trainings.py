@@ -123,7 +123,7 @@ class Trainings:
         # At the rates of a long training, a short one would end before the weights have got anywhere.
         factor = 1.0 if main else min(max(1.0, math.sqrt(STEPS[0] / steps)), RATE_FACTORS[1])
         # A few more runs must not wipe out what many have taught it.
-        if not data.holds_out or (fitted.start is not None and fitted.start.runs_seen > len(data.samples)):
+        if not data.holds_out or (fitted.start is not None and fitted.start.runs_seen > data.samples.total):
             factor = RATE_FACTORS[0]
         surrogate.report, rates = None, (factor * family.learning_rate, factor * family.vector_rate)
         if family.is_low_rank:

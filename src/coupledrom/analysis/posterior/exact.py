@@ -92,7 +92,9 @@ class ExactModel:
         self._meter.allowance = self.cost + CHECK_SHARE * (budget - self.cost)
         try:
             with self._counting():
-                return self._problem.simulator.with_adjoint(self._problem.probe_points(), self._problem.prior.std)
+                return self._problem.simulator.with_adjoint(
+                    self._problem.probe_points(), self._problem.prior.smooth_std
+                )
         except OverBudget:
             return None
         except DerivativeError as error:

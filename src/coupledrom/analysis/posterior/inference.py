@@ -1,7 +1,7 @@
 """The posterior of the inputs given noisy outputs: on the surrogate alone, or corrected by the model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,11 @@ from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_count, as_positive, ordinary_mode, require_memory
 from coupledrom._names import dataframe, numbered
+from coupledrom._parts import Parts
 from coupledrom._random import random_stream, standard_normal
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
-from coupledrom.analysis.arguments import NoiseLike, SensorsLike
+from coupledrom.analysis.arguments import NoiseLike, SensorsLike, require_real_inputs
 from coupledrom.analysis.posterior.adaptation import Proposal
 from coupledrom.analysis.posterior.chains import LEAST_BUDGET, Draws, on_model, on_surrogate
 from coupledrom.analysis.posterior.checks import Predictive, check_fit
@@ -27,6 +28,7 @@ from coupledrom.models import Model
 from coupledrom.models.base import as_product_cost
 from coupledrom.models.failures import tolerating
 from coupledrom.models.meter import OverBudget
+from coupledrom.models.packing import Packing
 from coupledrom.priors import Prior
 from coupledrom.sampling import Problem
 from coupledrom.surrogate import Surrogate
@@ -117,6 +119,10 @@ def infer(
     if prior.dim != math.prod(surrogate.input_shape):
         raise ValueError(f"The prior has {prior.dim} inputs, but the surrogate takes {surrogate.input_shape}.")
     require_same_order(surrogate, prior.names, None, "the prior")
+    require_real_inputs(prior, "infer")
+    if Packing().of(surrogate.output_parts).has_fields:
+        raise ValueError("infer needs sensors at fixed places, but an output is a Field. Return it on a fixed mesh.")
+    y = _by_entry(y, surrogate.output_parts)
     n, chains = as_count(n, "n", least=8), None if chains is None else as_count(chains, "chains")
     require_memory(2 * n * prior.dim, f"With n = {n:,}, the draws")
     limit = _checked_budget(budget, product_cost, model)
@@ -129,7 +135,8 @@ def infer(
     if model is None:
         draws, counts, cost = on_surrogate(proposal, n, chains, stream), Counts(), 0.0
     else:
-        problem = Problem(model, prior, surrogate.output_names)
+        problem = Problem(model, prior, None if surrogate.output_parts else surrogate.output_names)
+        problem.packing.parts = surrogate.output_parts
         price = problem.simulator.product_cost if product_cost is None else as_product_cost(product_cost)
         try:
             exact = ExactModel(problem, len(surrogate.basis), data, limit, price)
@@ -152,6 +159,14 @@ def infer(
     return Posterior(
         x.flatten(0, 1)[:n], x, ess, rhat, draws.acceptance, names, counts, cost, draws.sampler, predictive
     )
+
+
+def _by_entry(y: Any, parts: Parts | None) -> Any:
+    """Readings of whole parts, by the names of their entries."""
+    if parts is None or not isinstance(y, Mapping) or not set(y) <= set(parts.slices):
+        return y
+    given = Parts(tuple(part for part in parts if part.name in y))
+    return dict(zip(given.names, given.pack(y, "y").unbind(-1), strict=True))
 
 
 def _checked_budget(budget: float | None, product_cost: float | None, model: object) -> float:

@@ -168,9 +168,9 @@ class _Unwhiten(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, z: Tensor, prior: Prior) -> Tensor:
         x = prior.unwhiten(z)
-        ctx.prior, ctx.slopes = (prior, None if prior.affine else prior.push(x, torch.ones_like(x[:, None]))[:, 0])
+        ctx.prior, ctx.x = prior, x.clone()
         return x
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return ctx.prior.pull(gradient, gradient) if ctx.slopes is None else gradient * ctx.slopes, None
+        return ctx.prior.pull(ctx.x, gradient[:, None])[:, 0], None

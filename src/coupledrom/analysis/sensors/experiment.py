@@ -100,7 +100,7 @@ class Experiment:
         return z if self.goal is None else z @ self.goal
 
     def _observe(self, z: Tensor) -> Tensor:
-        y = self.problem.evaluate(self.prior.unwhiten(z.flatten(0, -2))).flatten(1).expand(-1, self.m)
+        y = self.problem.values(self.prior.unwhiten(z.flatten(0, -2))).flatten(1).expand(-1, self.m)
         self.counts += Counts(values=len(y))
         return (y[:, self.sensors] / self.noise).reshape(*z.shape[:-1], -1)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from coupledrom._arrays import as_choice, as_count, ordinary_mode
 from coupledrom._results import Estimate
 from coupledrom._warnings import warn
-from coupledrom.analysis.arguments import NoiseLike, SensorsLike, as_noise
+from coupledrom.analysis.arguments import NoiseLike, SensorsLike, as_noise, require_real_inputs
 from coupledrom.analysis.sensors.experiment import POOL, Experiment
 from coupledrom.analysis.sensors.goals import FunctionGoal
 from coupledrom.analysis.sensors.nested import Terms
@@ -68,6 +68,7 @@ def information_gain(
     """
     as_choice(method, ("auto", "linear", *DRAWS), "method")
     problem.require_repeatable()
+    require_real_inputs(problem.prior, "information_gain")
     inner, prior = as_count(inner, "inner"), problem.prior.gaussianized()
     target: Tensor | FunctionGoal | None
     if callable(goal):

@@ -60,7 +60,7 @@ class FunctionGoal:
     def values(self, x: Tensor) -> Tensor:
         """The goal, (n, g), at flat inputs. A row that failed holds NaN."""
         with self._calling():
-            return self._problem.evaluate(x).flatten(1).expand(-1, self.size)
+            return self._problem.values(x).flatten(1).expand(-1, self.size)
 
     def near(self, x: Tensor, prior: Prior) -> GoalBases:
         """Its gradients at flat inputs, as `prior` whitens them. The bases are NaN where it failed."""
@@ -112,7 +112,7 @@ class FunctionGoal:
 
     @cached_property
     def _adjoint(self) -> tuple[Model, Any] | None:
-        return self._problem.simulator.with_adjoint(self._problem.probe_points(), self._problem.prior.std)
+        return self._problem.simulator.with_adjoint(self._problem.probe_points(), self._problem.prior.smooth_std)
 
     def _linearize(self, x: Tensor, prior: Prior) -> tuple[Tensor, Tensor, Tensor]:
         """The values, (n, g), the whitened gradients scaled to length 1 or 0, (n, g, d), and their log lengths."""

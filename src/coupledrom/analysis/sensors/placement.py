@@ -116,6 +116,7 @@ def place_sensors(
     require_samples(samples, "place_sensors")
     spent = samples.counts
     as_choice(method, METHODS, "method")
+    samples = samples.held
     if noise_std is None:
         raise ValueError("Give noise_std, the deviation of the sensors' noise: the best places depend on it.")
     if method != "pca-eim":
@@ -148,7 +149,7 @@ def place_sensors(
         pool = rules.allowed.index_fill(0, torch.tensor(rules.installed, dtype=torch.int64), True).nonzero().flatten()
         criterion = Criterion.build(linearized, readings.of(pool), own, most, memory)
         added = pool[_optimise(criterion, _restricted(rules, pool))].tolist()
-        extra = source.counts if method == "fedorov" and samples.problem is not None else Counts()
+        extra = source.counts if method == "fedorov" and source.derivatives is not samples.derivatives else Counts()
     elif method == "pca-eim":
         added = rules.fill(paper_rules.pca_eim_score(operator, readings, most))
     else:
@@ -220,8 +221,8 @@ def _restricted(rules: Constraints, pool: Tensor) -> Constraints:
 
 
 def _at_prior_mean(samples: Samples) -> Samples:
-    """One run at the mean of the prior, or among stored runs the nearest to it."""
-    if samples.problem is not None:
+    """One run at the mean of the prior, or among stored runs or discrete inputs the nearest to it."""
+    if samples.problem is not None and not samples.prior.discrete.any():
         return run_at(samples.problem, samples.prior.mean[None])
     rows = samples.derivative_rows
     return samples[int(rows[samples.prior.whiten(samples.x[rows].flatten(1)).norm(dim=1).argmin()])]

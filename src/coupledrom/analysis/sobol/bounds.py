@@ -27,7 +27,7 @@ from coupledrom._names import dataframe
 from coupledrom._random import random_stream
 from coupledrom._results import Counts, Estimate
 from coupledrom.analysis.arguments import GroupsLike
-from coupledrom.analysis.sobol.groups import Groups, require_independent
+from coupledrom.analysis.sobol.groups import sets_of
 from coupledrom.analysis.sobol.terms import Terms, cell_sums
 from coupledrom.reduction import contradictions
 from coupledrom.reduction.goal import FunctionGoalLike, read_goal, varying_values
@@ -96,18 +96,18 @@ def sobol_bounds(
         samples: Runs with derivatives, under a prior with independent inputs.
         goal: Output indices or names, a matrix whose columns span the goal, a torch function of a batch of outputs, or
             a reduction's `output_goal`. By default, all the outputs.
-        groups: Lists of inputs, by index or name, or a mapping from names to them. By default, each input alone.
+        groups: Lists of inputs, by index or name, or a mapping from names to them. By default, each input alone, or
+            each part of a `Joint`. A discrete one has no gradient, so its total index is only known to be at most 1.
         level: That of the bootstrap intervals.
         seed: Picks the bootstrap, and the probes that a large output needs.
     """
     require_samples(samples, "sobol_bounds")
-    require_independent(samples.prior)
-    samples = samples.from_prior
+    sets, prior = sets_of(groups, samples.prior, samples.input_names), samples.prior
+    samples = samples.held.from_prior
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
     rows, spent = samples.require_derivatives("sobol_bounds"), samples.counts
     as_count(len(rows), "The number of samples with derivatives", least=2)
-    sets, prior = Groups(groups, samples.input_dim, samples.input_names), samples.prior
     quantity = read_goal(goal, "output", samples.y, "goal", samples.output_names, functions=True)
     operator = JacobianOperator.of(samples, prior.unwhitened(), output_goal=quantity, seed=seed)
     values = varying_values(quantity, samples.y)
@@ -117,6 +117,8 @@ def sobol_bounds(
     draws = random_stream(seed, "bootstrap").multinomial(cells, [1 / cells] * cells, replicates)
     terms = sums.terms(torch.from_numpy(draws).to(values))
     contradictions.warn_if_heavy_tailed(sums.energies)
+    for part in (part for part in prior.parts or () if part.is_discrete):
+        terms.upper[:, prior.parts.slices[part.name]] = 1 / part.size  # type: ignore[union-attr]
     breaches = _check_sums(terms, len(rows))
     doubts = (*operator.doubts, *breaches, *contradictions.check_unseen_inputs(operator, sums.sketch, values))
 

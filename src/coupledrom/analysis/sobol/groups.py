@@ -3,12 +3,35 @@
 import torch
 from torch import Tensor
 
+from coupledrom._arrays import as_indices
 from coupledrom.analysis.arguments import GroupsLike, as_groups
-from coupledrom.priors import Prior
+from coupledrom.priors import Joint, Prior
+
+
+def sets_of(groups: GroupsLike | None, prior: Prior, names: tuple[str, ...] | None) -> "Groups":
+    """The `groups`, or the parts of the `prior`, once each is known to be independent of the other inputs."""
+    require_independent(prior)
+    if not isinstance(prior, Joint):
+        return Groups(groups, prior.dim, names)
+    if groups is None:
+        # Correlated scalars form one group, unless that is only the chance correlation of stored runs.
+        together = {name: parts for parts in prior.dependent * (not prior.is_fitted) for name in parts}
+        groups = {" + ".join(parts): parts for parts in (together.get(name, [name]) for name in prior.parts.slices)}
+    sets = Groups(groups, prior.dim, names)
+    for parts in prior.dependent:
+        entries = as_indices(parts, prior.dim, "groups", prior.names)
+        if any(0 < sets.mask(index)[entries].sum() < len(entries) for index in range(sets.count)):
+            raise ValueError(
+                f"Sobol' indices need independent groups, so the entries of {' and '.join(map(repr, parts))} must all "
+                "be in one. Give groups, and for stored runs the prior that they were drawn from."
+            )
+    return sets
 
 
 def require_independent(prior: Prior) -> None:
-    """Refuse correlated inputs."""
+    """Refuse correlated inputs, unless they are parts, which may form groups."""
+    if isinstance(prior, Joint):
+        return
     if not prior.independent and not prior.certified:
         raise ValueError(
             "Sobol' indices need independent inputs. No prior was given, and the Gaussian that was fitted to the runs "

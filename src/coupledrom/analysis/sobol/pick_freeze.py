@@ -14,7 +14,7 @@ from coupledrom._names import dataframe
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.analysis.arguments import GroupsLike
-from coupledrom.analysis.sobol.groups import Groups, require_independent
+from coupledrom.analysis.sobol.groups import sets_of
 from coupledrom.models.failures import tolerating
 from coupledrom.priors.draws import SOBOL_DIMENSIONS, normal_blocks
 from coupledrom.reduction.goal import FunctionGoalLike, read_goal, varying_values
@@ -65,10 +65,9 @@ def sobol_indices(
     `goal` and `groups` are as for `sobol_bounds`.
     """
     prior, n = problem.prior, as_count(n, "n", least=2)
-    require_independent(prior)
+    sets = sets_of(groups, prior, prior.names)
     require_memory(2 * n * prior.dim, f"With n = {n:,}, the draws")
     problem.require_repeatable()
-    sets = Groups(groups, prior.dim, prior.names)
     blocks = normal_blocks(n, 2 * prior.dim, seed, "sobol" if 2 * prior.dim <= SOBOL_DIMENSIONS else "random")
     first, second = map(prior.from_normal, torch.cat([block for _, block in blocks])[:n].to(prior.mean).chunk(2, 1))
 
@@ -77,7 +76,7 @@ def sobol_indices(
     def run(x: Tensor) -> tuple[Tensor, Tensor]:
         nonlocal failed
         with tolerating() as failures:
-            y = problem.evaluate(x)
+            y = problem.values(x)
         ran = y.flatten(1).isfinite().all(1)
         if (~ran).sum() > max(1, MOST_FAILED * n):
             cause = failures.sentence if ran.any() else f" {why_none_ran(y, problem.output_names, failures)}"

@@ -8,6 +8,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from coupledrom._files import with_prefix
+from coupledrom._parts import level_count
+from coupledrom.meshes.mesh import Mesh, Meshes
+from coupledrom.meshes.pairing import Side
 from coupledrom.priors.encoder import Offset
 from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.reduction.result import signature_of
@@ -54,7 +57,10 @@ def output_scale(data: TrainingData, square: float) -> Tensor:
 
 def bases_in(surrogate: Surrogate, operator: JacobianOperator) -> tuple[Tensor, Tensor]:
     """Its U and its V, in the coordinates of `operator`."""
-    return operator.prior.functionals_of(surrogate.encoder), operator.norm.euclidean(surrogate.basis.T.double()).T
+    U = operator.prior.functionals_of(surrogate.encoder)
+    return U[:, : U.shape[1] - level_count(surrogate.input_parts)], operator.norm.euclidean(
+        surrogate.basis.T.double()
+    ).T
 
 
 def change_of_bases(old: Surrogate, new: Surrogate, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -93,13 +99,17 @@ def assembled(
         **with_prefix("mean", Offset(reduction.mean).state_dict()),
         **with_prefix("errors", _unknown_errors(data)),
     }
-    if reduction.encoder.knots is not None and samples.prior.bounded.any():
+    if (limited := reduction.encoder.is_knotted & samples.prior.bounded).any():
         # About one training sample lies beyond this on each side of each input.
         edge = max(2.0, -float(torch.special.ndtri(torch.tensor(min(0.5, 1 / len(training.features))))))
-        tensors["input_limits"] = torch.where(samples.prior.bounded, edge, guard.UNLIMITED)
-    tensors = {name: tensor.to(dtype, copy=True).contiguous() for name, tensor in tensors.items()}
+        tensors["input_limits"] = torch.where(limited, edge, guard.UNLIMITED)
+    tensors = {
+        name: tensor.to(dtype if tensor.is_floating_point() else tensor.dtype, copy=True).contiguous()
+        for name, tensor in tensors.items()
+    }
     tensors |= with_prefix("norm", reduction.norm.state)
-    tensors["seen"] = torch.cat([reduction.signature, signature_of(samples)]).unique(dim=0)
+    streamed = [samples.rest.signature.to(reduction.signature)] if samples.rest else []
+    tensors["seen"] = torch.cat([reduction.signature, signature_of(samples), *streamed]).unique(dim=0)
     if data.physical_norm is not None:
         tensors |= with_prefix("physical_norm", data.physical_norm.state)
     if data.failure_region is not None:
@@ -108,11 +118,17 @@ def assembled(
         tensors["prior_draws"] = reduction.prior_signature.draws
     if reduction.log_outputs is not None:
         tensors["log_outputs"] = reduction.log_outputs.to(reduction.V.device)
-    sides, like = ((samples.input_mesh, samples.x), (samples.output_mesh, samples.y)), tensors["basis"]
-    meshes = [mesh and mesh.with_periods_of(fields[:FIELD_ROWS]) for mesh, fields in sides]
-    names = samples.input_names, samples.output_names
-    interface = Interface(reduction.input_shape, reduction.output_shape, *names, *meshes)
-    return kind(tensors, network.to(like), interface, reduction.bounds)
+    meshes = map(_with_periods, samples.fields, (samples.x[:FIELD_ROWS], samples.y[:FIELD_ROWS]))
+    names, parts = (samples.input_names, samples.output_names), (samples.input_parts, samples.output_parts)
+    interface = Interface(reduction.input_shape, reduction.output_shape, *names, *meshes, *parts)  # type: ignore[call-arg,arg-type]
+    return kind(tensors, network.to(tensors["basis"]), interface, reduction.bounds)
+
+
+def _with_periods(side: Side, fields: Tensor) -> Meshes | None:
+    if side.mesh is None or isinstance(side.mesh, Mesh):
+        return side.mesh and side.mesh.with_periods_of(fields)
+    assert side.parts is not None
+    return {name: mesh.with_periods_of(side.parts.split(fields)[name]) for name, mesh in side.mesh.items()}
 
 
 def output_limits(surrogate: Surrogate, training: Reduced) -> tuple[Tensor, Tensor]:
@@ -175,13 +191,16 @@ def feature_scale(data: TrainingData) -> Tensor:
         # Without derivatives, take what a linear fit sees, and leave room for what it cannot.
         energy = linear_fit(training)[0].square().sum(1) * spread.square()
         energy = energy + 0.1 * energy.mean() + 1e-300
+    elif (r := data.reduction.r) < len(energy):
+        # A discrete input has no gradient, so its linear effect stands in, and it is never taken to be weak.
+        energy[r:] = (linear_fit(training)[0].square().sum(1) * spread.square())[r:] + energy[:r].mean()
     sizes = torch.where(varies, energy + 1e-8 * energy.max(), 0.0) ** SCALE_POWER
     return torch.where(varies, sizes / sizes.square().mean().sqrt() / spread, 0.0)
 
 
 def _unknown_errors(data: TrainingData) -> dict[str, Tensor]:
     prior, reduction, features = data.samples.prior, data.reduction, data.training.features
-    centre, r = reduction.encoder.mean, reduction.r
+    centre, r = reduction.encoder.mean, reduction.width
     low, high = prior.plausible_range()
     # A chi-squared variable passes this once in a billion draws. Heavier tails show in the samples.
     spread = features.square().mean(0).sqrt().clamp(min=1e-6 * float(features.abs().max()) + 1e-30)
@@ -194,5 +213,5 @@ def _unknown_errors(data: TrainingData) -> dict[str, Tensor]:
         "scores": reduction.mean.new_empty(0),
         "limits": centre.subtract_from(torch.stack([low - slack, high + slack])),
         "feature_limits": radius * spread,
-        "examples": centre.subtract_from(prior.sample(5).flatten(1)),
+        "examples": centre.subtract_from(prior.draws(5).flatten(1)),
     }

@@ -69,7 +69,11 @@ class Convolutional(Family):
 
     def build(self, data: TrainingData, dtype: torch.dtype, seed: int, start: Surrogate | None = None) -> Surrogate:
         reduction, (m, s) = data.reduction, data.reduction.V.shape
-        if reduction.input_shape != reduction.output_shape or reduction.input_shape not in [(n,) for n in LINE_NODES]:
+        if (
+            reduction.input_parts
+            or reduction.input_shape != reduction.output_shape
+            or reduction.input_shape not in [(n,) for n in LINE_NODES]
+        ):
             raise ValueError(
                 f"The convolutional network needs an input and an output of one length, from {LINE_NODES.start} to "
                 f"{LINE_NODES[-1]}, but their shapes are {reduction.input_shape} and {reduction.output_shape}."

@@ -6,6 +6,7 @@ errors in the full output space cost nothing of size m.
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -74,6 +75,7 @@ class TrainingData:
     """The training and validation samples of a surrogate. It validates on the rows that `reduction` held out.
 
     Attributes:
+        training: The `training_rows`, and after them any streamed runs.
         tuning: What families have found out on these bases, by their names, so that it need not be found again.
         physical_norm: If there is one, errors are stated in it and for the physical outputs.
         pool: Free draws from the prior, but for those in the `failure_region`.
@@ -87,6 +89,7 @@ class TrainingData:
         super().__init__()
         if not isinstance(samples, Samples) or not isinstance(reduction, Reduction):
             raise ValueError("Training takes the samples and their reduction, in that order.")
+        samples = samples.held
         self.samples, self.seed = samples, as_count(seed, "seed", least=0)
         self._split(reduction, validation_mask(samples, reduction, seed))
         if not (same_prior := reduction.was_made_under(samples.prior)):
@@ -95,7 +98,7 @@ class TrainingData:
             warn("The reduction held nothing out, so the validation runs chose the bases, and the error is too low.")
         self._same_prior = same_prior
         self.poincare = reduction.coordinates(samples.prior).poincare if same_prior else 1.0
-        self.pool = samples.prior.sample(block_size(samples.input_dim, least=16, most=POOL), derived_seed(seed, "pool"))
+        self.pool = samples.prior.draws(block_size(samples.input_dim, least=16, most=POOL), derived_seed(seed, "pool"))
         self.failure_region, self.failed_share = FailureRegion.of(samples.x, samples.failed_inputs, seed), 0.0
         if self.failure_region is not None:
             chances, failed = self.failure_region.chance(self.pool), len(samples.failed)
@@ -172,6 +175,7 @@ class TrainingData:
 
     def _split(self, reduction: Reduction, held: Tensor) -> None:
         samples, self.reduction, self.tuning = self.samples, reduction, dict[str, Any]()
+        self._rest = [_between_bases(reduction, *block) for block in samples.rest.blocks()] if samples.rest else []
         self._train_on(~held)
         # The Jacobians of the validation rows only serve the advice, so just those that are free are taken.
         known = reduction.known_products(samples, held.nonzero().flatten())
@@ -184,7 +188,7 @@ class TrainingData:
             vars(self).pop(stale, None)
         products = self.reduction.products(self.samples, mask.nonzero().flatten())
         self.training_rows = torch.cat([products.rows, mask.index_fill(0, products.rows, False).nonzero().flatten()])
-        self.training = reduced(self.samples, self.reduction, self.training_rows, products)
+        self.training = reduced(self.samples, self.reduction, self.training_rows, products, self._rest)
 
 
 def validation_mask(samples: Samples, reduction: Reduction, seed: int) -> Tensor:
@@ -196,17 +200,28 @@ def validation_mask(samples: Samples, reduction: Reduction, seed: int) -> Tensor
 
 
 def reduced(
-    samples: Samples, reduction: Reduction, rows: Tensor | None = None, products: Products | None = None
+    samples: Samples,
+    reduction: Reduction,
+    rows: Tensor | None = None,
+    products: Products | None = None,
+    more: Sequence[tuple[Tensor, ...]] = (),
 ) -> Reduced:
-    """Some `rows` of `samples` between the bases, by default all. Those of `products` must come first."""
-    parts = []
+    """Some `rows` of `samples` between the bases, by default all. Those of `products` must come first.
+
+    `more` are those of further runs, which come last.
+    """
+    samples = samples.held
     to_log_scale(samples.y.flatten(1), reduction.log_outputs, samples.output_names)  # Names a bad value by its own row.
-    for chunk in (torch.arange(len(samples)) if rows is None else rows).split(block_size(len(reduction.V))):
-        coefficients = reduction.project(samples.y[chunk])
-        y = to_log_scale(samples.y[chunk].flatten(1).to(coefficients), reduction.log_outputs)
-        output_residual = y - reduction.mean - coefficients @ reduction.V.T
-        parts.append((reduction.encode(samples.x[chunk]), coefficients, reduction.norm.squared(output_residual)))
+    chunks = (torch.arange(len(samples)) if rows is None else rows).split(block_size(len(reduction.V)))
+    parts = [*(_between_bases(reduction, samples.x[chunk], samples.y[chunk]) for chunk in chunks), *more]
     features, coefficients, output_residual = (torch.cat(column) for column in zip(*parts, strict=True))
     if not products:
-        return Reduced(features, coefficients, output_residual, features.new_empty(0, reduction.s, reduction.r))
+        return Reduced(features, coefficients, output_residual, features.new_empty(0, reduction.s, reduction.width))
     return Reduced(features, coefficients, output_residual, products.jacobians, products.directions)
+
+
+def _between_bases(reduction: Reduction, x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
+    coefficients = reduction.project(y)
+    scaled = to_log_scale(y.flatten(1).to(coefficients), reduction.log_outputs)
+    output_residual = scaled - reduction.mean - coefficients @ reduction.V.T
+    return reduction.encode(x), coefficients, reduction.norm.squared(output_residual)

@@ -116,7 +116,7 @@ class Gated(Family):
         return [self, replace(self, derivative_weight=0.0)]
 
     def build(self, data: TrainingData, dtype: torch.dtype, seed: int, start: Surrogate | None = None) -> Surrogate:
-        r, s = data.reduction.r, data.reduction.s
+        r, s = data.reduction.width, data.reduction.s
         sizes = {"width": min(max(WIDTHS[0], r, s), WIDTHS[1]), "depth": DEPTH}
         sizes = (sizes if start is None else getattr(start.network, "arguments", sizes)) | {"r": r, "s": s}
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from coupledrom._arrays import ordinary_mode
 from coupledrom._blocks import evenly_spaced
-from coupledrom._linalg import descending_eigh
+from coupledrom._linalg import descending_eigh, identity
 from coupledrom.kernels.enhanced import EnhancedRegression, Probes, fitted_kernel
 from coupledrom.kernels.kernel import Kernel
 from coupledrom.kernels.mixture import MOST_CENTRES, QUICK_ROWS
@@ -130,8 +130,9 @@ def _norm(errors: Tensor) -> float:
 
 def _axes(data: TrainingData, natural: Tensor) -> list[Tensor]:
     """Maps, (r, p), from the features to a kernel's inputs. Each axis is scaled by a root of its gradient energy."""
-    products = data.training.products
-    outer = outer_product(products.jacobians, products.less(products.mean()))
+    products, r = data.training.products, data.reduction.r
+    outer = outer_product(products.jacobians, products.less(products.mean()))[:r, :r]
+    natural, levels = natural[:r, natural[:r].norm(dim=0) > natural[r:].norm(dim=0)], identity(len(natural) - r, outer)
     frames = [descending_eigh(outer)[1], *[natural] * (len(natural) == natural.shape[1] <= MOST_AXES)]
     scaled = []
     for frame in frames:
@@ -139,13 +140,14 @@ def _axes(data: TrainingData, natural: Tensor) -> list[Tensor]:
         energies, order = (duals @ outer * duals).sum(1).sort(descending=True)
         shares = energies / energies[0].clamp(min=1e-300)
         used = max(1, int((shares > IDLE).sum()))
-        scaled.append(frame[:, order[:used]] * shares[:used].clamp(min=IDLE) ** POWER)
+        # The discrete inputs come last, past those that have slopes.
+        scaled.append(torch.block_diag(frame[:, order[:used]] * shares[:used].clamp(min=IDLE) ** POWER, levels))
     return scaled
 
 
 def _data(data: TrainingData, axes: Tensor, slopes: int, rows: int = MOST_CENTRES) -> tuple[Tensor, Tensor, Probes]:
     """Probes with at most so many `slopes`, and the inputs and targets of their rows and of so many more `rows`."""
-    training, q = data.training, min(MOST_AXES, axes.shape[1])
+    training, q = data.training, min(MOST_AXES, axes.shape[1] - data.reduction.width + data.reduction.r)
     inputs, directions = training.features @ axes, training.products.explicit_directions
     row, probe = directions.any(2).nonzero().T
     # Every row gets one probe before any gets two, and neighbours get different ones.

@@ -115,7 +115,7 @@ class ValueKernel(Family):
         surrogate, V = without_network(data, dtype), reduction.euclidean_V
         # The centres pass through the surrogate's own rounded tensors, as every later input will.
         features = surrogate.features(samples.x[rows]) * (scale := surrogate.feature_scale.double())
-        targets = (data.training.coefficients - surrogate.intercept) / surrogate.network_scale
+        targets = (data.training.coefficients[: len(rows)] - surrogate.intercept) / surrogate.network_scale
         features, targets = averaged_repeats(samples.first_occurrences[rows], features, targets)
         if start is not None:
             old_features, old_targets = _remembered(start, surrogate, data)
@@ -156,7 +156,7 @@ def _remembered(start: Surrogate, new: Surrogate, data: TrainingData) -> tuple[T
 
 def without_network(data: TrainingData, dtype: torch.dtype) -> Surrogate:
     """The scales and the offsets of a kernel surrogate, around a network that is still to be replaced."""
-    (r, s), coefficients = (data.reduction.r, data.reduction.s), data.training.coefficients
+    (r, s), coefficients = (data.reduction.width, data.reduction.s), data.training.coefficients
     size = coefficients.std(0).square().mean().sqrt().clamp(min=1e-300)
     blank = KernelNetwork(r, s, 1, 1, 1, 0, 0)
     return assembled(data, blank, size.new_zeros(r, s), coefficients.mean(0), feature_scale(data), size, dtype)

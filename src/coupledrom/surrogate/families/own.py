@@ -31,7 +31,7 @@ class Own(Family):
     def build(self, data: TrainingData, dtype: torch.dtype, seed: int, start: Surrogate | None = None) -> Surrogate:
         linear, intercept, left_out_error = linear_fit(data.training)
         parts = linear, intercept, feature_scale(data), output_scale(data, left_out_error)
-        if start is not None and start.runs_seen >= len(data.samples):
+        if start is not None and start.runs_seen >= data.samples.total:
             # Nothing is known of the module's layers, so its weights hold only with the scales that they were made for.
             shift = start.mean.add_to(-data.reduction.mean)
             intercept = start.intercept + data.reduction.norm.euclidean(shift[None])[0] @ data.reduction.euclidean_V
