@@ -89,6 +89,13 @@ def test_the_shipped_diffusion_config(tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
+def test_the_shipped_bracket_config(tmp_path):
+    assert command("run", ROOT / "configs/bracket.yaml", "--out", tmp_path, "--learn.budget=100") == 0
+    errors = cr.load(tmp_path / "surrogate.safetensors").report.part_errors
+    assert list(errors) == ["deflection", "stress", "energy"] and max(errors.values()) < 0.3
+
+
 @pytest.mark.parametrize("name", ["burgers", "darcy", "own_model", "predator_prey"])
 @pytest.mark.slow_for("predator_prey")
 def test_the_other_shipped_configs_reduce(name, tmp_path):

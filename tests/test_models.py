@@ -362,6 +362,21 @@ def test_a_failed_run_on_a_umbridge_server(server, fault):
     assert_close(samples.y, reference(samples.x))
 
 
+def test_a_umbridge_server_gets_parts_end_to_end_with_a_choice_as_its_index(server):
+    prior = cr.Joint({"pair": gaussian(2), "wood": cr.Choice(["oak", "ash", "elm"]), "last": gaussian(1)})
+    problem, x = cr.Problem(cr.UMBridgeModel(server, "both"), prior), prior.draws(6)
+
+    def exact(row):
+        parts = prior.parts.split(row)
+        return reference(torch.cat([parts["pair"], parts["wood"][None], parts["last"]]))
+
+    assert_close(problem.evaluate(prior.parts.unpack(x)), torch.stack(list(map(exact, x))))
+    jacobians = torch.stack([torch.autograd.functional.jacobian(exact, row) for row in x])
+    linear, u, v = problem.linearize(x), randn(6, 1, 6, seed=1), randn(6, 1, 4, seed=2)
+    assert_close(linear.jvp(u), u @ jacobians.mT)
+    assert_close(linear.vjp(v), v @ jacobians)
+
+
 def test_requests_that_wait_behind_a_slow_one_do_not_fail_with_it(server):
     model = cr.UMBridgeModel(server, "both", {"slow at": float(PRIOR.sample(8)[2, 0])}, timeout=2)
     with pytest.warns(cr.ReliabilityWarning, match="did not answer"):

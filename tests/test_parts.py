@@ -10,6 +10,7 @@ from scipy import stats
 from support import SPAN, STIFFNESS, beam, beam_prior, beams, gaussian, process_pool, quick, randn
 
 import coupledrom as cr
+from coupledrom._random import seeded_torch
 from coupledrom.cli import main
 
 PRIOR, MESH = beam_prior(), cr.Mesh(SPAN)
@@ -70,6 +71,9 @@ def test_every_kind_of_model_gives_the_values_and_the_derivatives_by_the_real_in
     sizes = exact.norm(dim=2, keepdim=True)
     assert torch.allclose(problem.linearize(x).jacobian() / sizes, exact / sizes, atol=1e-5)
     assert not exact[..., PRIOR.discrete].any()
+    # The discrete entries of a direction move nothing.
+    u = randn(4, 1, PRIOR.dim)
+    assert torch.allclose(problem.linearize(x).jvp(u) / sizes.mT, u @ (exact / sizes).mT, atol=1e-4)
 
 
 def test_a_function_that_compares_labels_is_right_on_batches_too():
@@ -214,6 +218,15 @@ def test_the_operator_shares_what_it_learns_over_the_grid_under_each_condition()
     samples = cr.sample(cr.Problem(local, prior), 80, derivatives=0)
     surrogate = quick(samples, cr.reduce(samples, 4, 4, "pca"), network="operator", steps=500)
     assert surrogate.relative_error(cr.sample(samples.problem, 100, 5)) < 0.15
+
+
+def test_a_network_of_ones_own_gets_fields_and_conditions_as_channels():
+    prior = cr.Joint({"u": cr.Gaussian(torch.zeros(32), 1.0), "odd": cr.Choice(["no", "yes"])})
+    samples = cr.sample(cr.Problem(lambda x: x["u"] + 2 * x["odd"][:, None], prior), 60, derivatives=0)
+    with seeded_torch(0, "weights"):
+        network = cr.FieldNetwork(torch.nn.Conv1d(3, 1, 1))
+    surrogate = quick(samples, cr.reduce(samples, 2, 2, "pca"), network=network, steps=1000)
+    assert surrogate.relative_error(cr.sample(samples.problem, 100, 5)) < 0.1
 
 
 def test_stored_runs_by_part_need_no_prior_and_come_back_from_a_table(tmp_path):

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from support import curved, gaussian, zeros
+from support import beam_prior, beams, curved, gaussian, zeros
 
 import coupledrom as cr
 
@@ -57,6 +57,8 @@ def main(folder):
         bounds = cr.reduce(samples, 3, 3, strategy=strategy).bounds
         numbers += [bounds.lower, bounds.sharp, bounds.upper, bounds.lower_stderr]
     own_vjps = samples.derivatives.counts.vjps
+    by_part = cr.reduce(cr.sample(cr.Problem(beams, beam_prior()), 40), 3, 3).bounds
+    numbers += [by_part.sharp, by_part.variance]
     numbers += cr.place_sensors(samples, 3, 0.1).gains.tolist() + cr.sobol_bounds(samples).total_upper[:3].tolist()
     samples = cr.sample(cr.Problem(curved, gaussian(6)), 200)
     surrogate = cr.fit(samples, cr.reduce(samples, 3, 4), steps=200, network="gated", progress=False)

@@ -62,10 +62,11 @@ class UMBridgeModel(SolverModel):
         )
 
     def _point(self, point: Tensor) -> Any:
-        return self._direction(point.detach().cpu().numpy())
+        x = point.detach().cpu().numpy()
+        return x if self._parts is None else self._parts.compact(x)
 
     def _direction(self, u: np.ndarray) -> Any:
-        return u if self._parts is None else self._parts.compact(u)
+        return u if self._parts is None else self._parts.compact(u * ~self._parts.discrete.numpy())
 
     def definition(self) -> Any:
         # The address is left out, since a restarted server often has a new one.
