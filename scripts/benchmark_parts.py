@@ -167,7 +167,10 @@ def steps(folder, name, n, seed):
 
 
 def large(folder, n):
-    """The output is a smoothed, saturated input. The memory is the peak of the process's own, without mapped files."""
+    """The output is a smoothed, saturated input.
+
+    The memory is the peak of the process's own, without mapped files, and the time is the processor's.
+    """
     prior, paths = cr.Gaussian.matern_field(torch.zeros(128, 128), 0.2), [folder / f"{side}-{n}.npy" for side in "xy"]
     waves = torch.fft.fftfreq(128, 1 / 128)[:, None] ** 2 + torch.fft.rfftfreq(128, 1 / 128) ** 2
 
@@ -178,7 +181,7 @@ def large(folder, n):
     sides = [np.lib.format.open_memmap(path, "w+", np.float32, (n, 128, 128)) for path in paths]
     for first in range(0, n, 100):
         sides[0][first : first + 100], sides[1][first : first + 100] = pairs(100, first)
-    peak, done, began = [0], threading.Event(), time.monotonic()
+    peak, done, began = [0], threading.Event(), time.process_time()
 
     def watch():
         while not done.wait(0.02):
@@ -188,7 +191,7 @@ def large(folder, n):
     threading.Thread(target=watch).start()
     study = cr.learn(cr.Samples(*(np.load(path, mmap_mode="r") for path in paths)))
     done.set()
-    seconds, (x, y) = time.monotonic() - began, pairs(200, n + FRESH_SEED)
+    seconds, (x, y) = time.process_time() - began, pairs(200, n + FRESH_SEED)
     for path in paths:
         path.unlink()
     error, last = relative(study.surrogate(x).numpy(), y.numpy()), study.rounds[-1]

@@ -123,3 +123,17 @@ def test_an_array_that_changes_shape_is_pointed_to_field():
         cr.Samples(PRIOR.sample(3), [[1.0], [1.0, 2.0], [3.0]])
     with pytest.raises(ValueError, match=r"Field.*\(3,\).*\(2,\)"):
         cr.Field([0, 1, 2], [0, 1])
+
+
+@pytest.mark.parametrize("channels", [(), (1,), (2,)])
+def test_an_output_on_a_fixed_mesh_keeps_its_channels_at_other_points(channels):
+    times, x = torch.linspace(0, 1, 30).double(), PRIOR.sample(40, seed=0)
+
+    def lines(x, times):
+        values = x[:, :1] + x[:, 1:] * times
+        return values.reshape(*values.shape, *[1] * len(channels)).expand(*values.shape, *channels)
+
+    samples = cr.Samples(x, lines(x, times), prior=PRIOR, output_mesh=cr.Mesh(times))
+    found = cr.learn(samples, **KERNEL).surrogate.at(x, [0.11, 0.52, 0.93])
+    assert found.shape == (40, 3, *channels)
+    assert torch.allclose(found, lines(x, torch.tensor([0.11, 0.52, 0.93])), atol=1e-3)

@@ -124,8 +124,10 @@ def _as_points(points: Any, dimension: int, n: int) -> np.ndarray:
 def _on_mesh(mesh: Mesh, fields: Tensor, points: Any) -> Tensor:
     source, results = mesh.layout(tuple(fields.shape[1:]), "The output"), []
     sets = _as_points(points, mesh.dimension, len(fields))
+    # An axis of length 1 is one of quantities, as it is in a `Field`.
+    channels = (*source.before, *(side for side in source.nodes if side == 1), *source.after)
     for where, rows in zip(sets, fields.chunk(len(sets)), strict=True):
-        target, names = Layout((), (len(where),), source.before + source.after), ("the output's mesh", "points")
+        target, names = Layout((), (len(where),), channels), ("the output's mesh", "points")
         resampling = Resampling.between(mesh, source, Mesh(where), target, names).to(fields.device)
         results.append(resampling(rows).reshape(-1, *target.shape))
     return torch.cat(results)
