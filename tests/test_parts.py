@@ -247,6 +247,13 @@ def test_stored_runs_by_part_need_no_prior_and_come_back_from_a_table(tmp_path):
     assert torch.equal(cr.read_runs(tmp_path / "runs.npz", outputs=["sag", "mass"], prior=PRIOR).x, x)
 
 
+def test_a_label_with_a_stray_mark_in_one_run_is_no_level_of_its_own():
+    x, labels = {"depth": np.linspace(1, 2, 24)}, ["A", "A+", "oak", "OAK "] * 6
+    assert cr.Samples(x | {"grade": labels}, x["depth"]).input_names[1:] == ("grade=A", "grade=A+", "grade=oak")
+    with pytest.raises(ValueError, match=r"'oak\.' in one run, and 'oak' in 11"):
+        cr.Samples(x | {"grade": [*labels[:-1], "oak."]}, x["depth"])
+
+
 def test_stored_jacobians_go_by_part():
     live = cr.sample(LIVE, 40)
     dense = LIVE.linearize(live.x).jacobian()

@@ -1,6 +1,8 @@
 """Stored runs that come as named parts."""
 
+import itertools
 import math
+import string
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -103,6 +105,13 @@ def _choice(name: str, column: Any) -> Part:
             f"The input {name!r} is text with {len(labels)} different values in {len(texts)} runs, such as "
             f"{labels[-1]!r}. Mend it if it should be numbers, leave it out, or give a Joint prior with its Choice."
         )
+    runs = Counter(key(str(one)) for one in texts)
+    for lone, other in itertools.product([one for one in runs if runs[one] == 1], runs):
+        if lone != other and lone.strip(string.punctuation) == other:
+            raise ValueError(
+                f"The input {name!r} is {lone!r} in one run, and {other!r} in {runs[other]}. If they are the same, "
+                "mend that run. If not, give a Joint prior with its Choice."
+            )
     return Part(name, (), Choice(labels).labels)
 
 
