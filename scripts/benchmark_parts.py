@@ -11,6 +11,7 @@ The peers' rows are in results/parts-peers.jsonl. To record them again, give `br
 import argparse
 import itertools
 import json
+import multiprocessing
 import sys
 import threading
 import time
@@ -167,6 +168,12 @@ def steps(folder, name, n, seed):
 
 
 def large(folder, n):
+    """The memory of one case must not count for the next, so each has a process of its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(streamed, (folder, n))
+
+
+def streamed(folder, n):
     """The output is a smoothed, saturated input.
 
     The memory is the peak of the process's own, without mapped files, and the time is the processor's.
@@ -188,7 +195,7 @@ def large(folder, n):
             memory = psutil.Process().memory_info()
             peak[0] = max(peak[0], memory.rss - memory.shared)
 
-    threading.Thread(target=watch).start()
+    threading.Thread(target=watch, daemon=True).start()
     study = cr.learn(cr.Samples(*(np.load(path, mmap_mode="r") for path in paths)))
     done.set()
     seconds, (x, y) = time.process_time() - began, pairs(200, n + FRESH_SEED)

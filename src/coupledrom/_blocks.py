@@ -1,5 +1,7 @@
 """How many rows to work on at once. Sizes are in array entries, of 8 bytes each."""
 
+from collections.abc import Iterable, Sequence
+
 import torch
 from torch import Tensor
 
@@ -24,6 +26,23 @@ def block_size(entries_each: float, room: float = BLOCK, *, least: int = 1, most
 def split_rows(rows: Tensor, most: int) -> tuple[Tensor, ...]:
     """`rows` in chunks of even size, none longer than `most`, and none empty."""
     return rows.tensor_split(-(-len(rows) // most)) if len(rows) else ()
+
+
+def gathered(blocks: Iterable[Sequence[Tensor]], rows: int) -> tuple[Tensor, ...]:
+    """The first tensors of all the `blocks` end to end, then the second ones, and so on. Each has these `rows`.
+
+    A list would do, but its small tensors would lie between the large ones that made them, and keep that memory taken.
+
+    >>> gathered(([one, -one] for one in torch.arange(3).split(2)), 3)
+    (tensor([0, 1, 2]), tensor([ 0, -1, -2]))
+    """
+    wholes, done = tuple[Tensor, ...](), 0
+    for block in blocks:
+        wholes = wholes or tuple(one.new_empty(rows, *one.shape[1:]) for one in block)
+        for whole, one in zip(wholes, block, strict=True):
+            whole[done : done + len(one)] = one
+        done += len(block[0])
+    return wholes
 
 
 def take_rows(array: Tensor, rows: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.utils.data import Dataset, default_collate
 
 from coupledrom._arrays import as_tensor
-from coupledrom._blocks import BLOCK, RESIDENT, block_size, evenly_spaced
+from coupledrom._blocks import BLOCK, RESIDENT, block_size, evenly_spaced, gathered
 from coupledrom._names import labels_of
 from coupledrom._parts import Parts, packed
 from coupledrom._random import random_stream
@@ -123,22 +123,25 @@ def _scanned(
 ) -> tuple[Stream, Tensor]:
     """The runs that did not fail, from one pass over all, and the rows that hold the least and the largest output."""
     stream = Stream(source, torch.arange(source.count), parts, torch.empty(0), torch.empty(0))
-    masks, signatures, extremes, ends, done = [], [], [], None, 0
-    for x, y in stream.blocks():
-        for name, values, allowed in (("x", x, False), ("y", y, skip_failed)):
-            if not allowed and not (ran := succeeded(values)).all():
-                remedy = " If that run failed, skip_failed leaves such runs out." * (name == "y")
-                raise ValueError(f"{name} is not finite in row {done + int(ran.int().argmin())}.{remedy}")
-        masks.append(ran := succeeded(without_marker(y, marker)))
-        signatures.append(signature(x, y))
-        extremes.append(torch.stack([-y.amin(1), y.amax(1)], 1).where(ran[:, None], -math.inf))
-        if ran.any():
-            ends = torch.stack(torch.cat([y[ran], y[:0] if ends is None else ends]).aminmax(dim=0))
-        done += len(x)
+    ends: Tensor | None = None
+
+    def summaries() -> Iterator[tuple[Tensor, ...]]:
+        nonlocal ends
+        done = 0
+        for x, y in stream.blocks():
+            for name, values, allowed in (("x", x, False), ("y", y, skip_failed)):
+                if not allowed and not (ran := succeeded(values)).all():
+                    remedy = " If that run failed, skip_failed leaves such runs out." * (name == "y")
+                    raise ValueError(f"{name} is not finite in row {done + int(ran.int().argmin())}.{remedy}")
+            if (ran := succeeded(without_marker(y, marker))).any():
+                ends = torch.stack(torch.cat([y[ran], y[:0] if ends is None else ends]).aminmax(dim=0))
+            yield ran, signature(x, y), torch.stack([-y.amin(1), y.amax(1)], 1).where(ran[:, None], -math.inf)
+            done += len(x)
+
+    mask, signatures, extremes = gathered(summaries(), source.count)
     if ends is None:
         raise ValueError(f"All {source.count} runs lack a finite output.")
-    whole = replace(stream, signature=torch.cat(signatures), output_range=ends)
-    return whole.only(torch.cat(masks)), torch.cat(extremes).argmax(0)
+    return replace(stream, signature=signatures, output_range=ends).only(mask), extremes.argmax(0)
 
 
 class Division(NamedTuple):

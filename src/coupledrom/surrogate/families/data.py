@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import as_count, ordinary_mode
-from coupledrom._blocks import block_size, evenly_spaced
+from coupledrom._blocks import block_size, evenly_spaced, gathered
 from coupledrom._random import derived_seed, random_stream, standard_normal
 from coupledrom._warnings import warn
 from coupledrom.priors import Prior
@@ -26,6 +26,7 @@ from coupledrom.reduction.split import held_out_rows, without_repeats
 from coupledrom.sampling import Samples
 from coupledrom.sampling.findings import grid_in, markers_in
 from coupledrom.sampling.transform import to_log_scale
+from coupledrom.surrogate.errors import ErrorScale
 from coupledrom.surrogate.failure_region import FailureRegion
 
 # The share of the rows that validate, unless the reduction has held some out.
@@ -129,6 +130,25 @@ class TrainingData:
         return len(self.training_rows) < len(self.samples)
 
     @property
+    def has_goal(self) -> bool:
+        """Whether only a part of the map is asked for, which is what the bases give."""
+        return bool(self.reduction.input_goal or self.reduction.output_goal)
+
+    @property
+    def error_scale(self) -> ErrorScale:
+        """The one that errors are stated on."""
+        reduction, physical = self.reduction, self.physical_norm
+        return ErrorScale(reduction.log_outputs, reduction.norm) if physical is None else ErrorScale(None, physical)
+
+    @property
+    def stated_variance(self) -> float:
+        """That of the outputs on that scale."""
+        if self.physical_norm is None:
+            return self.reduction.bounds.variance
+        y = self.samples.from_prior.y.flatten(1)
+        return float(self.physical_norm.squared(y - y.mean(0)).sum()) / (len(y) - 1)
+
+    @property
     def floor(self) -> float:
         """About the least validation error of any function between the bases."""
         bounds = self.reduction.bounds
@@ -175,7 +195,8 @@ class TrainingData:
 
     def _split(self, reduction: Reduction, held: Tensor) -> None:
         samples, self.reduction, self.tuning = self.samples, reduction, dict[str, Any]()
-        self._rest = [_between_bases(reduction, *block) for block in samples.rest.blocks()] if samples.rest else []
+        blocks = (_between_bases(reduction, *block) for block in samples.rest.blocks()) if samples.rest else ()
+        self._rest = [gathered(blocks, len(samples.rest))] if samples.rest else []
         self._train_on(~held)
         # The Jacobians of the validation rows only serve the advice, so just those that are free are taken.
         known = reduction.known_products(samples, held.nonzero().flatten())
