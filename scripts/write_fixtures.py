@@ -15,7 +15,7 @@ from scipy import stats
 import coupledrom as cr
 from coupledrom.io.folder import Folder
 from coupledrom.io.results import evidence_of, save_evidence
-from coupledrom.surrogate.families import operator
+from coupledrom.surrogate.families import coordinate, decoding, operator
 from coupledrom.surrogate.families.dense import GatedNetwork, PolynomialNetwork
 from coupledrom.training.trainings import Trainings
 
@@ -56,6 +56,21 @@ def write_parts(folder):
         "field.y": cr.load(folder / "field.safetensors").at(curves.x, [0.0, 0.5]),
     }
     save_file(expected, folder / "parts_expected.safetensors")
+
+
+def write_decoders(folder):
+    """Each reads an input field, and is moved: to a longer horizon, or to other points."""
+    times, longer = (cr.Mesh(torch.arange(count).double()) for count in (12, 20))
+    problem = cr.Problem(lambda x: x.cumsum(1).tanh(), cr.Gaussian(zeros(12), 1.0), input_mesh=times, output_mesh=times)
+    samples, expected = cr.sample(problem, 10), {}
+    meshes = {"recurrent": (longer, longer), "coordinate": (None, cr.Mesh([0.5, 7.25]))}
+    with patch.multiple(coordinate, WIDTH=4, DEPTH=1), patch.multiple(decoding, WIDTHS=(4,), DEPTH=1):
+        for name, own in meshes.items():
+            moved = cr.fit(samples, cr.reduce(samples, 2, 2), network=name, steps=20, derivative_weight=0).on(*own)
+            moved.save(folder / f"{name}.safetensors")
+            expected[f"{name}.x"] = x = cr.Gaussian(zeros(*moved.input_shape), 1.0).sample(3)
+            expected[f"{name}.y"] = moved(x).contiguous()
+    save_file(expected, folder / "decoders_expected.safetensors")
 
 
 def main(folder):
@@ -110,6 +125,7 @@ def main(folder):
     cr.learn(stored, network="kernel").surrogate.save(folder / "untidy.safetensors")
     mixed_mesh_surrogate().save(folder / "mixed.safetensors")
     write_parts(folder)
+    write_decoders(folder)
     save_file(expected, folder / "expected.safetensors")
     for lock in folder.rglob(".lock"):
         lock.unlink()

@@ -96,6 +96,14 @@ def test_the_shipped_bracket_config(tmp_path):
     assert list(errors) == ["deflection", "stress", "energy"] and max(errors.values()) < 0.3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "network"), [("earthquake", "recurrent"), ("plume", "coordinate")])
+def test_the_shipped_configs_find_their_decoders(name, network, tmp_path):
+    assert command("run", ROOT / f"configs/{name}.yaml", "--out", tmp_path) == 0
+    surrogate = cr.load(tmp_path / "surrogate.safetensors")
+    assert surrogate.regressor.kind == network and surrogate.report.error < 0.04
+
+
 @pytest.mark.parametrize("name", ["burgers", "darcy", "own_model", "predator_prey"])
 @pytest.mark.slow_for("predator_prey")
 def test_the_other_shipped_configs_reduce(name, tmp_path):

@@ -71,12 +71,14 @@ def surrogates(folder):
 
 
 def operators(folder):
-    mesh = cr.Mesh.grid(torch.linspace(0, 1, 8))
-    prior = cr.Gaussian(torch.zeros(8, device=CUDA), 1.0)
+    mesh = cr.Mesh.grid(torch.linspace(0, 1, 12))
+    prior = cr.Gaussian(torch.zeros(12, device=CUDA), 1.0)
     samples = cr.sample(cr.Problem(torch.tanh, prior, input_mesh=mesh, output_mesh=mesh), 30)
     reduction = cr.reduce(samples, 2, 2, output_norm="mass")
-    surrogate = cr.fit(samples, reduction, network="operator", derivative_weight=0.3, **BRIEFLY)
-    assert surrogate.on(None, cr.Mesh([0.1, 0.5]))(samples.x).device == CUDA
+    for network in ("operator", "recurrent", "coordinate"):
+        surrogate = cr.fit(samples, reduction, network=network, derivative_weight=0.3, **BRIEFLY)
+        assert surrogate.on(None, cr.Mesh([0.1, 0.5]))(samples.x).device == CUDA
+        assert surrogate.at(samples.x, [0.1, 0.5]).device == CUDA
 
 
 def studies(folder):

@@ -22,7 +22,9 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
-@pytest.mark.slow_for("analyses.md", "learning.md", "fields.md", "deployment.md", "errors.md", "training.md")
+@pytest.mark.slow_for(
+    "analyses.md", "decoders.md", "learning.md", "fields.md", "deployment.md", "errors.md", "training.md"
+)
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")), "utf-8")

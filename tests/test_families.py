@@ -13,7 +13,13 @@ from coupledrom._random import seeded_torch
 from coupledrom.surrogate.families import FAMILIES, named
 from coupledrom.training.trainings import Trainings
 
-PROBLEM = cr.Problem(lambda x: (x + x.tanh() * x.roll(1, 1) / 2).cumsum(1), cr.Gaussian.matern_field(zeros(24), 0.5))
+LINE = cr.Mesh(torch.linspace(0, 1, 24))
+PROBLEM = cr.Problem(
+    lambda x: (x + x.tanh() * x.roll(1, 1) / 2).cumsum(1),
+    cr.Gaussian.matern_field(zeros(24), 0.5),
+    input_mesh=LINE,
+    output_mesh=LINE,
+)
 TRAININGS = Trainings(torch.float32, 0)
 with seeded_torch(0, "weights"):
     MODULES = nn.Sequential(nn.Linear(4, 16), nn.SiLU(), nn.Linear(16, 5)), cr.FieldNetwork(nn.Conv1d(1, 1, 9, 1, 4))

@@ -97,6 +97,13 @@ def test_a_stored_mixed_mesh_has_its_cells_in_their_order():
     assert moved([1.0]).tolist() == pytest.approx([1, 3], abs=1e-4)
 
 
+@pytest.mark.parametrize("name", ["recurrent", "coordinate"])
+def test_a_stored_decoder_predicts_what_it_did(name):
+    expected = load_file(ROOT / "tests/fixtures/0.3.0/decoders_expected.safetensors")
+    found = cr.load(ROOT / f"tests/fixtures/0.3.0/{name}.safetensors")(expected[f"{name}.x"])
+    assert torch.allclose(found, expected[f"{name}.y"], atol=1e-5) and found.std(0).min() > 1e-3
+
+
 def test_named_parts_and_fields_open_as_they_were_stored():
     folder = ROOT / "tests/fixtures/0.3.0"
     expected = load_file(folder / "parts_expected.safetensors")

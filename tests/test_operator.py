@@ -13,7 +13,7 @@ import coupledrom as cr
 from coupledrom.surrogate.families.operator import Operator
 from coupledrom.surrogate.grid_operator import GridOperator
 from coupledrom.training.field_batches import Fields
-from coupledrom.training.objectives import Objective
+from coupledrom.training.objectives import objective_of
 
 
 def front(x):
@@ -197,7 +197,7 @@ def test_the_true_map_has_no_loss_on_any_kind_of_probe(source):
     assert (probes.within is None) == (source != "dense")
     batch = Fields(samples, reduction, probes.rows).at(probes.rows)
     batch |= {"directions": probes.directions, "gradients": probes.gradients}
-    loss = Objective.of(surrogate, data).loss
+    loss = objective_of(surrogate, data).loss
     at_first = loss(batch, 1.0) - loss(batch, 0.0)
     assert at_first.item() == pytest.approx(probes.gradients.square().sum(1).mean().item())
     surrogate.operator, surrogate.input_limits = Exact(surrogate, problem), None

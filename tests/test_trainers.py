@@ -134,6 +134,27 @@ def test_a_spawned_process_hands_back_the_whole_surrogate(trained, tmp_path, mon
     assert spawned.report.error_upper == pytest.approx(here.report.error_upper, rel=1e-3)
 
 
+@pytest.mark.parametrize("network", ["recurrent", "coordinate"])
+def test_a_decoder_is_checkpointed_and_resumed(network, tmp_path):
+    times = cr.Mesh(torch.arange(12).double())
+    prior = cr.Gaussian(torch.zeros(12).double(), 1.0)
+    samples = cr.sample(cr.Problem(lambda x: x.cumsum(1).tanh(), prior, input_mesh=times, output_mesh=times), 30)
+    data = cr.SurrogateData(samples, cr.reduce(samples, 4, 4), steps_per_epoch=10)
+
+    def trained(**resumed):
+        module = cr.SurrogateModule(cr.build_surrogate(data, network), derivative_weight=0.3)
+        callbacks = [cr.BoundsCallback(verbose=False), ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)]
+        trainer = lightning.Trainer(max_epochs=3, callbacks=callbacks, **QUIET | {"enable_checkpointing": True})
+        trainer.fit(module, datamodule=data, weights_only=True, **resumed)
+        return module.surrogate
+
+    whole, resumed = trained(), trained(ckpt_path=tmp_path / "epoch=0.ckpt")
+    assert_close(resumed(samples.x), whole(samples.x))
+    stored = cr.SurrogateModule.load_from_checkpoint(tmp_path / "epoch=2.ckpt").surrogate
+    assert stored.report.error == pytest.approx(whole.report.history["val/error"][-1], rel=1e-3)
+    assert "bound/sharp" in whole.report.history
+
+
 @pytest.mark.filterwarnings("ignore:The surrogate is no better")
 def test_a_checkpoint_of_the_first_release_resumes_and_is_honest_about_its_error():
     folder, samples = ROOT / "tests/fixtures/0.1.0", cr.sample(fixture_problem(), 10)

@@ -16,7 +16,7 @@ import coupledrom as cr
 from coupledrom.surrogate.families.data import Reduced
 from coupledrom.training.batches import TrainingBatches
 from coupledrom.training.muon import Muon
-from coupledrom.training.objectives import Objective
+from coupledrom.training.objectives import objective_of
 
 
 def test_the_report_is_the_error_in_the_full_output_space(trained):
@@ -236,7 +236,7 @@ def test_the_loss_on_a_batch_of_all_rows_is_their_mean_squared_error(weight):
     surrogate, training = cr.build_surrogate(data, dtype=torch.float64), data.training
     (batch,) = TrainingBatches(training, 128, 1, 0, None)
     errors = (surrogate.coefficients(training.features) - training.coefficients) / surrogate.network_scale
-    assert_close(Objective.of(surrogate, data).loss(batch, weight), errors.square().mean())
+    assert_close(objective_of(surrogate, data).loss(batch, weight), errors.square().mean())
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,11 @@
 """The Fourier neural operator of the `neuraloperator` package, as a baseline: on values, or on derivatives too."""
 
-import copy
 import math
-import time
 from dataclasses import dataclass
 
 import torch
 from neuralop.models import FNO
-
-CHECKS = 12
+from peers.timed import train
 
 
 @dataclass(frozen=True)
@@ -54,8 +51,6 @@ def train_fno(x, y, settings, seed, steps=math.inf, seconds=math.inf, probes=Non
     torch.manual_seed(seed)
     x, y, held = x.float(), y.float(), min(len(x) // 8, 128)
     model = Normalised(x[held:], y[held:], settings)
-    optimiser = torch.optim.AdamW(model.parameters(), settings.rate, weight_decay=settings.weight_decay)
-    best, least, step, checks, start = None, math.inf, 0, 0, time.process_time()
     sizes, targets = y.flatten(1).square().mean(1), y.log() if settings.log else y
     weights = sizes.mean() / sizes if settings.relative and not settings.log else torch.ones(len(y))
     if probes is not None:
@@ -63,10 +58,8 @@ def train_fno(x, y, settings, seed, steps=math.inf, seconds=math.inf, probes=Non
         energies = whiten(gradients.flatten(0, 1)).square().flatten(1).sum(1).view(len(x), -1)
         # Each probe counts alike, since a few steep ones would otherwise rule the loss.
         energies = energies.clamp(min=energies.median())
-    while checks < CHECKS:
-        step += 1
-        done = max(step / steps, (time.process_time() - start) / seconds)
-        optimiser.param_groups[0]["lr"] = settings.rate * min(done / 0.05, (1 + math.cos(math.pi * min(done, 1))) / 2)
+
+    def step_loss():
         rows = held + torch.randint(len(x) - held, (settings.batch,))
         given = x[rows].requires_grad_(probes is not None)
         own = model.on_own_scale(given)
@@ -76,15 +69,9 @@ def train_fno(x, y, settings, seed, steps=math.inf, seconds=math.inf, probes=Non
             which = rows, torch.randint(directions.shape[1], rows.shape)
             gap = torch.autograd.grad(predicted, given, directions[which], create_graph=True)[0] - gradients[which]
             loss = loss + settings.derivative_weight * (whiten(gap).square().flatten(1).sum(1) / energies[which]).mean()
-        optimiser.zero_grad()
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        optimiser.step()
-        if done >= (checks + 1) / CHECKS:
-            checks += 1
-            with torch.no_grad():
-                error = float(((model(x[:held]) - y[:held]) / model.y_scale).square().mean().sqrt())
-            # A dozen held-out rows favour an early model by chance, so a later one is kept unless it is clearly worse.
-            if error < 1.1 * least:
-                best, least, found = copy.deepcopy(model), min(error, least), error
-    return best.eval().requires_grad_(False), found
+        return loss
+
+    def validate():
+        return float(((model(x[:held]) - y[:held]) / model.y_scale).square().mean().sqrt())
+
+    return train(model, step_loss, validate, settings, steps, seconds)

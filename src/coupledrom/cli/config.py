@@ -210,8 +210,8 @@ class FitConfig:
     """Training the surrogate.
 
     Args:
-        network: "auto", "gated", "polynomial", "operator", "convolutional", "kernel", or "file.py:name" of a
-            FieldNetwork or of a function of (r, s).
+        network: "auto", "gated", "polynomial", "operator", "recurrent", "coordinate", "convolutional", "kernel", or
+            "file.py:name" of a FieldNetwork or of a function of (r, s).
         steps: The optimiser's steps. By default, from the size of the data.
         derivative_weight: That of the Jacobian loss. By default, chosen on validation samples.
         dtype: That of the weights.

@@ -106,6 +106,8 @@ class Options:
             raise ValueError(
                 f"start has the outputs {self.start.output_parts}, on other nodes or parts than these runs."
             )
+        if self.network != "auto":
+            self._allowed[0].require_fit(samples)
         given = Coordinates.given(samples, None, self.output_transform, self.output_goal)
         checked_ranks(self.r, self.s, given.operator(samples, self.seed))
 

@@ -54,6 +54,13 @@ def stencils(source: Mesh, source_on: str, target: Mesh, target_on: str, names: 
     return _averaged(found, source, target) if source_on == target_on == "cells" else found
 
 
+def stencils_or_nearest(nodes: np.ndarray, points: np.ndarray) -> Stencils:
+    """Those from scattered `nodes` to any `points`. Outside the nodes, the nearest one's value is held."""
+    (indices, weights), inside = _among_points(nodes, points)
+    weights[~inside] = np.arange(weights.shape[1]) == 0
+    return Stencils(indices, weights)
+
+
 def locate(simplices: Simplices, points: np.ndarray, give_up: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The simplex that each point is in or nearest to, its barycentric coordinates, and how far outside it lies.
 

@@ -26,6 +26,11 @@ class Side:
     parts: Parts | None = None
 
     @property
+    def names(self) -> list[str]:
+        """Those of its `pieces`."""
+        return [""] if self.parts is None else list(self.parts.groups)
+
+    @property
     def pieces(self) -> "list[tuple[slice, Side]]":
         """Each part with its place in the flat vector, or else the whole. A `Field` lies on no fixed mesh."""
         if self.parts is None:

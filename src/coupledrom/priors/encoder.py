@@ -71,12 +71,27 @@ class Encoder(nn.Module):
         scores = _invert_table(self.knots, centred.index_select(-1, self.knotted))
         return centred.scatter(-1, self.knotted.expand_as(scores), scores)
 
+    def centred(self, entries: Tensor) -> Tensor:
+        """The inverse of `entrywise`, but for the mean."""
+        if self.knots is None or self.knotted is None:
+            return entries if self.knots is None else _read_table(self.knots, entries)
+        values = _read_table(self.knots, entries.index_select(-1, self.knotted))
+        return entries.scatter(-1, self.knotted.expand_as(values), values)
+
     @staticmethod
     def from_state(state: dict[str, Tensor]) -> "Encoder":
         """The encoder that has this `state_dict()`."""
         encoder = Encoder(state["mean.high"], state["matrix"], state.get("knots"), state.get("knotted"))
         encoder.load_state_dict(state)
         return encoder
+
+
+def _read_table(knots: Tensor, scores: Tensor) -> Tensor:
+    steps, flat = knots.shape[1] - 1, knots.reshape(-1).to(scores.dtype)
+    place = (scores + REACH) * (steps / (2 * REACH))
+    left = place.detach().long().clamp(0, steps - 1)
+    cell = left + torch.arange(knots.shape[0], device=knots.device) * (steps + 1)
+    return flat[cell] + (flat[cell + 1] - flat[cell]) * (place - left)
 
 
 def _invert_table(knots: Tensor, values: Tensor) -> Tensor:

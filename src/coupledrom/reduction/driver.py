@@ -233,6 +233,7 @@ def _result(
     products = measured_products(split, held, candidate).flipped((U * pair.U).sum(0), (V * pair.V).sum(0))
     # Outside a core nothing is known, so only its leading values stand for those of the whole matrix.
     exact = plan.strategy == "dense" and held.core.complete
+    has_fields = samples.output_mesh is not None or samples.may_share_a_grid
     return Reduction.of(
         samples,
         operator,
@@ -247,7 +248,7 @@ def _result(
         converged=pair.converged,
         method=pair.method,
         strategy=plan.strategy if not operator.estimated else "fitted" if len(samples.probed_rows) else "values",
-        field_probes=held.probes.whole() if not operator.estimated and samples.may_share_a_grid else None,
+        field_probes=held.probes.whole() if not operator.estimated and has_fields else None,
         **arguments,
     )
 

@@ -144,7 +144,7 @@ def audited(
     weights = weights[usable] / (len(pool.x) if is_whole else weights[usable].sum())
 
     scale, own = model.error_scale, model.on_own_scale(pool.x[rows])
-    errors = at_own_points(model, packing, y, scale.of(y) - model.on_error_scale(pool.x[rows]), weights)
+    errors = at_own_points(model, packing, pool.x[rows], y, scale.of(y) - model.on_error_scale(pool.x[rows]), weights)
     is_whole &= not packing.has_fields
     # Only an error that is stated for the physical outputs gets here with a value that has no logarithm.
     own_errors = to_log_scale(y.where(_has_log(y, model), 1e-3 * own.exp()), model.log_outputs) - own

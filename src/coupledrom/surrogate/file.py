@@ -9,6 +9,8 @@ from coupledrom._files import PathLike, read_container, under_prefix
 from coupledrom._parts import Parts
 from coupledrom.meshes.mesh import unpack_meshes
 from coupledrom.reduction import Bounds
+from coupledrom.surrogate.decoded import DecodedSurrogate
+from coupledrom.surrogate.decoder import DecoderPath
 from coupledrom.surrogate.errors import ErrorModel
 from coupledrom.surrogate.families import REGRESSORS
 from coupledrom.surrogate.field_path import FieldPath
@@ -62,8 +64,9 @@ def unpack(tensors: dict[str, Tensor], info: dict[str, Any], given: nn.Module | 
         surrogate = Surrogate(tensors, network_in(info, "network", given), interface, bounds)
     else:
         network = network_in(path, "operator.network", given)
-        operator = FieldPath.rebuild(path, under_prefix("operator", tensors), network)
-        surrogate = FieldSurrogate(tensors, network_in(info, "network", None), interface, bounds, operator)
+        kinds: Any = (DecoderPath, DecodedSurrogate) if "targets" in path else (FieldPath, FieldSurrogate)
+        operator = kinds[0].rebuild(path, under_prefix("operator", tensors), network)
+        surrogate = kinds[1](tensors, network_in(info, "network", None), interface, bounds, operator)
     surrogate.report = info["report"] and FitReport.from_dict(info["report"], tensors.get("output_errors"))
     if (moved := info.get("moved")) is not None:
         tensors = under_prefix("moved", tensors)

@@ -14,7 +14,9 @@ from coupledrom._blocks import block_size
 from coupledrom._files import under_prefix
 from coupledrom._names import by_name, dataframe, labels_of, numbered
 from coupledrom._parts import Parts
-from coupledrom.meshes.mesh import Meshes
+from coupledrom.meshes.layout import Layout
+from coupledrom.meshes.mesh import Mesh, Meshes
+from coupledrom.meshes.placed import Placed
 from coupledrom.models.packing import Packing
 from coupledrom.priors import Encoder
 from coupledrom.priors.encoder import Offset
@@ -23,6 +25,9 @@ from coupledrom.surrogate import guard
 from coupledrom.surrogate.jacobian import FactoredJacobian, FullJacobian
 from coupledrom.surrogate.precision import call_widened, widest_dtype
 from coupledrom.surrogate.regressor import traits_of
+
+# The parts that need no interpolation on other meshes, for the "input" and the "output", by name.
+Placements = dict[str, dict[str, Placed]]
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,11 @@ class SurrogateMap(nn.Module):
         # No value may be looked at while a graph is traced or transformed.
         if not (torch.compiler.is_compiling() or torch.jit.is_tracing() or torch.func.debug_unwrap(rows) is not rows):
             self._warn_of_inputs(rows.detach(), narrow_dtype(x))
-        return from_log_scale(self._on_own_scale(rows), self.log_outputs).reshape(*batch, *self.output_shape)
+        return self.physical(rows).reshape(*batch, *self.output_shape)
+
+    def physical(self, rows: Tensor) -> Tensor:
+        """The flat outputs at flat inputs, which are not looked at."""
+        return from_log_scale(self._on_own_scale(rows), self.log_outputs)
 
     def predict_dataframe(self, x: ArrayLike) -> Any:
         """The outputs as a pandas DataFrame with a row for each input, under the index of `x` if that is one too."""
@@ -137,6 +146,30 @@ class SurrogateMap(nn.Module):
         """The outputs, (n, m), at a batch of any size, with those of `log_outputs` left as logarithms."""
         parts = x.flatten(1).split(block_size(len(self.basis), most=4096))
         return torch.cat([self._on_own_scale(part, None if self.is_low_rank else self.basis.dtype) for part in parts])
+
+    def some_outputs(self, x: Tensor, indices: Tensor) -> Tensor:
+        """The physical outputs at the flat `indices`, (n, k)."""
+        return from_log_scale(self.on_own_scale(x), self.log_outputs)[:, indices]
+
+    def decode(self, rows: Tensor, name: str, points: np.ndarray) -> Tensor | None:
+        """The physical part `name` at `points`, (n, k, channels), or None if that takes interpolation.
+
+        `rows` are flat inputs, and `points` are (1 or n, k, dimension).
+        """
+        return None
+
+    def placed_on(self, side: str, name: str, mesh: Mesh, layout: Layout) -> Placed | None:
+        """The part `name` of one `side` on another `mesh`, if it can be read or decoded there without interpolation."""
+        return None
+
+    def require_reach(self, placed: Placements) -> None:
+        """Refuse outputs that are `placed` where it knows nothing."""
+
+    def decode_on(
+        self, rows: Tensor, moved: Tensor, placed: Placements, dtype: torch.dtype | None
+    ) -> dict[str, Tensor]:
+        """The physical outputs that are `placed`, flat. The flat inputs are `rows` on its own nodes, and `moved`."""
+        return {}
 
     def for_evaluation(self, device: torch.device) -> Self:
         """A frozen copy in eval mode, on `device`."""

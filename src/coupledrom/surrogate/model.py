@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from coupledrom._arrays import ArrayLike, ordinary_mode
+from coupledrom._arrays import ArrayLike, narrow_dtype, ordinary_mode
 from coupledrom._files import PathLike, with_prefix, write_container
 from coupledrom.meshes.mesh import Meshes, pack_meshes
 from coupledrom.reduction import Bounds
@@ -62,14 +62,17 @@ class Surrogate(MapWithErrors):
             points: (k,), (k, 2) or (k, 3), as physical positions. With a first axis more, each input has its own. For
                 parts, a dict gives those of the parts that are wanted, and otherwise every field gets the same.
         """
-        return values_at(self, self.values(x).detach(), points)
+        rows, batch = self._rows(x)
+        self._warn_of_inputs(rows.detach(), narrow_dtype(x))
+        return values_at(self, rows.detach(), batch, points)
 
     @ordinary_mode()
     def on(self, input_mesh: Meshes | None = None, output_mesh: Meshes | None = None) -> "Surrogate":
         """The same map between fields on other nodes of the same domain. None keeps a side as it is.
 
-        Fields are interpolated to and from the nodes that it was trained on, so a finer mesh shows no new detail. The
-        result has no report and no error bars until it is audited.
+        Fields are interpolated to and from the nodes that it was trained on, so a finer mesh shows no new detail. A
+        coordinate network is evaluated at the new points, and a recurrent one at the new times, which may go on for
+        longer. The result has no report and no error bars until it is audited.
         """
         meshes = {side: mesh for side, mesh in (("input", input_mesh), ("output", output_mesh)) if mesh is not None}
         source = self.for_evaluation(self.basis.device)

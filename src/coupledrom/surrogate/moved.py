@@ -1,22 +1,26 @@
 """A surrogate on other nodes than those that it was trained on."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from coupledrom._blocks import block_size
 from coupledrom._names import places_of
 from coupledrom._parts import Parts
 from coupledrom.meshes.layout import Layout
 from coupledrom.meshes.mesh import Mesh, Meshes, as_mesh
+from coupledrom.meshes.placed import Placed
 from coupledrom.meshes.resampling import Resampling
 from coupledrom.priors import Prior
 from coupledrom.reduction import OutputNorm
 from coupledrom.sampling.transform import from_log_scale
 from coupledrom.surrogate.errors import ErrorModel
+from coupledrom.surrogate.mapping import Placements
 from coupledrom.surrogate.statements import MapWithErrors
 
 SIDES = ("input", "output")
@@ -36,12 +40,16 @@ class MovedMap(MapWithErrors):
         self.reading: Resampling | None = None
         self.writing: Resampling | None = None
         self._failure_region = None
+        self._placed: Placements = {side: {} for side in SIDES}
         for side in SIDES:
             for name in (f"{side}_shape", f"{side}_names", f"{side}_mesh", f"{side}_parts"):
                 setattr(self, name, getattr(source, name))
             if side in meshes:
                 self._move(side, meshes[side])
-        self.register_buffer("basis", self._written(source.basis.T).T.contiguous(), persistent=False)
+        source.require_reach(self._placed)
+        # What is decoded has no use for V, which on a million points would fill the memory.
+        columns = source.basis.T[: 1 if self._placed["output"] else None]
+        self.register_buffer("basis", self._written(columns).T.contiguous(), persistent=False)
         self.log_outputs, self.physical_norm, self.norm, self._seen = None, None, self._norm(), source._seen[:0]
         blank = self.basis.new_zeros(1, len(self.basis))
         nothing = dict.fromkeys(ErrorModel.NAMES, blank[0, :0])
@@ -55,7 +63,12 @@ class MovedMap(MapWithErrors):
         return self.source.free_draws(most, least)
 
     def on_own_scale(self, x: Tensor) -> Tensor:
-        return self._written(from_log_scale(self.source.on_own_scale(self._read(x)), self.source.log_outputs))
+        parts = x.flatten(1).split(block_size(max(len(self.basis), len(self.source.basis)), most=4096))
+        dtype = None if self.source.is_low_rank else self.basis.dtype
+        return torch.cat([self._on_own_scale(part, dtype) for part in parts])
+
+    def decode(self, rows: Tensor, name: str, points: np.ndarray) -> Tensor | None:
+        return self.source.decode(self._read(rows), name, points)
 
     def features(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         return self.source.features(self._read(x), dtype)
@@ -102,14 +115,21 @@ class MovedMap(MapWithErrors):
                 if fields
                 else f"The surrogate does not know where its {side} lies. {remedy}"
             )
+        placed = dict[str, Placed]()
+
+        def between(name: str, old: Mesh, shape: tuple[int, ...], new: Meshes) -> tuple[Resampling, Meshes]:
+            resampling, new, own = _between(self.source, side, name, old, shape, new)
+            placed.update({} if own is None else {name: own})
+            return resampling, new
+
         if parts is None:
-            resampling, new = _between(side, old, shape, new)
+            resampling, new = between("", old, shape, new)
             shape = (resampling.source if side == "input" else resampling.target).shape
         else:
-            resampling, new, parts = _by_part(
-                side, old, parts, new if isinstance(new, Mapping) else dict.fromkeys(old, new)
-            )
+            wanted = new if isinstance(new, Mapping) else dict.fromkeys(old, new)
+            resampling, new, parts = _by_part(side, old, parts, wanted, between)
             shape = (parts.size,)
+        self._placed[side] = {n: replace(one, start=parts.slices[n].start if parts else 0) for n, one in placed.items()}
         setattr(self, "reading" if side == "input" else "writing", resampling.to(self.source.basis.device))
         for name, value in (("shape", shape), ("names", parts and parts.names), ("mesh", new), ("parts", parts)):
             setattr(self, f"{side}_{name}", value)
@@ -145,33 +165,51 @@ class MovedMap(MapWithErrors):
         return rows if self.writing is None else self.writing(rows)
 
     def _on_own_scale(self, rows: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        own = self.source._on_own_scale(self._read(rows), dtype)
-        return self._written(from_log_scale(own, self.source.log_outputs))
+        source, read, placed = self.source, self._read(rows), self._placed["output"]
+        decoded = source.decode_on(read, rows, self._placed, dtype) if placed else {}
+        if sum(one.shape[1] for one in decoded.values()) == len(self.basis):
+            return torch.cat([decoded[name] for name in sorted(placed, key=lambda name: placed[name].start)], 1)
+        y = self._written(from_log_scale(source._on_own_scale(read, dtype), source.log_outputs))
+        for name, values in decoded.items():
+            y = y.slice_scatter(values.to(y.dtype), 1, placed[name].start, placed[name].place.stop)
+        return y
 
 
-def _between(side: str, old: Mesh, shape: tuple[int, ...], new: Meshes) -> tuple[Resampling, Meshes]:
-    """The interpolation of a field of `shape` from or to the `new` mesh, and that mesh with its periods."""
+def _between(
+    source: MapWithErrors, side: str, name: str, old: Mesh, shape: tuple[int, ...], new: Meshes
+) -> tuple[Resampling, Meshes, Placed | None]:
+    """The interpolation of the part `name` of `shape` from or to the `new` mesh, and that mesh with its periods.
+
+    The last is the part on that mesh, if `source` needs no interpolation for it.
+    """
     if not isinstance(new, Mesh):
         raise ValueError(f"{side}_mesh is a dict, but the {side} has no named parts. Give the Mesh itself.")
     trained, new = old.layout(shape, f"The {side}"), new.with_periods(old.periods)
     on = new.on or (trained.on if new.blocks else "points")
     nodes = new.shape_of(on) if len(trained.nodes) > 1 else (new.count(on),)
     layout, names = Layout(trained.before, nodes, trained.after, on), (f"the {side}'s trained mesh", f"{side}_mesh")
+    placed = source.placed_on(side, name, new, layout) if new.dimension == old.dimension else None
     if side == "input":
-        return Resampling.between(new, layout, old, trained, names[::-1]), new
-    return Resampling.between(old, trained, new, layout, names), new
+        return Resampling.between(new, layout, old, trained, names[::-1]), new, placed
+    if placed is None:
+        return Resampling.between(old, trained, new, layout, names), new, None
+    from scipy.spatial import KDTree
+
+    # Then it only carries the weights of the norm.
+    nearest = KDTree(old.positions(trained.on)).query(new.positions(on))[1]
+    return Resampling.picking(trained, layout, torch.from_numpy(nearest)[None]), new, placed
 
 
 def _by_part(
-    side: str, old: Mapping[str, Mesh], parts: Parts, new: Mapping[str, Mesh]
+    side: str, old: Mapping[str, Mesh], parts: Parts, new: Mapping[str, Mesh], between: Callable[..., Any]
 ) -> tuple[Resampling, Meshes, Parts]:
-    """The same for some of the `parts`, and the parts as they then are."""
+    """What `between` gives for some of the `parts`, as one, and the parts as they then are."""
     names = (list(old)[place] for place in places_of(list(new), list(old), f"The surrogate's {side}_mesh"))
     new, meshes, members, blocks = dict(zip(names, new.values(), strict=True)), dict[str, Any](old), [], []
     for part in parts:
         block = Resampling.picking(flat := Layout((), (part.size,), ()), flat)
         if part.name in new:
-            block, meshes[part.name] = _between(side, old[part.name], part.shape, new[part.name])
+            block, meshes[part.name] = between(part.name, old[part.name], part.shape, new[part.name])
         shape = (block.source if side == "input" else block.target).shape
         members.append(replace(part, shape=shape) if part.name in new else part)
         blocks.append(block)

@@ -58,6 +58,11 @@ class MapWithErrors(SurrogateMap):
         own = self.on_own_scale(x)
         return own if self.physical_norm is None else from_log_scale(own, self.log_outputs)
 
+    @property
+    def own_bounds(self) -> dict[str, float]:
+        """Those that its family adds to the logs, as relative errors by their names."""
+        return {}
+
     def free_draws(self, most: int, least: int) -> int:
         """How many draws from the prior are worth predicting, between these limits."""
         return most
@@ -198,7 +203,9 @@ class MapWithErrors(SurrogateMap):
         y = as_rows(packing.adopted(samples.packing, samples.y), self.output_shape, "To match the surrogate, y")
         scaled = self.error_scale.of(y := y.to(self._seen.device), self.output_names)
         errors = scaled - self.on_error_scale(self._on_device(samples.x)).to(y.device)
-        return scaled, self.error_scale.norm.squared(at_own_points(self, packing, y, errors))
+        return scaled, self.error_scale.norm.squared(
+            at_own_points(self, packing, self._on_device(samples.x), y, errors)
+        )
 
     def _relative_change(self, x: Tensor, features: Tensor, outputs: Tensor, deviation: float) -> Tensor:
         """Vectors whose length is that of the prediction less the mean, over `deviation`."""

@@ -25,7 +25,7 @@ from coupledrom.surrogate.points import at_own_points, part_errors
 from coupledrom.surrogate.regressor import traits_of
 from coupledrom.training.batches import EVALUATION_BATCH
 from coupledrom.training.diagnosis import suggest_transforms
-from coupledrom.training.objectives import Objective
+from coupledrom.training.objectives import objective_of
 
 # The free draws for a network that is not sure to be quick.
 SLOW_POOL = 2500
@@ -56,7 +56,7 @@ class HeldOutErrors:
         own = to_log_scale(samples.y.flatten(1), model.log_outputs, samples.output_names)
         own = own - model.on_own_scale(samples.x)
         stated = own if model.physical_norm is None else samples.y.flatten(1) - model.on_error_scale(samples.x)
-        stated = at_own_points(model, samples.packing, samples.y, stated)
+        stated = at_own_points(model, samples.packing, samples.x, samples.y, stated)
         groups = torch.arange(0) if samples.groups is None else samples.groups
         return HeldOutErrors(stated, own, model.uncertainty_signs(samples.x), groups)
 
@@ -87,7 +87,12 @@ def assess(
     """
     model, reduction, bounds = surrogate.for_evaluation(data.pool.device), data.reduction, data.reduction.bounds
     pool = data.pool[: None if traits_of(model.regressor).is_quick else model.free_draws(4 * SLOW_POOL, 128) // 4]
-    if model.members > 1 and model.output_limit is not None and surrogate.output_limit is not None:
+    if (
+        model.is_low_rank
+        and model.members > 1
+        and model.output_limit is not None
+        and surrogate.output_limit is not None
+    ):
         features = (model.features(part, model.basis.dtype) for part in pool.split(EVALUATION_BATCH))
         members = torch.cat([model.member_outputs(part) for part in features], 1)
         limits = (limit.to(members) for limit in output_limits(model, data.training))
@@ -97,17 +102,16 @@ def assess(
     held = HeldOutErrors.of(model, data.held_out)
     held = held if other_folds is None else held + other_folds
     scale, on_pool = model.error_scale, model.uncertainty_signs(pool)
-    squares, variance, output_variances = scale.norm.squared(held.errors), bounds.variance, data.output_variances
-    if model.physical_norm is not None:
-        y = data.samples.from_prior.y.flatten(1)
-        variance, output_variances = float(scale.norm.squared(y - y.mean(0)).sum()) / (len(y) - 1), y.var(0)
+    squares, variance = scale.norm.squared(held.errors), data.stated_variance
+    physical = model.physical_norm is not None
+    output_variances = data.samples.from_prior.y.flatten(1).var(0) if physical else data.output_variances
     scales = error_bars.sign_scales(on_pool)
     surrogate.errors.record(held.own_errors, squares.sqrt(), held.signs, scales, torch.ones_like(squares), fresh=False)
 
     mean, n = Estimate.from_terms(terms := _by_group(squares, held.groups)), len(terms)
     error = math.sqrt(mean.value / variance)
     expected = math.sqrt(_over_prior(error**2, held.signs, on_pool, scales))
-    objective = Objective.of(model, data)
+    objective = objective_of(model, data)
     (inside, outside), (seen, unreachable) = objective.mean_squares(), objective.mean_squares(validation=False)
     shares, (slopes, intercept, _) = objective.shares(inside, outside), linear_fit(data.training)
     linear = (data.validation.features @ slopes + intercept - data.validation.coefficients).square().sum(1)

@@ -17,8 +17,8 @@ def build_surrogate(
 
     Args:
         data: The samples and their reduction.
-        network: "gated", "polynomial", "operator" or "convolutional". Or a `FieldNetwork`, or your own module from
-            (n, r) to (n, s), which is copied.
+        network: "gated", "polynomial", "operator", "recurrent", "coordinate" or "convolutional". Or a `FieldNetwork`,
+            or your own module from (n, r) to (n, s), which is copied.
         dtype: That of the weights.
         seed: Picks the initial weights.
     """

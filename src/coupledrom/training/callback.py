@@ -12,7 +12,8 @@ class BoundsCallback(Callback):
 
     The names are "bound/lower", "bound/sharp", "bound/upper", "share/truncation" and "share/fit". The upper
     bounds are those of the best surrogate on the bases, which the network can only approach. The lower one does
-    not apply to a surrogate with an operator, and is then logged as "bound/lower_without_operator".
+    not apply to a surrogate with an operator, and is then logged as "bound/lower_without_operator". A
+    coordinate network adds "bound/input", and a recurrent one on fields "bound/step_lower" and "bound/step_sharp".
 
     Args:
         verbose: Whether to print the advice when training ends.
@@ -37,4 +38,4 @@ def bound_metrics(surrogate: Surrogate, bounds: Bounds, shares: Shares) -> dict[
     lower = "lower" if surrogate.is_low_rank else "lower_without_operator"
     names = {lower: "lower", "sharp": "sharp", "upper": "upper"} if bounds.available else {}
     values = {"share/truncation": shares.truncation, "share/fit": shares.fit}
-    return values | {f"bound/{name}": bounds.relative(bound) for name, bound in names.items()}
+    return values | surrogate.own_bounds | {f"bound/{name}": bounds.relative(bound) for name, bound in names.items()}

@@ -14,7 +14,7 @@ from coupledrom.reduction import Reduction
 from coupledrom.sampling import Samples
 from coupledrom.surrogate.families.data import TrainingData
 from coupledrom.training.batches import EVALUATION_BATCH, Steps
-from coupledrom.training.objectives import Batch, BetweenBases, Objective
+from coupledrom.training.objectives import Batch, BetweenBases, Objective, objective_of
 
 
 class SurrogateData(TrainingData, LightningDataModule):
@@ -61,7 +61,7 @@ class SurrogateData(TrainingData, LightningDataModule):
     def _objective(self) -> Objective:
         """That of the surrogate in training. Without one, the batches are those between the bases."""
         surrogate = getattr(self.trainer and self.trainer.lightning_module, "surrogate", None)
-        return BetweenBases(surrogate, self) if surrogate is None else Objective.of(surrogate, self)  # type: ignore[arg-type]
+        return BetweenBases(surrogate, self) if surrogate is None else objective_of(surrogate, self)  # type: ignore[arg-type]
 
     def train_dataloader(self) -> Steps:
         module = self.trainer and self.trainer.lightning_module

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from lightning import Trainer
 from torch import Tensor
@@ -40,6 +41,10 @@ class Fields:
             x, y = torch.cat([x, more[0].to(x)]), torch.cat([y, more[1].to(y)])
         return {"x": x, "y": to_log_scale(y, self.reduction.log_outputs) - self.reduction.mean}
 
+    def for_training(self, rows: Tensor, stream: np.random.Generator) -> dict[str, Tensor]:
+        """The batch of a training step without probes."""
+        return self.at(rows)
+
     def errors(self, surrogate: Surrogate) -> Iterator[Tensor]:
         """Those of `surrogate`, chunk by chunk, in coordinates in which the output norm is Euclidean."""
         for batch in self:
@@ -60,10 +65,20 @@ class Fields:
 
 
 class FieldBatches(Steps):
-    """Training batches of `fields`. With `probes`, some steps take the rows of those, and hold the probes too."""
+    """Training batches of `fields`. With `probes`, some steps take the rows of those, and hold the probes too.
+
+    If those steps are far slower than the others, `sparing` has their share of the steps and of the `size`.
+    """
 
     def __init__(
-        self, fields: Fields, probes: FieldProbes | None, size: int, steps: int, seed: int, trainer: Trainer | None
+        self,
+        fields: Fields,
+        probes: FieldProbes | None,
+        size: int,
+        steps: int,
+        seed: int,
+        trainer: Trainer | None,
+        sparing: tuple[float, float] | None = None,
     ) -> None:
         super().__init__(size, steps, seed, trainer)
         self.fields, self.probes = fields, probes
@@ -71,13 +86,14 @@ class FieldBatches(Steps):
             energies = probes.gradients.square().sum(1)
             weights = capped_weights(energies)
             self._weights = (weights / (weights * energies).mean().clamp(min=1e-300)).sqrt()
-            self._probed_share = max(0.5, len(probes.rows.unique()) / len(fields.rows))
+            self._probed_share, self._size = sparing or (max(0.5, len(probes.rows.unique()) / len(fields.rows)), 1.0)
 
     def _batch(self, step: int, turn: int, rank: int, size: int) -> dict[str, Tensor]:
         stream = random_stream(self.seed, "batches", step, turn)
         if not self.probes or stream.random() >= self._probed_share:
-            return self.fields.at(self.fields.rows[self._own_rows(stream, len(self.fields.rows), rank, size)])
-        places = self._own_rows(stream, len(self.probes), rank, size)
+            rows = self.fields.rows[self._own_rows(stream, len(self.fields.rows), rank, size)]
+            return self.fields.for_training(rows, stream)
+        places = self._own_rows(stream, len(self.probes), rank, size, self._size)
         # Each probe is scaled so that the gradients have a mean square of 1.
         probes = {
             name: getattr(self.probes, name)[places] * self._weights[places, None]

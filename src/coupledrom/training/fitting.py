@@ -48,9 +48,9 @@ def fit(
         reduction: The bases.
         seed: Picks the initial weights and the batches.
         trainer: Your own, for the main training. It then sets the length, the logs and the progress bar.
-        network: "auto", or one of those that it tries: "gated", "polynomial", and for fields on a grid "operator". Or
-            "kernel" for a Gaussian process on the values, "convolutional", a `FieldNetwork`, or your own module from
-            (n, r) to (n, s).
+        network: "auto", or one of those that it tries: "gated", "polynomial", "operator" for fields on a grid,
+            "recurrent" for a driven system, and "coordinate" for fronts on any mesh. Or "kernel" for a Gaussian process
+            on the values, "convolutional", a `FieldNetwork`, or your own module from (n, r) to (n, s).
         steps: The optimiser's steps. By default, from the size of the data.
         derivative_weight: That of the Jacobian loss. By default, chosen with the network.
         dtype: That of the weights.

@@ -24,7 +24,7 @@ from coupledrom.training.assessment import assess
 from coupledrom.training.checkpoints import on_bases, own_part, packed, restore
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.muon import Muon
-from coupledrom.training.objectives import Objective, batch_squares
+from coupledrom.training.objectives import batch_squares, objective_of
 
 WARM_UP = 0.03
 # Mixed precision is accepted, and ignored: the networks are too small to gain from it, and would lose digits.
@@ -106,7 +106,7 @@ class SurrogateModule(LightningModule):
         self.surrogate.train(stage == "fit")
         data = self._data() if stage == "fit" else getattr(self.trainer, "datamodule", None)
         if isinstance(data, SurrogateData):
-            self._objective = Objective.of(self.surrogate, data)
+            self._objective = objective_of(self.surrogate, data)
             if stage != "predict" and not _fits(self.surrogate, data.reduction):
                 raise ValueError(
                     "The surrogate was built on other bases than those of the data. Give SurrogateData the reduction "
@@ -160,7 +160,7 @@ class SurrogateModule(LightningModule):
         """What the error of the validation epoch that is ending is due to. For callbacks."""
         squares, data = self._mean_squares(), getattr(self.trainer, "datamodule", None)
         if isinstance(data, SurrogateData):
-            return Objective.of(self.surrogate, data).shares(*squares)
+            return objective_of(self.surrogate, data).shares(*squares)
         return Shares.of(*squares, self.surrogate.bounds, None)
 
     def record(self, values: dict[str, float], prog_bar: bool = False) -> None:

@@ -25,11 +25,9 @@ from coupledrom.training.callback import bound_metrics
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.isolation import LIGHTNING_LOGGERS, GroupEnvironment, passing_on_signals
 from coupledrom.training.module import SurrogateModule
-from coupledrom.training.objectives import Objective
+from coupledrom.training.objectives import objective_of
 from coupledrom.training.trainer_options import trainer_options
 
-# Long training lowers the error of a network that does no better on its own data by at most this factor.
-CATCH_UP = 4.0
 # The factors on the learning rates for weights that are good already, and the most for a short trial.
 RATE_FACTORS = (0.4, 3.0)
 
@@ -76,7 +74,7 @@ class Fitted:
     @property
     def promise(self) -> float:
         """The least `error` that further steps may give."""
-        return self.error / (1 + (CATCH_UP - 1) * self.underfit)
+        return self.error / (1 + (self.family.catch_up - 1) * self.underfit)
 
 
 @dataclass(frozen=True)
@@ -109,7 +107,7 @@ class Trainings:
                 surrogate.inherit_runs(start)
         if not family.is_solved:
             return self.train(Fitted(family, surrogate, torch.empty(0), start), data, steps, main=main)
-        objective = Objective.of(surrogate, data)
+        objective = objective_of(surrogate, data)
         squares, bounds = objective.mean_squares(), data.reduction.bounds
         metrics = {"val/error": math.sqrt(sum(squares) / bounds.variance)}
         metrics |= bound_metrics(surrogate, bounds, objective.shares(*squares))

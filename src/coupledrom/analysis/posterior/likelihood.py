@@ -90,9 +90,9 @@ class Readout:
         """The gaps, (n, t), between the surrogate and the readings, in units of the noise."""
         if self.surrogate.is_low_rank:
             readings = from_log_scale(self.mean + self.coefficients(w) @ self.basis.T, self.logged)
-            return (readings - self.data.values) / self.data.noise
-        own = self.surrogate.on_own_scale(_Unwhiten.apply(w, self.prior))
-        return self.data.misfit(from_log_scale(own, self.surrogate.log_outputs))
+        else:
+            readings = self.surrogate.some_outputs(_Unwhiten.apply(w, self.prior), self.data.indices)
+        return (readings - self.data.values) / self.data.noise
 
 
 class Uncertainty:

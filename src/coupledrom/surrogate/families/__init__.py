@@ -7,12 +7,14 @@ from torch import nn
 from coupledrom._arrays import as_choice
 from coupledrom.surrogate.families.contract import Family
 from coupledrom.surrogate.families.convolutional import Convolutional
+from coupledrom.surrogate.families.coordinate import Coordinate
 from coupledrom.surrogate.families.data import TrainingData
 from coupledrom.surrogate.families.dense import Gated, Polynomial
 from coupledrom.surrogate.families.gradient_kernel import GradientKernel
 from coupledrom.surrogate.families.kernel import ValueKernel
 from coupledrom.surrogate.families.operator import Operator
 from coupledrom.surrogate.families.own import Own
+from coupledrom.surrogate.families.recurrent import Recurrent
 from coupledrom.surrogate.field_network import FieldNetwork
 
 FAMILIES: tuple[Family, ...] = (
@@ -20,6 +22,8 @@ FAMILIES: tuple[Family, ...] = (
     Polynomial(),
     Convolutional(),
     Operator(),
+    Recurrent(),
+    Coordinate(),
     ValueKernel(),
     GradientKernel(),
 )

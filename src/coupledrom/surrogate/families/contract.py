@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 
 import torch
 
+from coupledrom.sampling import Samples
 from coupledrom.surrogate.families.data import TrainingData
 from coupledrom.surrogate.model import Surrogate
 from coupledrom.surrogate.regressor import Regressor
@@ -24,6 +25,7 @@ class Family(ABC):
         regressors: The classes that its files may hold. The first is the one that it builds.
         is_low_rank: Whether it stays between the bases.
         is_solved: Whether `build` gives the finished model, which takes no optimiser.
+        catch_up: The most that long training may lower its error by after a trial, as a factor.
         penalty: A factor on its error in comparisons, for a model that is slow to predict with.
         pace: The steps that it gets in a trial, for each step of the others.
     """
@@ -32,6 +34,7 @@ class Family(ABC):
     regressors: ClassVar[tuple[type[Regressor], ...]] = ()
     is_low_rank: ClassVar[bool] = True
     is_solved: ClassVar[bool] = False
+    catch_up: ClassVar[float] = 4.0
 
     derivative_weight: float = 0.0
     learning_rate: float = 0.012
@@ -45,6 +48,9 @@ class Family(ABC):
     def suits(self, data: TrainingData) -> bool:
         """Whether it should compete on `data` without being asked for."""
         return True
+
+    def require_fit(self, samples: Samples) -> None:  # noqa: B027
+        """If it is asked for, refuse runs of a form that it cannot learn. A few runs must be enough to tell."""
 
     def variants(self, data: TrainingData) -> list[Self]:
         """The settings that are worth a trial on `data`."""

@@ -148,7 +148,7 @@ class Polynomial(Gated):
 
 
 @torch.no_grad()
-def carry_over(old: Surrogate, new: Surrogate, x: Tensor) -> None:
+def change_network(old: Surrogate, new: Surrogate, x: Tensor) -> None:
     """Give `new` the dense network of `old`, whose first and last maps absorb the change of the bases.
 
     `x` are many draws from the prior.
@@ -157,7 +157,14 @@ def carry_over(old: Surrogate, new: Surrogate, x: Tensor) -> None:
     assert isinstance(before, GatedNetwork) and isinstance(after, GatedNetwork)
     inputs, _, outputs = change_of_bases(old, new, x)
     after.absorb(before, inputs.to(before.stem), outputs.to(before.stem))
-    # The linear paths and the means differ too.
+
+
+@torch.no_grad()
+def carry_over(old: Surrogate, new: Surrogate, x: Tensor) -> None:
+    """The same, where it also makes up for other linear paths and means."""
+    change_network(old, new, x)
+    after = new.network
+    assert isinstance(after, GatedNetwork)
     gap = new.norm.euclidean(old.on_own_scale(x) - new.on_own_scale(x)) @ new.norm.euclidean(new.basis.T.double()).T
     rest = torch.linalg.pinv(pad(new.features(x).double() * new.feature_scale, (0, 1), value=1.0), rtol=1e-6) @ gap
     if isinstance(after, PolynomialNetwork):

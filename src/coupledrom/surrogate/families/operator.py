@@ -54,8 +54,7 @@ class Operator(Family):
     module: FieldNetwork | None = None
 
     def suits(self, data: TrainingData) -> bool:
-        # A goal asks for a part of the map alone, which is what the bases give.
-        return data.samples.may_share_a_grid and not (data.reduction.input_goal or data.reduction.output_goal)
+        return data.samples.may_share_a_grid and not data.has_goal
 
     def variants(self, data: TrainingData) -> list[Self]:
         sizes = [replace(self, large=False)]
