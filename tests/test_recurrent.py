@@ -55,7 +55,7 @@ def study():
 def test_learn_finds_it_unasked_and_states_its_error(study):
     x = noise(2000, 24, seed=1)
     error, report = relative(study.surrogate(x), lag(x)), study.surrogate.report
-    assert study.rounds[-1].network == "recurrent"
+    assert study.rounds[-1].network == "recurrent" and "The recurrent network was chosen" in report.comparison
     assert error < 0.03 and report.error / 2 < error < 1.3 * report.error_upper
     assert ((study.surrogate(x) - lag(x)).norm(dim=1) <= study.surrogate.error_bar(x)).double().mean() > 0.7
     assert not any("no second member" in caveat for caveat in report.caveats)

@@ -81,7 +81,9 @@ def plot_output_errors(surrogate: Surrogate, ax: Axes | None = None) -> Axes:
     ax = prepared(ax, height=panels.height_for(domain, min(domain.shown, 2), 1))
     errors = 100 * domain.quantities(by_entry)
     if domain.surface is not None:
-        titles = (f"{domain.title(index, with_unit=False) or 'error'}, in %" for index in range(domain.shown))
+        # A few nodes that hardly vary would take up the whole scale of colours.
+        unit, errors = "in %" + ", cut off at 100" * bool((errors > 100).any()), errors.clip(max=100)
+        titles = (f"{domain.title(index, with_unit=False) or 'error'}, {unit}" for index in range(domain.shown))
         pictures = [Picture(title, one, np.append(one, 0)) for title, one in zip(titles, errors, strict=False)]
         panels.paint(ax, domain.surface, pictures, min(domain.shown, 2))
     elif domain.is_separate:

@@ -57,7 +57,7 @@ def _advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) ->
         sentences.append("Those runs are too few to tell: audit it on 100 fresh ones.")
     sentences += [report.comparison] * bool(report.comparison)
     if report.has_operator:
-        sentences.append("Its operator goes around the bases, so their lower bound does not apply.")
+        sentences.append("Its network goes around the bases, so their lower bound does not apply.")
     sentences += report.caveats
     if error < NEGLIGIBLE:
         return " ".join([*sentences, "That is near rounding, so you are done."])
@@ -97,9 +97,11 @@ def _worst_outputs(report: FitReport, names: Sequence[str] | None, norm: OutputN
     worst = errors.topk(min(count, SHOWN_OUTPUTS)).indices.tolist()
     shown = ", ".join(f"{percent(float(errors[index]))} for {label(names, index, 'output')}" for index in worst)
     others = f", and over {percent(threshold)} for {count - len(worst):,} more" * (count > len(worst))
-    remedy = (
-        "set output_norm='standardize'"
-        if norm.is_plain
-        else f"reduce with a higher s, or with output_goal=[{worst[0]}]"
-    )
+    if report.has_operator:
+        # Standardised, the nodes of a field that hardly vary would outweigh all the others.
+        remedy = "raise their weights in output_norm"
+    elif norm.is_plain:
+        remedy = "set output_norm='standardize'"
+    else:
+        remedy = f"reduce with a higher s, or with output_goal=[{worst[0]}]"
     return f"Against its own deviation, the error is {shown}{others}. If that matters, {remedy}."

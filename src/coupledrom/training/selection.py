@@ -87,7 +87,7 @@ class Selection:
         if network and (winner.family.is_solved or not winner.family.is_low_rank):
             reached = network.report.judged[0]
             sentence = (
-                f"The {winner.family.name}{' model' * winner.family.is_solved} was chosen, with a validation error of "
+                f"The {winner.family.title} was chosen, with a validation error of "
                 f"{percent(winner.report.judged[0])}. The network between the bases reached {percent(reached)} in "
                 f"{network.steps:,} steps."
             )

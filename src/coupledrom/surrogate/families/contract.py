@@ -45,6 +45,11 @@ class Family(ABC):
     penalty: float = 1.0
     pace: float = 1.0
 
+    @property
+    def title(self) -> str:
+        """What a sentence calls it."""
+        return self.name + " model" * self.is_solved
+
     def suits(self, data: TrainingData) -> bool:
         """Whether it should compete on `data` without being asked for."""
         return True

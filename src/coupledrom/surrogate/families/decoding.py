@@ -49,6 +49,10 @@ class Decoding(Family):
     weight_decay: float = 0.0
     steps_per_epoch: int = 250
 
+    @property
+    def title(self) -> str:
+        return f"{self.name} network"
+
     @abstractmethod
     def placed(self, data: TrainingData) -> tuple[Sequence[Placed], Sequence[Placed]]:
         """The sources and the targets of its decoder. If there can be none, the error says why."""
