@@ -13,7 +13,7 @@ import coupledrom as cr
 from coupledrom.surrogate.families.operator import Operator
 from coupledrom.surrogate.grid_operator import GridOperator
 from coupledrom.training.field_batches import Fields
-from coupledrom.training.objectives import objective_of
+from coupledrom.training.objectives.choice import objective_of
 
 
 def front(x):

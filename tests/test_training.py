@@ -16,7 +16,7 @@ import coupledrom as cr
 from coupledrom.surrogate.families.data import Reduced
 from coupledrom.training.batches import TrainingBatches
 from coupledrom.training.muon import Muon
-from coupledrom.training.objectives import objective_of
+from coupledrom.training.objectives.choice import objective_of
 
 
 def test_the_report_is_the_error_in_the_full_output_space(trained):

@@ -25,7 +25,7 @@ from coupledrom.surrogate.points import at_own_points, part_errors
 from coupledrom.surrogate.regressor import traits_of
 from coupledrom.training.batches import EVALUATION_BATCH
 from coupledrom.training.diagnosis import suggest_transforms
-from coupledrom.training.objectives import objective_of
+from coupledrom.training.objectives.choice import objective_of
 
 # The free draws for a network that is not sure to be quick.
 SLOW_POOL = 2500

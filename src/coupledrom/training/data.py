@@ -14,7 +14,9 @@ from coupledrom.reduction import Reduction
 from coupledrom.sampling import Samples
 from coupledrom.surrogate.families.data import TrainingData
 from coupledrom.training.batches import EVALUATION_BATCH, Steps
-from coupledrom.training.objectives import Batch, BetweenBases, Objective, objective_of
+from coupledrom.training.objectives.between_bases import BetweenBases
+from coupledrom.training.objectives.choice import objective_of
+from coupledrom.training.objectives.contract import Batch, Objective
 
 
 class SurrogateData(TrainingData, LightningDataModule):

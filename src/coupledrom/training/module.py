@@ -24,7 +24,7 @@ from coupledrom.training.assessment import assess
 from coupledrom.training.checkpoints import on_bases, own_part, packed, restore
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.muon import Muon
-from coupledrom.training.objectives import batch_squares, objective_of
+from coupledrom.training.objectives.choice import batch_squares, objective_of
 
 WARM_UP = 0.03
 # Mixed precision is accepted, and ignored: the networks are too small to gain from it, and would lose digits.

@@ -25,7 +25,7 @@ from coupledrom.training.callback import bound_metrics
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.isolation import LIGHTNING_LOGGERS, GroupEnvironment, passing_on_signals
 from coupledrom.training.module import SurrogateModule
-from coupledrom.training.objectives import objective_of
+from coupledrom.training.objectives.choice import objective_of
 from coupledrom.training.trainer_options import trainer_options
 
 # The factors on the learning rates for weights that are good already, and the most for a short trial.

@@ -195,8 +195,9 @@ class TrainingData:
 
     def _split(self, reduction: Reduction, held: Tensor) -> None:
         samples, self.reduction, self.tuning = self.samples, reduction, dict[str, Any]()
-        blocks = (_between_bases(reduction, *block) for block in samples.rest.blocks()) if samples.rest else ()
-        self._rest = [gathered(blocks, len(samples.rest))] if samples.rest else []
+        self._rest = list[tuple[Tensor, ...]]()
+        if rest := samples.rest:
+            self._rest = [gathered((_between_bases(reduction, *block) for block in rest.blocks()), len(rest))]
         self._train_on(~held)
         # The Jacobians of the validation rows only serve the advice, so just those that are free are taken.
         known = reduction.known_products(samples, held.nonzero().flatten())

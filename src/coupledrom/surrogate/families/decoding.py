@@ -32,12 +32,16 @@ SCALE_ROWS = 256
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Some training runs as a decoder meets them: its inputs, and each target less its centre, (n, nodes, channels)."""
+    """Some training runs as a decoder meets them: its inputs, and each target less its centre, (n, nodes, channels).
+
+    `others` masks the inputs that are in no source.
+    """
 
     sources: Sequence[Placed]
     targets: Sequence[Placed]
     given: Inputs
     outputs: list[Tensor]
+    others: Tensor
 
 
 @dataclass(frozen=True)
@@ -124,7 +128,7 @@ class Decoding(Family):
         )
         features, constants = data.reduction.encode(x) * scale, x[:, others] - centres["constant_centre"]
         given = Inputs(features, fields, [one.points for one in sources], constants)
-        decoder, metrics = self.decoder(data, Examples(sources, targets, given, outputs))
+        decoder, metrics = self.decoder(data, Examples(sources, targets, given, outputs, others))
         tensors = {"others": others.nonzero().flatten(), "largest": torch.cat([e.abs().amax((0, 1)) for e in extremes])}
         for name, centre in centres.items():
             tensors |= with_prefix(name, Offset(centre).state_dict())

@@ -48,10 +48,8 @@ class Recurrent(Decoding):
         return timeline.drives, timeline.outputs
 
     def decoder(self, data: TrainingData, examples: Examples) -> tuple[Decoder, dict[str, float]]:
-        given, sources, others = examples.given, examples.sources, torch.ones(data.samples.input_dim, dtype=torch.bool)
-        for source in sources:
-            others[source.place] = False
-        bases, (first, step, steps) = StepBases.of(data, examples, others), _clock(sources, examples.targets)
+        given, sources = examples.given, examples.sources
+        bases, (first, step, steps) = StepBases.of(data, examples), _clock(sources, examples.targets)
         drives = [
             [*basis.shape, *_sampling(one, first, step)] for one, basis in zip(sources, bases.drives, strict=True)
         ]

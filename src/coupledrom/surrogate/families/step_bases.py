@@ -36,9 +36,9 @@ class StepBases:
     bounds: dict[str, float]
 
     @staticmethod
-    def of(data: TrainingData, examples: Examples, others: Tensor) -> "StepBases":
-        """Those for `examples`, whose constants are the inputs of the mask `others`."""
-        gradients, unseen = _gradients(data)
+    def of(data: TrainingData, examples: Examples) -> "StepBases":
+        """Those for `examples`."""
+        (gradients, unseen), others = _gradients(data), examples.others
         lost, bases = torch.zeros_like(gradients), list[Tensor]()
         for source, field in zip(examples.sources, examples.given.fields, strict=True):
             basis, left = _input_basis(field.flatten(0, 1), (own := source.of(gradients)).flatten(0, 1))

@@ -40,9 +40,8 @@ class DecodedFields(WholeFields):
         # A probe needs every point of its run.
         runs = block_size(path.nodes, NODES_A_STEP, most=size)
         sparing = (min(0.25, NODES_A_STEP / (4 * path.nodes)), runs / size) if path.is_pointwise else None
-        rows = torch.cat([data.training_rows, torch.arange(len(data.samples), data.samples.total)])
         probes = data.field_probes if weight else None
-        return FieldBatches(self._fields(rows), probes, size, steps, data.seed, trainer, sparing)
+        return FieldBatches(self._training_fields(), probes, size, steps, data.seed, trainer, sparing)
 
     def before_step(self, step: int, steps: float) -> None:
         """The network between the bases stays out of the targets."""

@@ -57,8 +57,7 @@ class WholeFields(Objective):
         data, operator = self.data, self.surrogate.operator
         assert operator is not None
         size, probes = size or usual_batch_size(operator.nodes), data.field_probes if weight else None
-        rows = torch.cat([data.training_rows, torch.arange(len(data.samples), data.samples.total)])
-        return FieldBatches(self._fields(rows), probes, size, steps, data.seed, trainer)
+        return FieldBatches(self._training_fields(), probes, size, steps, data.seed, trainer)
 
     def evaluation_batches(self, samples: Samples | None = None) -> Iterable[Batch]:
         if samples is None:
@@ -89,6 +88,11 @@ class WholeFields(Objective):
     def before_step(self, step: int, steps: float) -> None:
         if steps >= FEWEST_STEPS and any(step == round(look * steps) for look in LOOKS):
             open_if_needed(self.surrogate, self.data)
+
+    def _training_fields(self) -> Fields:
+        """Those of the training rows, and of the runs that are streamed."""
+        samples = self.data.samples
+        return self._fields(torch.cat([self.data.training_rows, torch.arange(len(samples), samples.total)]))
 
     def _fields(self, rows: Tensor, samples: Samples | None = None) -> Fields:
         return Fields(self.data.samples if samples is None else samples, self.data.reduction, rows)
