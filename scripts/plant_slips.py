@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
 TESTS = {
+    "surrogate": ["test_recurrent.py", "test_coordinate.py"],
     "kernels": ["test_kernels.py"],
     "sampling": ["test_resume.py"],
     "training": ["test_selection.py"],
@@ -109,6 +110,9 @@ SLIPS = [
     Slip("left-out errors too small", "kernels/regression.py", "self.weights / self._", "0.9 * self.weights / self._"),
     Slip("kernel's slopes too flat", "kernels/regression.py", "centres), 2 * rates", "centres), 1.9 * rates"),
     Slip("likelihood favours long scales", "kernels/likelihood.py", "+ factor.diagonal()", "+ 1.1 * factor.diagonal()"),
+    Slip("a step sees the future", "surrogate/recurrent_network.py", "[steps + shares *", "[steps + 1.5 * shares *"),
+    Slip("a state may blow up", "surrogate/recurrent_network.py", ".clamp(-STATE_LIMIT, STATE_LIMIT)", ""),
+    Slip("adjoint forgets the past", "surrogate/recurrent_network.py", "[step], back,", "[step], 0.9 * back,"),
     Slip("a change is excused as jitter", "sampling/identity.py", "1e-5, 1e-3", "1e-1, 1e-1"),
     Slip("an outage is put down to inputs", "sampling/outages.py", "if succeeded(y).all():", "if True:"),
     Slip("goal's prior left out", "analysis/sensors/nested.py", " + truth.square() / 2", " + truth.square() / 3"),

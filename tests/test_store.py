@@ -147,3 +147,4 @@ def test_torchrun_gives_the_same_numbers_and_trains_with_ddp(tmp_path):
     assert first["own_vjps"] == pytest.approx(one["own_vjps"] / 2, rel=0.05)
     assert first["audit"] == [pytest.approx(1, rel=0.3), 100]
     assert first["error"] < 2 * one["error"] < 0.1
+    assert all(two < 1.5 * alone < 0.8 for two, alone in zip(first["decoders"], one["decoders"], strict=True))

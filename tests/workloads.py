@@ -50,6 +50,16 @@ def dying(fatal, marker, x):
     return np.sin(x)
 
 
+def decoder_errors():
+    times = np.linspace(0, 1, 24)
+    meshes = {"input_mesh": cr.Mesh(times), "output_mesh": cr.Mesh(times)}
+    problem = cr.Problem(lambda x: x.sin().cumsum(1), cr.Gaussian(zeros(24), 0.5), **meshes)
+    samples, fresh = cr.sample(problem, 60), cr.sample(problem, 100, seed=1)
+    reduction, options = cr.reduce(samples, 6, 6), {"steps": 50, "derivative_weight": 0.3, "progress": False}
+    fits = (cr.fit(samples, reduction, network=name, **options) for name in ("recurrent", "coordinate"))
+    return [one.relative_error(fresh) for one in fits]
+
+
 def main(folder):
     numbers = []
     for strategy in ("streaming", "core", "dense"):
@@ -65,6 +75,7 @@ def main(folder):
     result = {"numbers": numbers, "own_vjps": own_vjps, "error": surrogate.report.error}
     audit = cr.audit(surrogate, samples.problem, store=folder / "audit")
     result["audit"] = [audit.error / surrogate.relative_error(cr.sample(samples.problem, 5000, 3)), audit.n]
+    result["decoders"] = decoder_errors()
     (folder / f"{os.environ.get('RANK', 0)}.json").write_text(json.dumps(result))
 
 

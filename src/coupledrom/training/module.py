@@ -24,7 +24,7 @@ from coupledrom.training.assessment import assess
 from coupledrom.training.checkpoints import on_bases, own_part, packed, restore
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.muon import Muon
-from coupledrom.training.objectives.choice import batch_squares, objective_of
+from coupledrom.training.objectives.choice import objective_class, objective_of
 
 WARM_UP = 0.03
 # Mixed precision is accepted, and ignored: the networks are too small to gain from it, and would lose digits.
@@ -137,7 +137,7 @@ class SurrogateModule(LightningModule):
 
     def validation_step(self, batch: dict[str, Tensor], index: int) -> None:
         with self._full_precision():
-            inside, outside = batch_squares(self.surrogate, batch)
+            inside, outside = objective_class(self.surrogate).batch_squares(self.surrogate, batch)
         self._sums.append(torch.stack([inside.sum(), outside.sum(), inside.new_tensor(len(inside))]))
 
     def test_step(self, batch: dict[str, Tensor], index: int) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from coupledrom._arrays import ordinary_mode
 from coupledrom.sampling import Samples
-from coupledrom.surrogate import Shares
+from coupledrom.surrogate import Shares, Surrogate
 from coupledrom.surrogate.families.contract import Family
 from coupledrom.surrogate.families.data import reduced
 from coupledrom.training.batches import EVALUATION_BATCH, EvaluationBatches, Steps, TrainingBatches
@@ -44,6 +44,12 @@ class BetweenBases(Objective):
             ((gradients - batch["gradients"]) / self._gradient_scale)[..., : self.data.reduction.r].square().sum(2)
         )
         return loss + weight * (squares * batch["weights"]).mean()
+
+    @staticmethod
+    def batch_squares(surrogate: Surrogate, batch: Batch) -> tuple[Tensor, Tensor]:
+        deviation = math.sqrt(surrogate.bounds.variance)
+        misses = (surrogate.coefficients(batch["features"]) - batch["coefficients"]) / deviation
+        return misses.square().sum(1), (batch["residual_norm"] / deviation).square()
 
     def training_batches(self, weight: float, size: int | None, steps: int, trainer: Trainer | None) -> Steps:
         return TrainingBatches(self.data.training, size or Family.batch_size, steps, self.data.seed, trainer)

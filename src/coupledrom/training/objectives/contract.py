@@ -26,6 +26,11 @@ class Objective(ABC):
     def loss(self, batch: Batch, weight: float) -> Tensor:
         """That of a training batch, with this `weight` on the Jacobians."""
 
+    @staticmethod
+    @abstractmethod
+    def batch_squares(surrogate: Surrogate, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The squared relative errors of an evaluation batch's rows: what training can lower, and the rest."""
+
     @abstractmethod
     def training_batches(self, weight: float, size: int | None, steps: int, trainer: Trainer | None) -> Steps:
         """Those of an epoch."""

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from coupledrom._blocks import CACHE, block_size
 from coupledrom.sampling import Samples
+from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.decoded import DecodedSurrogate
 from coupledrom.surrogate.points import own_units
 from coupledrom.surrogate.precision import widest_dtype
@@ -33,6 +34,12 @@ class DecodedFields(WholeFields):
         # The root keeps a few hard runs from ruling a step, and the logarithm keeps the gradients from fading.
         loss = (squares + 1e-12).sqrt().mean(1).log().mean()
         return loss if surrogate.has_rest else self._with_idle_network(loss)
+
+    @staticmethod
+    def batch_squares(surrogate: Surrogate, batch: Batch) -> tuple[Tensor, Tensor]:
+        assert isinstance(surrogate, DecodedSurrogate)
+        squares = _squares(surrogate, surrogate.entries(batch["x"], surrogate.basis.dtype), batch, averaged=True)[0][0]
+        return squares, torch.zeros_like(squares)
 
     def training_batches(self, weight: float, size: int | None, steps: int, trainer: Trainer | None) -> Steps:
         data, path = self.data, self.surrogate.operator
@@ -64,15 +71,8 @@ class DecodedFields(WholeFields):
     def _squared_errors(self, fields: Fields) -> float:
         device = self.surrogate.basis.device
         batches = ({name: one.to(widest_dtype(device)).to(device) for name, one in batch.items()} for batch in fields)
-        return (
-            sum(float(squares_of_the_mean(self.surrogate, one).sum()) for one in batches)
-            * self.surrogate.bounds.variance
-        )
-
-
-def squares_of_the_mean(surrogate: DecodedSurrogate, batch: Batch) -> Tensor:
-    """The squared relative errors of the members' mean at the rows of `batch`."""
-    return _squares(surrogate, surrogate.entries(batch["x"], surrogate.basis.dtype), batch, averaged=True)[0][0]
+        total = sum(float(self.batch_squares(self.surrogate, one)[0].sum()) for one in batches)
+        return total * self.surrogate.bounds.variance
 
 
 def _squares(

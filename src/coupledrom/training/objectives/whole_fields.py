@@ -53,6 +53,12 @@ class WholeFields(Objective):
             gradients = gradients @ (basis := within.to(gradients)) @ basis.T
         return (gradients - batch["gradients"].to(gradients.dtype)).square().sum(1)
 
+    @staticmethod
+    def batch_squares(surrogate: Surrogate, batch: Batch) -> tuple[Tensor, Tensor]:
+        change = surrogate.change(surrogate.entries(batch["x"], surrogate.basis.dtype))
+        squares = relative(surrogate, change - batch["y"].to(change.dtype)).square().sum(1)
+        return squares, torch.zeros_like(squares)
+
     def training_batches(self, weight: float, size: int | None, steps: int, trainer: Trainer | None) -> Steps:
         data, operator = self.data, self.surrogate.operator
         assert operator is not None
