@@ -48,7 +48,8 @@ class Examples:
 class Decoding(Family):
     """A family whose surrogates are a `DecodedSurrogate`."""
 
-    is_low_rank = False
+    # A run is many examples for a decoder, so its error falls far below that of a trial.
+    is_low_rank, catch_up = False, 20.0
 
     weight_decay: float = 0.0
     steps_per_epoch: int = 250

@@ -28,7 +28,7 @@ TRAINING_STEPS = 2000
 class Recurrent(Decoding):
     """That of the `RecurrentNetwork`."""
 
-    name, regressors, catch_up = "recurrent", (RecurrentNetwork,), 20.0
+    name, regressors = "recurrent", (RecurrentNetwork,)
 
     vector_rate: float = 0.01
 
