@@ -10,7 +10,6 @@ The peers need the rows of `learn`, and "0.2.0" needs that release in place of t
 
 import argparse
 import itertools
-import json
 import multiprocessing
 import time
 import warnings
@@ -23,6 +22,7 @@ import moving
 import numpy as np
 import suite
 import torch
+from recording import Results
 from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 
 import coupledrom as cr
@@ -188,28 +188,6 @@ def scaling(network, size, results):
         return pool.apply(predicted, (path, size))
 
 
-class Results:
-    """Those on file. A case is a function of this script and its arguments."""
-
-    def __init__(self, folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        self.folder, self.path = folder, folder / "results.jsonl"
-        self.path.touch()
-
-    def known(self, part, *arguments):
-        paths = (Path(__file__).parent / "results/decoders-peers.jsonl", self.path)
-        rows = [json.loads(line) for path in paths for line in path.read_text().splitlines()]
-        return next((row for row in rows[::-1] if row.pop("case") == [part.__name__, *arguments]), None)
-
-    def of(self, part, *arguments):
-        """The result of a case, which is run unless it is known."""
-        if self.known(part, *arguments) is None:
-            row = {"case": [part.__name__, *arguments]} | part(*arguments, self)
-            with self.path.open("a") as file:
-                print(json.dumps(row), file=file)
-        return self.known(part, *arguments)
-
-
 def case_of(method, name, cost, seed):
     own = {"learn": learn, "0.2.0": release}
     return (own[method], name, cost, seed) if method in own else (peer, method, name, cost, seed)
@@ -269,7 +247,7 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    results = Results(options.folder)
+    results = Results(options.folder, "decoders-peers.jsonl")
     if options.part == "errors":
         cases = itertools.product(options.seeds, options.costs, options.problems or PROBLEMS, options.methods)
         for seed, cost, name, method in cases:

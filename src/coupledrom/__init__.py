@@ -36,7 +36,9 @@ if TYPE_CHECKING:
     from coupledrom.io.runs import read_runs as read_runs
     from coupledrom.io.salib import read_salib as read_salib
     from coupledrom.io.salib import read_salib_groups as read_salib_groups
+    from coupledrom.learning import Learner as Learner
     from coupledrom.learning import Round as Round
+    from coupledrom.learning import Runs as Runs
     from coupledrom.learning import Study as Study
     from coupledrom.learning import learn as learn
     from coupledrom.meshes import Field as Field
@@ -99,7 +101,7 @@ else:
         "io.results": "write_report",
         "io.runs": "read_runs",
         "io.salib": "read_salib read_salib_groups",
-        "learning": "Round Study learn",
+        "learning": "Learner Round Runs Study learn",
         "meshes": "Field Mesh",
         "models": (
             "Check DerivativeError JaxModel Linearization Model ODEModel ODESolver SolverModel TorchModel Traits "

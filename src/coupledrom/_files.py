@@ -24,12 +24,12 @@ class DamagedFile(ValueError):
 
 
 @contextmanager
-def only_writer(folder: Path) -> Iterator[None]:
-    """Refuse to go on if another job is writing to `folder`. The system frees the lock of a process that dies."""
+def only_writer(folder: Path, waits: bool = False) -> Iterator[None]:
+    """Refuse to go on if another job is writing to `folder`, unless it `waits`. A process that dies frees the lock."""
     lock = FileLock(folder / ".lock")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
+        lock.acquire(timeout=-1 if waits else 0)
     except Timeout:
         raise ValueError(f"Another job is writing to {folder}. Wait until it ends, or give another folder.") from None
     except OSError as error:

@@ -21,6 +21,8 @@ COMMANDS = {
     "init": ("starter", "Write a starter config and model file."),
     "run": ("stages", "The whole job: learn, or with a reduce section the three stages. Then the report."),
     "learn": ("stages", "Sample, reduce, train and audit in rounds, to a tolerance or within a budget."),
+    "ask": ("asking", "Hand out the next runs of a study, to be made elsewhere."),
+    "tell": ("asking", "Take the results of such runs, from a file or from their folders."),
     "sample": ("stages", "Run the simulator, and keep the values in the store."),
     "reduce": ("stages", "Find the subspaces and their bounds."),
     "fit": ("stages", "Train the surrogate on the saved reduction."),
@@ -31,7 +33,7 @@ COMMANDS = {
     "infer": ("analyses", "Sample the posterior of the inputs, given observations."),
     "report": ("deployment", "Rebuild report.html from the files of a run."),
 }
-_WITH_CONFIG = ("stages", "analyses")
+_WITH_CONFIG = ("stages", "analyses", "asking")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -94,6 +96,7 @@ def _dispatch(command: str, arguments: list[str], notes: list[str]) -> None:
     if module in _WITH_CONFIG:
         parser.usage = "%(prog)s CONFIG --out DIR [--overwrite] [--print_config] [--section.key VALUE ...]"
         add_config_arguments(parser)
+        own = _add_own_arguments(command, parser)
         # jsonargparse keeps this flag for its own use, so it is taken out here.
         config, options = parse_config(parser, [word for word in arguments if word != "--print_config"])
         if "--print_config" in arguments:
@@ -103,11 +106,23 @@ def _dispatch(command: str, arguments: list[str], notes: list[str]) -> None:
             raise ValueError("Give the folder for the results, as --out DIR.")
         job = import_module("coupledrom.cli.job").Job(config, Path(options.out), options.overwrite, notes)
         with job, job.building(command) if module == "stages" else nullcontext():
-            getattr(import_module(f"coupledrom.cli.{module}"), command)(job)
+            getattr(import_module(f"coupledrom.cli.{module}"), command)(job, *(options[name] for name in own))
         return
     _add_arguments(command, parser)
     call = parser.parse_args(arguments).as_dict()
     getattr(import_module(f"coupledrom.cli.{module}"), command)(**call)
+
+
+def _add_own_arguments(command: str, parser: Parser) -> list[str]:
+    """Those of one command with a config. Returns their names."""
+    if command == "ask":
+        parser.usage = "%(prog)s CONFIG --out DIR [--skip_missing] [--section.key VALUE ...]"
+        parser.add_argument("--skip_missing", action="store_true", help="Go on without the runs that are pending.")
+    elif command == "tell":
+        parser.usage = "%(prog)s CONFIG [RESULTS] --out DIR [--section.key VALUE ...]"
+        about = "A table with the ids and the outputs, or a folder of runs. By default, the folders that ask wrote."
+        parser.add_argument("results", type=str, nargs="?", help=about)
+    return {"ask": ["skip_missing"], "tell": ["results"]}.get(command, [])
 
 
 def _add_arguments(command: str, parser: Parser) -> None:

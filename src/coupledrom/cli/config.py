@@ -123,6 +123,7 @@ class LearnConfig:
     Args:
         tol: The relative error to reach.
         budget: The most that it may cost, in runs of the simulator.
+        batch: The runs go out in full waves of this size. By default, the number of workers.
         product_cost: The runs that one VJP costs. By default 2, or 0.05 where a factorisation is reused.
         r: The input rank. With it or s, only models between the bases compete.
         s: The output rank.
@@ -143,6 +144,7 @@ class LearnConfig:
     start: str | None = None
     max_time: float | None = None
     trainer_options: dict[str, Any] | str | None = None
+    batch: int | None = None
 
 
 @dataclass

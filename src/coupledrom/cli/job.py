@@ -115,10 +115,16 @@ class Job:
             raise ValueError("This needs a live model, as problem.model, but the config has stored runs.")
         return sources.build_problem(self.config)
 
+    @cached_property
+    def described(self) -> Problem:
+        """The same, or if the config has no model, a problem whose runs are made elsewhere."""
+        has_model = self.config.problem.model is not None or self.config.problem.command is not None
+        return self.problem if has_model else sources.build_problem(self.config, needs_model=False)
+
     @property
     def prior(self) -> Prior:
         """The prior, which takes no run of the model."""
-        return self.problem.prior if self.is_live else self.samples.prior
+        return self.described.prior if self.is_live else self.samples.prior
 
     @cached_property
     def samples(self) -> Samples:

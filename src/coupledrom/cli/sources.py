@@ -22,6 +22,7 @@ from coupledrom.io.salib import read_salib
 from coupledrom.io.table import TextOptions
 from coupledrom.meshes import Mesh
 from coupledrom.models import UMBridgeModel
+from coupledrom.models.absent import AbsentModel
 from coupledrom.priors import Choice, Gaussian, Joint, Prior, Uniform
 from coupledrom.sampling import Problem, Samples
 
@@ -31,14 +32,17 @@ READERS = ("output", "gradient")
 _NUMBERS = ("mean", "cov", "std", "low", "high")
 
 
-def build_problem(config: Config) -> Problem:
+def build_problem(config: Config, needs_model: bool = True) -> Problem:
     """The live simulator of `config`."""
     model, arguments = config.problem.model, config.problem.args
-    if (model is None) == (config.problem.command is None):
+    found: Any
+    if model is None and config.problem.command is None and not needs_model:
+        found = AbsentModel()
+    elif (model is None) == (config.problem.command is None):
         raise ValueError(
             "Give one of problem.model and problem.command for a live simulator, or data.file for stored runs."
         )
-    if model is None:
+    elif model is None:
         readers = {
             name: user_code.find(one)
             for name in READERS

@@ -40,6 +40,7 @@ from coupledrom.surrogate.families.data import validation_mask
 from coupledrom.training.trainer_options import tensorboard_logger
 
 _SOURCE_SECTIONS = ("seed", "problem", "prior", "data", "sample")
+STUDY_SECTIONS = (*_SOURCE_SECTIONS, "learn", "reduce", "fit")
 _LEARN_KEYS = (
     *("sample.workers", "sample.rank_timeout", "reduce.output_norm", "reduce.output_transform", "reduce.max_memory"),
     *("fit.network", "fit.steps", "fit.progress", "fit.tensorboard"),
@@ -74,26 +75,23 @@ def learn(job: Job) -> None:
         raise ValueError("The goals under reduce are for the three stages. A study takes learn.output_goal.")
     if ignored := _unused_by_learn(config):
         job.say(f"learn chooses these itself, so they are not used: {', '.join(ignored)}.")
-    if job.replaces or folder.read_json(METRICS).get("study", {}).get("stopped") not in ("interrupted", "outage"):
+    if job.replaces or folder.read_json(METRICS).get("study", {}).get("stopped") not in (
+        "interrupted",
+        "outage",
+        "waiting",
+    ):
         job.claim(*FIT_FILES, REDUCTION, METRICS)
     further = _claim_analyses(job)
     source = job.problem if job.is_live else job.all_stored
     live = {"executor": job.executor(), "store": job.out / STORE} if job.is_live else {}
-    settings: dict[str, Any] = asdict(config.learn) | live | _output_settings(job, source)
-    settings |= {"steps": config.fit.steps, "progress": config.fit.progress, "trainer_options": _lightning(job)}
-    settings["network"] = _network(job, config.learn.r, config.learn.s)
-    if (goal := config.learn.output_goal) is not None:
-        settings["output_goal"] = _outputs(source, goal)
-    if config.learn.start is not None and Path(config.learn.start).resolve() == (job.out / SURROGATE).resolve():
-        raise ValueError("learn.start is the surrogate that this study would replace. Give another folder as --out.")
+    settings: dict[str, Any] = study_settings(job, source) | live
 
     def attempt() -> "cr.Study":
         # With --overwrite this is a draft. Stored runs have no store, and so nothing to go on from.
         if job.overwrite or (job.replaces and not job.is_live):
             job.on_first(folder.remove, *RESULTS)
         job.begin()
-        sections = *_SOURCE_SECTIONS, "learn", "reduce", "fit"
-        with folder.recording(config, *sections) if job.group.rank == 0 else contextlib.nullcontext():
+        with folder.recording(config, *STUDY_SECTIONS) if job.group.rank == 0 else contextlib.nullcontext():
             return cr.learn(source, seed=config.seed, out=folder.path, **settings)
 
     study = job.retry_on_new_store(attempt)
@@ -104,6 +102,19 @@ def learn(job: Job) -> None:
         _conclude(job, further)
     else:
         job.say(f"Wrote {job.out / SURROGATE} and {job.out / REPORT}.")
+
+
+def study_settings(job: Job, source: Problem | Samples) -> dict[str, Any]:
+    """The arguments for a study of `source`."""
+    config = job.config
+    settings: dict[str, Any] = asdict(config.learn) | _output_settings(job, source)
+    settings |= {"steps": config.fit.steps, "progress": config.fit.progress, "trainer_options": _lightning(job)}
+    settings["network"] = _network(job, config.learn.r, config.learn.s)
+    if (goal := config.learn.output_goal) is not None:
+        settings["output_goal"] = _outputs(source, goal)
+    if config.learn.start is not None and Path(config.learn.start).resolve() == (job.out / SURROGATE).resolve():
+        raise ValueError("learn.start is the surrogate that this study would replace. Give another folder as --out.")
+    return settings
 
 
 def sample(job: Job) -> None:

@@ -24,6 +24,7 @@ from coupledrom._results import Counts
 from coupledrom._waiting import result_of
 from coupledrom.executables.process import STDOUT, execute
 from coupledrom.executables.results import read_jacobian, read_outputs
+from coupledrom.executables.script import RUNNING, SCRIPT, status_in, write_script
 from coupledrom.executables.templates import Mark, Template, places_in, require_resolved
 from coupledrom.io.columns import Selector, Selectors, listed
 from coupledrom.meshes import Field
@@ -155,6 +156,30 @@ class CommandModel(SolverModel):
         model._functions = self._functions | {"prepare": model._program}
         return model
 
+    def write_run(self, x: Tensor, folder: Path) -> None:
+        """Fill `folder` for a run at the input `x`, with a script that makes it."""
+        program, point = self._program, x.flatten().cpu().numpy()
+        if SCRIPT in (*program.templates, *program.files):
+            raise ValueError(f"ask writes {SCRIPT} into the folder of each run, so give your own file another name.")
+        program.fill(folder, program.decks(point))
+        write_script(folder, [word.filled(point, program.places) for word in program.command], program.env)
+
+    def read_run(self, folder: Path) -> tuple[Any, np.ndarray | None] | None:
+        """The outputs and the Jacobian of the run in such a `folder`, or None if it has not ended.
+
+        Raises `FailedRun` if it has failed.
+        """
+        if (status := status_in(folder)) is RUNNING:
+            return None
+        if status not in (None, "0"):
+            raise FailedRun(f"it exited with the status {status}")
+        try:
+            return self._program.results(folder)
+        except Exception as error:
+            if status is None and not is_fatal(error):
+                return None  # Nothing shows that it has been run.
+            raise
+
     def _point(self, point: Tensor) -> Any:
         return point.detach().cpu().numpy()
 
@@ -164,6 +189,10 @@ class CommandModel(SolverModel):
 
     def recording_batch(self, x: Tensor) -> int:
         return self._batch * self.keeps_state
+
+    @property
+    def workers(self) -> int:
+        return self._workers
 
     @property
     def _batch(self) -> int:
@@ -216,11 +245,10 @@ class _Program:
 
     def __call__(self, x: np.ndarray, stop: threading.Event | None = None) -> tuple[np.ndarray, np.ndarray | None]:
         words = [word.filled(x.ravel(), self.places) for word in self.command]
-        decks = {name: template.filled(x.ravel(), self.places) for name, template in self.templates.items()}
-        folder, stop = self._prepared(decks), stop or threading.Event()
+        folder, stop = self._prepared(self.decks(x)), stop or threading.Event()
         try:
             execute(words, folder, self.env, self.timeout, stop)
-            results = self._results(folder)
+            results = self.results(folder)
         except Exception as error:
             if stop.is_set() or is_fatal(error):
                 shutil.rmtree(folder, ignore_errors=True)
@@ -231,29 +259,38 @@ class _Program:
             shutil.rmtree(folder, ignore_errors=True)
         return results
 
+    def decks(self, x: np.ndarray) -> dict[str, str]:
+        """The filled templates, by their places in a run's folder."""
+        return {name: template.filled(x.ravel(), self.places) for name, template in self.templates.items()}
+
+    def fill(self, folder: Path, decks: dict[str, str]) -> None:
+        """Put the files of a run into `folder`."""
+        for name in (*self.files, *self.templates):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        for name, path in self.files.items():
+            shutil.copytree(path, folder / name, dirs_exist_ok=True) if path.is_dir() else shutil.copy(
+                path, folder / name
+            )
+        for name, template in self.templates.items():
+            (folder / name).write_bytes(decks[name].encode(template.encoding, "surrogateescape"))
+            (folder / name).chmod(self.modes[name] | 0o200)
+        # A copied folder may hold the results of an earlier run by hand.
+        for reader in (self.output, self.gradient):
+            if reader is not None and not callable(reader):
+                (folder / reader).unlink(missing_ok=True)
+
     def _prepared(self, decks: dict[str, str]) -> Path:
         try:
             if self.folder is not None:
                 self.folder.mkdir(parents=True, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix="run-" if self.folder else "coupledrom-run-", dir=self.folder))
-            for name in (*self.files, *self.templates):
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            for name, path in self.files.items():
-                shutil.copytree(path, folder / name, dirs_exist_ok=True) if path.is_dir() else shutil.copy(
-                    path, folder / name
-                )
-            for name, template in self.templates.items():
-                (folder / name).write_bytes(decks[name].encode(template.encoding, "surrogateescape"))
-                (folder / name).chmod(self.modes[name] | 0o200)
-            # A copied folder may hold the results of an earlier run by hand.
-            for reader in (self.output, self.gradient):
-                if reader is not None and not callable(reader):
-                    (folder / reader).unlink(missing_ok=True)
+            self.fill(folder, decks)
         except OSError as error:
             raise Unavailable(f"The folder of a run cannot be set up: {error}.") from error
         return folder
 
-    def _results(self, folder: Path) -> tuple[np.ndarray, np.ndarray | None]:
+    def results(self, folder: Path) -> tuple[np.ndarray, np.ndarray | None]:
+        """The outputs and the Jacobian that a run has left in `folder`."""
         found = self.output(folder) if callable(self.output) else self._read(_written(folder, self.output))
         if self.packing.takes(found) and (self.packing.names or not self.outputs):
             found = self.packing.run(found)

@@ -45,6 +45,7 @@ class Mixture:
         targets: The centred outputs there, (n, s).
         held_errors: The left-out errors, (rows, s), at rows that had not shaped the kernels when they were chosen.
         most_centres: As many as there is time for.
+        known_sizes: The `sizes`, if the targets do not show them.
     """
 
     kernels: tuple[Kernel, ...]
@@ -53,12 +54,16 @@ class Mixture:
     targets: Tensor
     held_errors: Tensor
     most_centres: int = MOST_CENTRES
+    known_sizes: list[float] | None = None
 
     @staticmethod
     def fit(inputs: Tensor, targets: Tensor, seed: int, *, quick: bool = False) -> "Mixture":
         """The mixture for `inputs` whose entries are of size 1. A `quick` one has the first stage alone."""
         if len(inputs) < FEWEST_ROWS:
-            raise ValueError(f"A kernel model needs at least {FEWEST_ROWS} distinct runs to train on. Add samples.")
+            # No row can be spared to choose among the stages.
+            kernel, _ = next(stages(inputs, _compressed(targets), lambda kernel: 0.0))
+            errors = Regression(kernel, inputs, targets).left_out_errors
+            return Mixture((kernel,), torch.ones_like(targets[:1]), inputs, targets, errors)
         order = torch.from_numpy(random_stream(seed, "kernel rows").permutation(len(inputs)))[:SCORED_ROWS]
         fitted = min(QUICK_ROWS if quick else LIKELIHOOD_ROWS, len(order) - max(2, math.ceil(HELD_SHARE * len(order))))
         with pace().taking(SEARCH_SHARE):
@@ -98,6 +103,22 @@ class Mixture:
     def left_out_errors(self) -> Tensor:
         """Each target less its prediction from all the others, (n, s)."""
         return torch.stack([part.left_out_errors for part in self.parts]).sum(0)
+
+    def variances(self, inputs: Tensor) -> Tensor:
+        """The squared errors that it expects at `inputs`, up to a factor."""
+        return torch.stack(
+            [size * part.variances(inputs) for size, part in zip(self.sizes, self.parts, strict=True)]
+        ).sum(0)
+
+    @property
+    def sizes(self) -> list[float]:
+        """The amplitude of each part."""
+        return self.known_sizes or [part.amplitude for part in self.parts]
+
+    def given(self, centres: Tensor) -> "Mixture":
+        """The same kernels and amplitudes with runs at other `centres`. That is enough for its variances."""
+        blank = centres.new_zeros(len(centres), self.targets.shape[1])
+        return replace(self.on(centres, blank), known_sizes=self.sizes)
 
     @property
     def slope(self) -> float:

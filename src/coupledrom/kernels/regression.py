@@ -35,6 +35,21 @@ class Regression:
         """Each target less its prediction from all the others, (n, s), in closed form."""
         return self.weights / self._precisions[:, None]
 
+    @property
+    def amplitude(self) -> float:
+        """The most likely factor on the kernel, summed over the outputs."""
+        return max(float((self.weights * self.targets).sum()) / len(self.targets), 1e-300)
+
+    def covariance(self, inputs: Tensor) -> Tensor:
+        """What is left of it between the values at `inputs`, at an amplitude of 1 and without the noise."""
+        explained = torch.linalg.solve_triangular(self.factor, self.kernel.between(self.centres, inputs), upper=False)
+        return self.kernel.between(inputs, inputs) - explained.T @ explained
+
+    def variances(self, inputs: Tensor) -> Tensor:
+        """Those of its errors at new runs at `inputs`, at an amplitude of 1."""
+        left = torch.cat([self.covariance(part).diagonal() for part in inputs.split(128)])
+        return left.clamp(min=0) + self.kernel.weights[NUGGET]
+
     def with_targets(self, targets: Tensor) -> "Regression":
         """The same on other targets, without another factorisation."""
         other = Regression(self.kernel, self.centres, targets)

@@ -1,43 +1,40 @@
-"""`learn`: its arguments, its progress, its folder, and the processes that it runs on."""
+"""`learn`: its arguments, its progress, and the processes that it runs on."""
 
 import contextlib
 import copy
 import math
-import os
-import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import nn
 from tqdm.auto import tqdm
 
-from coupledrom._arrays import as_positive, ordinary_mode, require_memory
+from coupledrom._arrays import ordinary_mode
 from coupledrom._files import PathLike
 from coupledrom._pace import Pace, paced
 from coupledrom._parts import Parts
-from coupledrom._warnings import collected, warn
-from coupledrom.io.folder import LOGS, STORE, Folder
+from coupledrom._warnings import collected
+from coupledrom.io.folder import STORE
 from coupledrom.learning.journal import Journal
-from coupledrom.learning.learner import Learner
 from coupledrom.learning.ledger import Ledger
 from coupledrom.learning.log import StudyLog
+from coupledrom.learning.loop import Loop
 from coupledrom.learning.options import Options
-from coupledrom.learning.output import require_room, write_study
-from coupledrom.learning.planning import LEAST_BUDGET
+from coupledrom.learning.output import require_room
+from coupledrom.learning.planning import CHEAP, Goals
+from coupledrom.learning.setting import Clock, Setting, checked_budget, closing_words
 from coupledrom.learning.simulator import Simulator, model_from
 from coupledrom.learning.stored import learn_from
 from coupledrom.learning.study import Study
 from coupledrom.models.base import as_product_cost
 from coupledrom.models.packing import Packing
 from coupledrom.reduction import GoalLike
-from coupledrom.reduction.norm import NormLike, warn_if_swamped
+from coupledrom.reduction.norm import NormLike
 from coupledrom.sampling import Problem, Samples
 from coupledrom.sampling.draw import require_problem, with_values
-from coupledrom.sampling.findings import markers_in
 from coupledrom.sampling.group import Group
 from coupledrom.sampling.identity import require_same_model
 from coupledrom.sampling.live import LiveDerivatives
@@ -45,12 +42,7 @@ from coupledrom.sampling.outages import Outage
 from coupledrom.sampling.runner import Runner
 from coupledrom.sampling.store import Store
 from coupledrom.sampling.transform import TransformLike
-from coupledrom.surrogate import Surrogate, load
-from coupledrom.surrogate.advice import warn_if_poor
-from coupledrom.training.trainings import Trainings
-
-# Few validation rows favour an early epoch by chance, so later weights are kept unless they are this much worse.
-SLACK = 1.15
+from coupledrom.surrogate import Surrogate
 
 
 def learn(
@@ -59,6 +51,7 @@ def learn(
     budget: float | None = None,
     seed: int = 0,
     *,
+    batch: int | None = None,
     product_cost: float | None = None,
     store: PathLike | None = None,
     executor: Executor | None = None,
@@ -85,8 +78,10 @@ def learn(
     Args:
         problem: The simulator and its prior. Or `Samples`, from which it makes the most without another run.
         tol: The relative error to reach. It is met once an audit's 95% limit is within it.
-        budget: The most that the study may cost, in runs of the simulator. Checks and audits count too.
+        budget: The most that the study may cost, in runs of the simulator. Checks and audits count too. Below 100,
+            no run is spared for an audit, and every one is trained on.
         seed: Of every random choice.
+        batch: The runs go out in full waves of this size, audits included. By default, the number of workers.
         product_cost: The runs that one VJP costs. By default 2, or 0.05 for a solver that reuses its factorisation.
         store: A folder that keeps each run and round as it finishes. The same call resumes from it, and one with a
             lower `tol` or a higher `budget` goes on. By default, one inside `out`.
@@ -108,28 +103,24 @@ def learn(
         distributed: As for `sample`. All the processes run the simulator, and the first trains.
         progress: Whether to show each round and the outcome.
     """
-    folder = None if out is None else Folder(Path(out))
     if isinstance(problem, Samples):
-        if any(one is not None for one in (budget, product_cost, store, executor)):
+        if any(one is not None for one in (budget, batch, product_cost, store, executor)):
             raise ValueError(
-                "From Samples, learn makes no run, so it takes no budget, product_cost, store or executor."
+                "From Samples, learn makes no run, so it takes no budget, batch, product_cost, store or executor."
             )
     elif not isinstance(problem, Problem):
         raise ValueError(f"learn takes a Problem(model, prior) or Samples, not a {type(problem).__name__}.")
     else:
         require_problem(problem, executor, "learn")
-        budget = _checked_budget(budget, tol if tol is None else as_positive(tol, "tol"))
-        require_memory(budget * problem.prior.dim if tol is None else 0, f"With a budget of {budget:,.0f}, the draws")
+        workers = getattr(executor, "_max_workers", 1) * problem.simulator.workers
+        budget, waves = checked_budget(budget, tol, batch, workers, problem.prior)
         product_cost = problem.simulator.product_cost if product_cost is None else as_product_cost(product_cost)
 
-    clock = _Clock(math.inf if max_time is None else as_positive(max_time, "max_time"))
-    if isinstance(start, str | os.PathLike):
-        start = load(start, network if isinstance(network, nn.Module) else None)
-    options = Options(tol, seed, output_norm, output_transform, network, steps, r, s, method, output_goal, start)
-    options, log = options.checked(problem), StudyLog(trainer_options, str(folder / LOGS if folder else Path.cwd()))
+    options = Options(tol, seed, output_norm, output_transform, network, steps, r, s, method, output_goal, start)  # type: ignore[arg-type]
+    setting = Setting(problem, options, out, max_time, trainer_options)
+    options, folder, log, clock = setting.options, setting.folder, setting.log, setting.clock
     if options.start is not None and options.start.output_parts is not None:
         problem = _packed_like(problem, options.start.output_parts)
-    trainings = Trainings(torch.float32, options.seed, Group(), log.hardware, log.main_options, SLACK, clock.left)
 
     group = Group.join(distributed)
     group.require_own_device(problem.prior.mean.device)
@@ -143,7 +134,7 @@ def learn(
         if isinstance(problem, Samples):
             if folder:
                 require_room(folder, resumed=False)
-            study, cause = learn_from(problem, options, trainings, log), ""
+            study, cause = learn_from(problem, options, setting.trainings, log), ""
         else:
             assert budget is not None and product_cost is not None
             path = store if store is not None else folder / STORE if folder else None
@@ -152,60 +143,35 @@ def learn(
             if path is not None:
                 locks.enter_context(Store(path).locked())
             journal = None if path is None else Journal(Store(path), problem, options.seed)
-            ledger = Ledger(problem, budget, product_cost, journal)
+            ledger = Ledger(problem, budget, product_cost, journal, waves)
+            is_frugal = Goals(tol, budget, waves).is_sequential or batch is not None
+            ledger.may_differentiate = product_cost <= CHEAP or not is_frugal
             with _cost_bar(ledger, progress) as bar:
-
-                def on_round(study: Study) -> None:
-                    if progress:
-                        bar.write(str(study.rounds[-1]))
-                    if folder is not None:
-                        write_study(folder, study, notes, log.rows, page=False)
-
-                study = _run(Learner(ledger, options, trainings, log, on_round), Simulator(ledger, runner), clock)
+                loop = setting.loop(ledger, notes, bar.write if progress else None)
+                study = _run(loop, Simulator(ledger, runner, is_frugal), clock)
             cause = ledger.failures.sentence
-        _warn_of_outcome(study, options, cause)
-        study = replace(study, warnings=tuple(dict.fromkeys(notes)))
-        if folder:
-            write_study(folder, study, notes, log.rows, page=True)
+        study = setting.concluded(study, notes, cause)
     if group.size > 1:
         assert study.held_out is not None
         held_out = study.held_out[0].without_model(), study.held_out[1]
         group.broadcast(("done", replace(study, samples=study.samples.without_model(), held_out=held_out)))
     if progress:
-        assert study.surrogate.report is not None
-        print(f"{study.reduction}\n{study.surrogate.report.advice}")
+        print(closing_words(study))
     return study
 
 
-@dataclass
-class _Clock:
-    """Counts down `seconds` of our own time."""
-
-    seconds: float
-    began: float = field(default_factory=lambda: time.monotonic())
-
-    def left(self) -> float:
-        return self.seconds - (time.monotonic() - self.began)
-
-    @contextlib.contextmanager
-    def paused(self) -> Iterator[None]:
-        before = time.monotonic()
-        yield
-        self.began += time.monotonic() - before
-
-
-def _run(learner: Learner, simulator: Simulator, clock: _Clock) -> Study:
+def _run(loop: Loop, simulator: Simulator, clock: Clock) -> Study:
     with clock.paused():
         simulator.require_same_model()
     try:
-        while order := learner.ask():
+        while wave := loop.ask():
             with clock.paused():
-                for batch in simulator.run(order):
-                    learner.tell(batch)
+                for batch in simulator.run(wave):
+                    loop.tell(batch)
     except (KeyboardInterrupt, Outage) as stop:
-        if not learner.interrupt("outage" if isinstance(stop, Outage) else "interrupted"):
+        if not loop.interrupt("outage" if isinstance(stop, Outage) else "interrupted"):
             raise
-    return learner.study
+    return loop.study
 
 
 def stored_samples(path: PathLike, problem: Problem, seed: int, runner: Runner) -> Samples:
@@ -239,41 +205,6 @@ def _cost_bar(ledger: Ledger, progress: bool) -> tqdm:
     bar = tqdm(desc="Cost", total=total, initial=ledger.cost, bar_format=layout, disable=hidden, leave=False)
     ledger.on_cost = lambda cost: bar.update(cost - bar.n)
     return bar
-
-
-def _checked_budget(budget: float | None, tol: float | None) -> float:
-    if budget is None and tol is None:
-        raise ValueError("Give tol, the relative error to reach, or budget, the most runs to spend, or both.")
-    if budget is None or (budget == math.inf and tol is not None):
-        return math.inf
-    if (runs := as_positive(budget, "budget")) < LEAST_BUDGET:
-        raise ValueError(
-            f"A budget of {runs:g} runs is too small to start. Checking the model, training, validating and auditing "
-            f"take at least {LEAST_BUDGET}. No run has been made."
-        )
-    return runs
-
-
-def _warn_of_outcome(study: Study, options: Options, cause: str) -> None:
-    samples, surrogate = study.samples.held, study.surrogate
-    for note in study.warnings:
-        warn(note)
-    if failed := len(samples.failed) * (bool(study.cost) and study.stopped != "outage"):
-        # The later rounds keep away from the failures, so their count understates the share of the prior.
-        chances = surrogate.failure_chance(samples.prior.draws(200))
-        is_most = failed > len(samples) or (chances is not None and bool(chances.mean() > 0.5))
-        most = " Of the prior's own draws, that is most of them, so narrow the prior." * is_most
-        warn(
-            f"The model failed on {failed:,} of {failed + len(samples):,} draws, which count towards the cost.{most} "
-            f"The surrogate and its error describe only the inputs at which it runs.{cause}"
-        )
-    if options.output_norm is None and options.output_goal is None:
-        warn_if_swamped(samples.from_prior.on_log_scale(surrogate.error_scale.log_outputs))
-    if finding := markers_in(samples):
-        warn(finding)
-    if study.stopped in ("interrupted", "outage") or (options.tol is not None and not study.met):
-        warn(study.message)
-    warn_if_poor(surrogate)
 
 
 def _joined(problem: Problem | Samples, study: Study) -> Study:

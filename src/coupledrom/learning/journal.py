@@ -3,7 +3,8 @@
 runs/*.safetensors   x, y, and any directions and gradients, named by their round and purpose
 study/state          the finished rounds, the log, and the plan of the one under way
 study/cost.log       a line of values, JVPs and VJPs for each call of the simulator, written before the call
-study/*-N            the surrogate and the reduction of round N
+study/repeats/*      as runs/, for inputs that were run again
+study/round-N/       the surrogate and the reduction of round N, and the runs that it picked
 """
 
 import contextlib
@@ -14,16 +15,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from coupledrom._files import DamagedFile, PathLike, digest, read_container, write_container
 from coupledrom._results import Counts
-from coupledrom.learning.runs import Batch
+from coupledrom.learning.runs import AIMED, Batch
 from coupledrom.sampling import Problem
 from coupledrom.sampling.identity import open_store
 from coupledrom.sampling.probes import Probes
 from coupledrom.sampling.store import Store
 
-VERSION = 2
+VERSION = 3
+REPEATS = "study/repeats"
 
 
 class Journal:
@@ -45,28 +48,42 @@ class Journal:
         values = list(self.store.chunks("values")) if with_samples else []
         aimed = bool(values) and self.store.is_aimed(torch.cat([chunk["rows"] for chunk in values]))
         chunks = [(-1, "aimed" if aimed else "plain", 0, chunk) for chunk in values]
-        for path in sorted((self.store.path / "runs").glob("[!.]*.safetensors")):
-            if (chunk := self.store.read(f"runs/{path.name}")) is not None:
-                round, purpose, first, _ = path.name.split("-")
-                chunks.append((int(round), purpose, int(first), chunk))
+        for folder in ("runs", REPEATS):
+            for path in sorted((self.store.path / folder).glob("[!.]*.safetensors")):
+                if (chunk := self.store.read(f"{folder}/{path.name}")) is not None:
+                    round, purpose, first, _ = path.name.split("-")
+                    chunks.append((int(round), purpose, int(first), chunk))
         batches = []
         for *place, chunk in chunks:
             tensors = {name: tensor.to(self._like) for name, tensor in chunk.items()}
             probes = Probes.of(torch.arange(len(chunk["x"])), tensors)
             batches.append(Batch(*place, tensors["x"], tensors["y"], probes))  # type: ignore[arg-type,call-arg]
-        return sorted(batches, key=lambda batch: (batch.place, batch.first))
+        return batches
 
     def add(self, batch: Batch) -> None:
         """Keep runs that have just finished."""
-        name = f"runs/{batch.round:04d}-{batch.purpose}-{batch.first:09d}-{digest({'x': batch.x})[:12]}.safetensors"
+        folder = REPEATS if batch.purpose == "repeat" else "runs"
+        name = f"{folder}/{batch.round:04d}-{batch.purpose}-{batch.first:09d}-{digest({'x': batch.x})[:12]}.safetensors"
         probes = {key: getattr(batch.probes, key) for key in ("directions", "gradients") if batch.probes}
-        aimed = batch.x.new_tensor(batch.purpose in ("aimed", "audit"))
+        aimed = batch.x.new_tensor(batch.purpose in AIMED)
         self.store.keep_packing(self._packing, batch.y)
         self.store.write(name, aimed=aimed, x=batch.x, y=batch.y, **probes)
 
     def drop_runs(self) -> None:
         """Forget the study's runs. Their cost still counts."""
-        shutil.rmtree(self.store.path / "runs", ignore_errors=True)
+        for folder in (self.store.path / "runs", self.store.path / REPEATS, *self._folder.glob("round-*")):
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def keep(self, round: int, name: str, tensors: dict[str, Tensor]) -> None:
+        """Write `tensors` as one of the files of a `round`."""
+        write_container(self.path_of(name, round), "study", VERSION, tensors, {})
+
+    def kept(self, round: int, name: str) -> dict[str, Tensor] | None:
+        """What `keep` wrote, or None if it is missing or damaged."""
+        with contextlib.suppress(DamagedFile):
+            tensors = read_container(self.path_of(name, round), "study", VERSION)[0]
+            return {key: tensor.to(self._like.device) for key, tensor in tensors.items()}
+        return None
 
     def counts(self) -> Counts:
         """All the simulator work that was begun."""

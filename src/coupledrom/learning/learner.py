@@ -1,249 +1,247 @@
-"""A study on a live simulator. It hands out runs, takes their results, and decides between the rounds."""
+"""`Learner`: the study that `learn` drives, for runs that are made elsewhere. Each call starts from the store."""
 
-import math
-from collections.abc import Callable
-from dataclasses import asdict, replace
+import contextlib
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
-from coupledrom._blocks import RESIDENT, block_size
-from coupledrom.learning import messages, planning
-from coupledrom.learning.coordinates import Coordinates
-from coupledrom.learning.ledger import Asking, Ledger
-from coupledrom.learning.log import StudyLog
-from coupledrom.learning.modelling import Bases, closing_metrics, record_of
+import torch
+from torch import nn
+
+from coupledrom._arrays import ArrayLike, ordinary_mode
+from coupledrom._files import PathLike
+from coupledrom._pace import Pace, paced
+from coupledrom._warnings import collected
+from coupledrom.io.folder import STORE
+from coupledrom.learning.asked import Asked, Runs
+from coupledrom.learning.journal import Journal
+from coupledrom.learning.ledger import Ledger
 from coupledrom.learning.options import Options
-from coupledrom.learning.planning import CHEAP, FIRST_RUNS, LEAST_BUDGET, Goals, Plan
-from coupledrom.learning.repeats import check_repeats, measure_noise
-from coupledrom.learning.rounds import FEWEST_ROWS, LiveRound, TooFewRuns, judged_squares, measure_bounds, plain_draws
-from coupledrom.learning.runs import Batch, Order, mask_of
-from coupledrom.learning.state import State, resume
-from coupledrom.learning.study import FIRST_SLOPE, Round, Study
-from coupledrom.sampling.findings import markers_in
-from coupledrom.surrogate.advice import NEGLIGIBLE
-from coupledrom.training.callback import bound_metrics
-from coupledrom.training.selection import CLEAR_WIN, Selection
-from coupledrom.training.trainings import Fitted, Trainings
+from coupledrom.learning.output import require_room
+from coupledrom.learning.planning import Waves
+from coupledrom.learning.setting import Setting, checked_budget, closing_words
+from coupledrom.learning.study import Study
+from coupledrom.learning.told import UNCHANGED, Results, as_ids, place_of
+from coupledrom.meshes.mesh import Meshes
+from coupledrom.models.absent import AbsentModel
+from coupledrom.models.base import PRODUCT_COST
+from coupledrom.priors import Prior
+from coupledrom.reduction import GoalLike
+from coupledrom.reduction.norm import NormLike
+from coupledrom.sampling import Problem
+from coupledrom.sampling.consistency import gradients_fit_values
+from coupledrom.sampling.store import Store, StoreMismatch
+from coupledrom.sampling.transform import TransformLike
+from coupledrom.surrogate import Surrogate
 
 
 class Learner:
-    """`ask` until it gives None, and `tell` it the runs of each order in between. Then `study` has the result.
+    """A study that hands out runs and is told their results. It never calls a simulator.
 
-    `on_round` is given the study so far after each round.
+    All its state is in `store`, so each call may come from a new process with the same arguments. The arguments that
+    are not listed mean what they do in `learn`, or in `Problem`.
+
+    Args:
+        prior: The distribution of the inputs. Or a `Problem`, of which all but the model is used.
+        store: The folder of the study. By default one inside `out`, or else a temporary one.
+        batch: The runs of each wave. By default, a wave has as many as the study can use next.
+        max_time: The seconds of training for each call.
     """
 
     def __init__(
-        self, ledger: Ledger, options: Options, trainings: Trainings, log: StudyLog, on_round: Callable[[Study], None]
+        self,
+        prior: Prior | Problem,
+        store: PathLike | None = None,
+        budget: float | None = None,
+        batch: int | None = None,
+        *,
+        tol: float | None = None,
+        seed: int = 0,
+        out: PathLike | None = None,
+        output_names: Sequence[str] | None = None,
+        input_mesh: Meshes | None = None,
+        output_mesh: Meshes | None = None,
+        failure_marker: ArrayLike | None = None,
+        output_norm: NormLike | None = None,
+        output_transform: TransformLike | None = None,
+        r: int | None = None,
+        s: int | None = None,
+        method: str = "auto",
+        output_goal: GoalLike | None = None,
+        network: str | nn.Module = "auto",
+        start: Surrogate | PathLike | None = None,
+        max_time: float | None = None,
+        trainer_options: Mapping[str, Any] | None = None,
+        steps: int | None = None,
+        progress: bool = True,
     ) -> None:
-        self._ledger, self._options, self._trainings = ledger, options, trainings
-        self._log, self._on_round = log, on_round
-        self._goals, journal = Goals(options.tol, ledger.budget), ledger.journal
-        fresh = State(options.seed, options.key, False), None
-        self._state, self._best = resume(journal, ledger, options) if journal else fresh
-        self._round: LiveRound | None = None
-        self._stopped, self._orders, log.rows = "interrupted", self._play_rounds(), self._state.log
+        about: dict[str, Any] = {"input_mesh": input_mesh, "output_mesh": output_mesh, "failure_marker": failure_marker}
+        if isinstance(prior, Problem):
+            about = {name: getattr(prior, name) if one is None else one for name, one in about.items()}
+            output_names, prior = output_names or prior._output_names, prior.prior
+        about["output_names"] = output_names
+        self._prior, self._about, self._progress = prior, about, progress
+        problem = self._problem()
+        self._budget, waves = checked_budget(budget, tol, batch, 1, prior)
+        options = Options(tol, seed, output_norm, output_transform, network, steps, r, s, method, output_goal, start)  # type: ignore[arg-type]
+        self._waves, self._settings = waves or Waves(), (options, out, max_time, trainer_options)
+        setting = Setting(problem, *self._settings)
+        self._start, self._seed = setting.options.start, setting.options.seed
+        if store is None and setting.folder is None:
+            self._temporary = tempfile.TemporaryDirectory(prefix="coupledrom-")
+            store = self._temporary.name
+        self._path = Path(store) if store is not None else Path(str(out)) / STORE
+        if setting.folder:
+            require_room(setting.folder, resumed=Journal.has_study(self._path))
+        self._known: tuple[Any, Study] | None = None
+        with self._opened():
+            pass
 
-    def ask(self) -> Order | None:
-        """The next runs. All the training happens here."""
-        return next(self._orders, None)
+    def ask(self) -> Runs | None:
+        """The runs to make next, or None once the study is over. All the training happens here.
 
-    def tell(self, batch: Batch) -> None:
-        """Take some runs of the last order."""
-        self._ledger.add(batch)
+        While some runs of a wave have not been told or skipped, it gives those again.
+        """
+        with self._opened() as (ledger, asked):
+            self._advance(ledger, asked, hands_out=True)
+            return asked.runs(pending) if (pending := _pending(ledger, asked)) else None
 
-    def interrupt(self, reason: str = "interrupted") -> bool:
-        """Stop, and keep a model of the round under way if it is clearly better. Returns whether there is one."""
-        self._orders.close()
-        self._stopped, playing = reason, self._round
-        if playing and playing.bases and playing.selection and playing.selection.standings:
-            winner, held = playing.selection.conclude(), playing.selection.data.held_out
-            surrogate = winner.surrogate.for_evaluation(held.x.device)
-            before = judged_squares(self._best[0], held.x, held.y).mean() if self._best else math.inf
-            if judged_squares(surrogate, held.x, held.y).mean() < CLEAR_WIN**2 * before:
-                rounds = [*self._state.rounds, self._record(winner, playing.bases, playing.selection, None)]
-                self._best = surrogate, playing.bases.reduction
-                self._state = replace(self._state, rounds=rounds, best=None, notes=playing.bases.notes)
-        return self._best is not None
+    def tell(self, ids: Any, y: Any, jacobians: ArrayLike | None = None, *, x: Any = None) -> None:
+        """Take the results of some runs, in any order. Telling the same result again is harmless.
+
+        If any of them contradicts what was asked or told, all are refused.
+
+        Args:
+            ids: Those of the runs, or one id. None stands for runs that were not asked for, which cost nothing.
+            y: Their outputs, (n, *output shape), or by name, or as a model would give them. NaN marks a failed run.
+            jacobians: (n, m, d), as for `Samples`. They cost nothing.
+            x: Their inputs. With ids, they are only checked.
+        """
+        with self._opened() as (ledger, asked):
+            assert ledger.journal is not None
+            problem = ledger.problem
+            batches = Results.of(ledger, ids, y, jacobians, x).batches(ledger, asked)
+            if problem.output_names is not None and any(batch.ran.any() for batch in batches):
+                ledger.journal.store.amend({"output_names": problem.output_names})
+            for batch in batches:
+                ledger.journal.add(batch)
+        if any(batch.probes for batch in batches):
+            self._check_gradients()
+
+    def skip(self, ids: Any = None) -> None:
+        """Go on without some pending runs, by default without all. They cost nothing, and may still be told later."""
+        with self._opened() as (ledger, asked):
+            pending = _pending(ledger, asked)
+            chosen = pending if ids is None else as_ids(ids)
+            if unknown := [number for number in chosen if number not in asked]:
+                raise ValueError(f"No run has the id {unknown[0]}. {UNCHANGED}")
+            for number in set(pending).intersection(chosen):
+                asked[number].is_skipped = True
+            if asked:
+                asked.save()
+
+    @property
+    def pending(self) -> Runs | None:
+        """The runs that have been asked for, and neither told nor skipped. It trains nothing."""
+        with self._opened() as (ledger, asked):
+            return asked.runs(pending) if (pending := _pending(ledger, asked)) else None
 
     @property
     def study(self) -> Study:
-        """The best surrogate so far, and how it came about."""
-        assert self._best is not None
-        (surrogate, reduction), ledger, state, stopped = self._best, self._ledger, self._state, self._stopped
-        samples, audit = ledger.samples, mask_of(ledger.batches, "audit", round=state.best) & (state.best is not None)
-        samples.derivatives.counts = ledger.counts
-        message = messages.outcome(stopped, state.rounds, self._goals, ledger.cost, state.noise)
-        message = f"{message} {ledger.streak.outage}" if stopped == "outage" else markers_in(samples) or message
-        messages.advise(surrogate, message, ledger.counts)
-        held = samples[audit if audit.any() else reduction.holdout]
-        outcome = stopped == "tol", stopped, message, tuple(state.rounds), self._goals.tol, tuple(state.notes)
-        reduction, shown = replace(reduction, counts=ledger.counts), (held, surrogate.values(held.x).detach())
-        return Study(surrogate, reduction, samples, ledger.cost, ledger.counts, *outcome, shown)
+        """The best surrogate from the waves that are complete. Until the study is over, it has `stopped` "waiting"."""
+        if (study := self._advanced()) is None:
+            raise ValueError("The study has no surrogate yet. Ask for runs, and tell or skip all those of a wave.")
+        return study
 
-    def _play_rounds(self) -> Asking[None]:
-        ledger, attempts = self._ledger, 0
-        while not (stopped := self._reason_to_stop()):
-            try:
-                yield from self._play()
-            except TooFewRuns:
-                self._state.index, self._state.under_way, attempts = self._state.index + 1, False, attempts + 1
-                if attempts == 3 or ledger.left < LEAST_BUDGET / 2 or messages.is_broken(ledger):
-                    raise messages.too_few_runs(ledger) from None
-        if self._state.bounds_due:
-            yield from self._measure_bounds()
-        ledger.streak.settle()
-        self._stopped = stopped
+    def _advanced(self) -> Study | None:
+        with self._opened() as (ledger, asked):
+            return self._advance(ledger, asked, hands_out=False)
 
-    def _reason_to_stop(self) -> str | None:
-        state, goals = self._state, self._goals
-        if self._best is None or state.under_way:
-            return None
-        report = self._best[0].report
-        assert report is not None
-        error = report.judged[0]
-        if report.method == "audit" and state.best == state.index - 1 and goals.is_met(state.rounds):
-            return "tol"
-        # An error within a quarter of the noise cannot be lowered much. A small audit may miss that it is so near.
-        stalled = error < NEGLIGIBLE / 10 or goals.has_stalled(state.rounds)
-        if (noise := state.noise or 0) > (goals.tol or 0) and error < (2 if stalled else 1.25) * noise:
-            return "noise"
-        if self._ledger.left < LEAST_BUDGET or (state.plan and state.plan.last and state.plan.cost >= goals.budget):
-            return "budget"
-        if stalled:
-            return "stalled"
-        return "time" if self._trainings.seconds_left() <= 0 else None
+    def _overview(self) -> tuple[list[int], Ledger]:
+        """The ids that have not been told, and the runs that have."""
+        with self._opened() as (ledger, asked):
+            return _untold(ledger, asked), ledger
 
-    def _play(self) -> Asking[None]:
-        state, ledger = self._state, self._ledger
-        if not state.under_way:
-            if not ledger.batches:
-                yield from self._first_runs()
-            state.plan, state.under_way = (yield from self._plan()), True
-            self._save()
-        assert state.plan is not None
-        if (state.plan.k or state.plan.pairs) and not (yield from ledger.has_adjoint()):
-            state.plan = replace(state.plan, k=0, pairs=0)
-        best = self._best and self._best[0]
-        playing = LiveRound(state.index, state.plan, ledger, self._options, self._trainings, self._log, best)
-        self._round = playing
-        winner, gain = yield from playing.play()
-        assert playing.bases is not None and playing.selection is not None
-        bases, record = playing.bases, self._record(winner, playing.bases, playing.selection, gain)
-        if ledger.journal is not None:
-            bases.reduction.save(ledger.journal.path_of("reduction", state.index))
-            winner.surrogate.save(ledger.journal.path_of("surrogate", state.index))
-        k = self._next_probes(winner, bases, playing.selection)
-        rounds = [*state.rounds, replace(record, limit="products") if k and record.limit == "values" else record]
-        state = replace(state, rounds=rounds, k=k, tried_probes=state.tried_probes or state.plan.k > 0)
-        # A surrogate that is clearly worse than an earlier one is passed over.
-        if self._best is None or gain is None or gain > CLEAR_WIN or self._goals.is_met(rounds):
-            self._best = winner.surrogate, bases.reduction
-            state = replace(state, best=state.index, notes=bases.notes, bounds_due=bases.reduction.bounds.estimated)
-        self._state, self._round = replace(state, index=state.index + 1, under_way=False), None
-        self._log.describe(bases.reduction, ledger.cost)
-        self._log.add(closing_metrics(winner, bases.reduction))
-        self._save()
-        self._on_round(self.study)
-        yield from self._measure_noise_if_slow()
+    def _problem(self) -> Problem:
+        return Problem(AbsentModel(), self._prior, **self._about)
 
-    def _first_runs(self) -> Asking[None]:
-        """A few values, which show the shape and the scale of the outputs before anything is planned."""
-        ledger, options = self._ledger, self._options
-        x = plain_draws(ledger.problem.prior, FIRST_RUNS, options.draw_seed)
-        rows, y = yield from ledger.run(Order(0, "first", x))
-        ledger.problem.require_mesh_fits(y)
-        if ledger.succeeded >= 2:
-            options.require_outputs_fit(ledger.samples)
-        yield from check_repeats(ledger, x[rows], y)
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[tuple[Ledger, Asked]]:
+        """The runs in the store, as its only writer."""
+        problem, store = self._problem(), Store(self._path)
+        with store.locked(waits=True), ordinary_mode():
+            problem.packing.parts = self._start.output_parts if self._start else None
+            journal = Journal(store, problem, self._seed)
+            if problem.output_parts is None:
+                problem.output_names = _same_names(store, problem.output_names)
+            ledger, asked = (
+                Ledger(problem, self._budget, PRODUCT_COST, journal, self._waves),
+                Asked(journal, self._prior),
+            )
+            ledger.is_live = ledger.may_differentiate = False
+            ledger.skipped = {(run.round, run.purpose, run.row) for run in asked.values() if run.is_skipped}
+            ledger.restore(journal.batches(with_samples=True))
+            yield ledger, asked
 
-    def _plan(self) -> Asking[Plan]:
-        state, ledger, cheap = self._state, self._ledger, self._ledger.product_cost <= CHEAP
-        target = self._goals.next_cost(state.rounds, ledger.cost)
-        if state.k is None:
-            k = planning.probes_for(ledger.product_cost, self._outputs()) if cheap and ledger.succeeded >= 2 else 0
-            # A solver that has only whole Jacobians may make even cheap probes dear.
-            state.k = k * (ledger.price_of(k) <= 3)
-        # A round that may be the last measures its bounds. Towards a tolerance, dear products wait until it was.
-        may_end = target >= ledger.budget or (cheap and self._goals.tol is not None)
-        bounds = may_end and self._pairs(target, (target - ledger.cost) / 4) > 0
-        if (state.k or bounds) and not (yield from ledger.has_adjoint()):
-            state.k, bounds = 0, False
-        target = max(target, self._goals.next_cost(state.rounds, ledger.cost))  # The check has a cost too.
-        entries = target / ledger.price_of(state.k) * (ledger.problem.prior.dim + self._outputs()) if state.k else 0
-        k = block_size(entries, RESIDENT, most=state.k) if state.k else 0
-        # Where the budget is tight, the bounds and then the probes give way to the fewest runs that can be learnt from.
-        for probes, bounds_price in ((k, ledger.price_of(2) if bounds else math.inf), (k, math.inf), (0, math.inf)):
-            prices = ledger.price_of(probes), bounds_price
-            plan = self._goals.plan(state.rounds, state.plan, ledger.cost, target, probes, prices)
-            if ledger.succeeded + plan.plain + plan.validation >= sum(FEWEST_ROWS):
-                break
-        return plan
+    def _advance(self, ledger: Ledger, asked: Asked, hands_out: bool) -> Study | None:
+        """Go on until runs are needed. Returns the study so far, if it has a surrogate."""
+        stamp = [(one.place, one.first, one.probes is None) for one in ledger.batches], set(ledger.skipped), len(asked)
+        if (
+            self._known is not None
+            and self._known[0] == stamp
+            and not (hands_out and self._known[1].stopped == "waiting")
+        ):
+            return self._known[1]
+        setting, is_waiting = Setting(ledger.problem, *self._settings), bool(_pending(ledger, asked))
+        with (
+            collected(passing_on=True) as notes,
+            paced(Pace(setting.clock.left, False)),
+            contextlib.closing(setting.log),
+        ):
+            loop = setting.loop(ledger, notes, print if self._progress else None)
+            while not is_waiting and (wave := loop.ask()) is not None:
+                count = int(min(len(wave), max(0.0, ledger.left - wave.order.reserve)))
+                if (is_waiting := count > 0) and hands_out:
+                    asked.add(wave[:count], after=ledger.asked)
+            if not loop.has_study:
+                return None
+            study = loop.study if is_waiting else setting.concluded(loop.study, notes, "")
+        if self._progress and not is_waiting:
+            print(closing_words(study))
+        assert study.held_out is not None
+        held_out = study.held_out[0].without_model(), study.held_out[1]
+        self._known = stamp, replace(study, samples=study.samples.without_model(), held_out=held_out)
+        return self._known[1]
 
-    def _outputs(self) -> int:
-        """How many there are, or how many the goal has."""
-        samples, options = self._ledger.samples, self._options
-        goal = Coordinates.given(samples, options.output_norm, options.output_transform, options.output_goal).goal
-        return samples.output_dim if goal is None else goal.output_basis().shape[1]
+    def _check_gradients(self) -> None:
+        with self._opened() as (ledger, _):
+            if not ledger.succeeded:
+                return
+            samples = ledger.samples
+            whole = [one for one in samples.probes(samples.probed_rows) if one.gradients.shape[1] == samples.output_dim]
+            if whole and not samples.prior.discrete.any():
+                rows = torch.cat([one.rows for one in whole])
+                jacobians = torch.cat([torch.linalg.solve(one.directions, one.gradients) for one in whole])
+                names = samples.input_names, samples.output_names
+                gradients_fit_values(samples.x.flatten(1), samples.y.flatten(1), rows, jacobians, *names)
 
-    def _pairs(self, cost: float, most: float) -> int:
-        return planning.pairs_for(cost, self._ledger.price_of(2), most) if self._ledger.succeeded >= 2 else 0
 
-    def _next_probes(self, winner: Fitted, bases: Bases, selection: Selection) -> int:
-        """The probes a run for the next round. They stay only while the winner uses them, and they pay."""
-        state, ledger, model = self._state, self._ledger, bases.model
-        assert state.plan is not None
-        if k := state.plan.k:
-            samples = selection.data.samples
-            price = 1 + (ledger.price_of(k) - 1) * len(samples.probed_rows) / len(samples)
-            gain = selection.probe_gain(model.error) if winner.family.derivative_weight else 1.0
-            return planning.probes_after(k, gain, price, model.mixture.slope, ledger.product_cost)
-        # An operator learns from every node of a run's output, which is as much as a VJP tells.
-        if state.tried_probes or (not winner.family.is_low_rank and winner.error < 1 / 3):
-            return 0
-        k = planning.probes_for(ledger.product_cost, self._outputs())
-        worth = planning.worth_trying_probes(model.axes.shape[1], bases.reduction.s, (ledger.price_of(k) - 1) / k)
-        return k * (worth and ledger.price_of(k) <= 11)
+def _untold(ledger: Ledger, asked: Asked) -> list[int]:
+    told = {place_of(batch.purpose, x) for batch in (*ledger.batches, *ledger.repeats) for x in batch.x}
+    return [number for number, run in asked.items() if place_of(run.purpose, run.x) not in told]
 
-    def _record(self, winner: Fitted, bases: Bases, selection: Selection, gain: float | None) -> Round:
-        state, cost, slope = self._state, self._ledger.cost, bases.model.mixture.slope
-        if gain is not None and state.rounds and cost > 1.1 * state.rounds[-1].cost:
-            slope = math.log(gain) / math.log(cost / state.rounds[-1].cost)
-            # Within a budget, only the last round trains a network in full, and that gain is not due to the runs.
-            if self._goals.tol is None and selection.trained_long and not winner.family.is_solved:
-                slope = min(slope, max(bases.model.mixture.slope, 1.0))
-        elif not state.rounds:
-            slope = max(slope, FIRST_SLOPE)
-        assert state.plan is not None
-        record = record_of(winner, bases, selection, cost, state.plan.k, slope)
-        # Past four times the steps, or with those that the user has set, only more runs can be tried.
-        exhausted = not state.plan.last and (state.plan.effort >= 4 or self._options.steps)
-        return replace(record, limit="values") if record.limit == "training" and exhausted else record
 
-    def _measure_bounds(self) -> Asking[None]:
-        assert self._best is not None and self._state.best is not None
-        (surrogate, reduction), ledger, state = self._best, self._ledger, self._state
-        if self._pairs(ledger.cost, min(ledger.left / 2, ledger.cost / 3)) and (yield from ledger.has_adjoint()):
-            pairs, seed = self._pairs(ledger.cost, ledger.left), self._options.draw_seed + 1
-            reduction, state.notes = yield from measure_bounds(ledger, state.index - 1, reduction, pairs, seed)
-            surrogate.state_bounds(reduction.bounds)
-            self._best, state.rounds[-1] = (surrogate, reduction), replace(state.rounds[-1], cost=ledger.cost)
-            self._log.describe(reduction, ledger.cost)
-            assert surrogate.report is not None
-            self._log.add(bound_metrics(surrogate, reduction.bounds, surrogate.report.shares))
-            if ledger.journal is not None:
-                reduction.save(ledger.journal.path_of("reduction", state.best))
-                surrogate.save(ledger.journal.path_of("surrogate", state.best))
-        state.bounds_due = False
-        self._save()
+def _pending(ledger: Ledger, asked: Asked) -> list[int]:
+    return [number for number in _untold(ledger, asked) if not asked[number].is_skipped]
 
-    def _measure_noise_if_slow(self) -> Asking[None]:
-        state, ledger = self._state, self._ledger
-        slow = len(state.rounds) > 1 and state.rounds[-1].slope <= 0.3
-        wanted = self._goals.tol is not None and state.noise is None and not self._goals.is_met(state.rounds)
-        if wanted and (slow or ledger.findings.get("noisy")) and ledger.left >= 1.5 * LEAST_BUDGET:
-            assert self._best is not None
-            state.noise = yield from measure_noise(ledger, self._best[0].error_scale)
-            self._save()
 
-    def _save(self) -> None:
-        if (journal := self._ledger.journal) is not None:
-            self._state.findings = self._ledger.findings
-            journal.save(asdict(self._state), {self._state.index, self._state.best or 0})
+def _same_names(store: Store, given: list[str] | None) -> list[str] | None:
+    """The names of the outputs, which must not have changed since runs were stored under them."""
+    known = store.manifest()[1]["output_names"]
+    if given and known and given != known and (store.path / "runs").exists():
+        raise StoreMismatch(
+            f"The store at {store.path} has the outputs {', '.join(known[:12])}, not {', '.join(given[:12])}."
+        )
+    return given or known

@@ -72,7 +72,7 @@ class StudyLog(Logger):
         self.log_metrics(metrics, 0)
         self.save()
 
-    def close(self, status: str) -> None:
+    def close(self, status: str = "success") -> None:
         """End the run."""
         for logger in self._loggers:
             logger.finalize(status)

@@ -36,6 +36,7 @@ def outcome(stopped: str, rounds: Sequence[Round], goals: Goals, cost: float, no
         "budget": f"The budget of {goals.budget:,.0f} runs is spent{missed}.",
         "stalled": f"Progress has stalled at a cost of {cost:,.0f} runs{missed}.",
         "interrupted": f"Interrupted{spent}{missed}.{' The same call resumes from a store.' * bool(cost)}",
+        "waiting": f"The study is waiting for runs{spent}{missed}.",
         "time": f"max_time is used up{spent}{missed}.",
         "stored": f"That is the best that these {last.n:,} runs allow{missed}.",
     }

@@ -1,6 +1,7 @@
 """From runs to a reduction, and to the models that compete on it. Live studies and stored runs share this."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -14,10 +15,12 @@ from coupledrom.learning.study import Round
 from coupledrom.reduction import Reduction
 from coupledrom.reduction.driver import Request, checked_ranks, find_reduction
 from coupledrom.reduction.fitted import FittedModel
+from coupledrom.reduction.jacobian import JacobianOperator
 from coupledrom.sampling import Samples
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.families import contestants
 from coupledrom.surrogate.families.assembly import bases_in
+from coupledrom.surrogate.families.contract import Family
 from coupledrom.surrogate.families.kernel import ValueKernel
 from coupledrom.training.callback import bound_metrics
 from coupledrom.training.data import SurrogateData
@@ -35,16 +38,40 @@ class Bases:
     notes: list[str]
 
 
-def find_bases(samples: Samples, held: Tensor, options: Options, target_error: float = math.inf) -> Bases:
-    """Those that the rows outside the mask `held` choose, for a surrogate that may reach `target_error`."""
-    rows, seed, start = (~held).nonzero().flatten(), options.seed, options.start
+def kernel_model(
+    samples: Samples, rows: Tensor, options: Options, quick: bool, coordinates: Coordinates | None = None
+) -> tuple[Coordinates, JacobianOperator, FittedModel]:
+    """That of some `rows`, the coordinates that suit them unless those are given, and all the `samples` in those."""
     if not (samples.y[rows] != samples.y[rows[0]]).any():
         raise ValueError(f"The outputs are the same in all {len(rows):,} runs, so there is nothing to learn.")
-    given = Coordinates.given(samples, options.output_norm, options.output_transform, options.output_goal)
-    coordinates = best_coordinates(given, samples, rows, seed) if start is None else given.like(start, samples)
-    operator = coordinates.operator(samples, seed)
+    if coordinates is None:
+        given, start = (
+            Coordinates.given(samples, options.output_norm, options.output_transform, options.output_goal),
+            options.start,
+        )
+        coordinates = (
+            best_coordinates(given, samples, rows, options.seed) if start is None else given.like(start, samples)
+        )
+    operator = coordinates.operator(samples, options.seed)
+    return coordinates, operator, FittedModel.of(operator.on(rows), quick=quick, goal_only=True)
+
+
+def find_bases(
+    samples: Samples,
+    held: Tensor,
+    options: Options,
+    target_error: float = math.inf,
+    *,
+    quick: bool = False,
+    like: Bases | None = None,
+) -> Bases:
+    """Those that the rows outside the mask `held` choose, for a surrogate that may reach `target_error`.
+
+    They keep the coordinates of any that they are to be `like`.
+    """
+    rows, start = (~held).nonzero().flatten(), options.start
+    coordinates, operator, model = kernel_model(samples, rows, options, quick, like.coordinates if like else None)
     ranks = checked_ranks(options.r, options.s, operator)
-    model = FittedModel.of(operator.on(rows), goal_only=True)
     stored = len(samples.derivative_rows) * (samples.problem is None)
     loss = allowed_loss(options.tol, min(model.error, target_error), bool(stored or len(samples.probed_rows)))
     including = bases_in(start, operator) if start else None
@@ -56,10 +83,8 @@ def find_bases(samples: Samples, held: Tensor, options: Options, target_error: f
     return Bases(coordinates, reduction, model, notes)
 
 
-def selection_on(
-    samples: Samples, bases: Bases, options: Options, trainings: Trainings, earlier: Surrogate | None = None
-) -> Selection:
-    """That among the families that `options` allow. A network goes on from the `earlier` one."""
+def data_on(samples: Samples, bases: Bases, options: Options) -> SurrogateData:
+    """`samples` as the families learn from them on these `bases`."""
     reduction, coordinates = bases.reduction, bases.coordinates
     with collected():
         data = SurrogateData(samples, reduction, seed=options.seed)
@@ -67,10 +92,23 @@ def selection_on(
     # Inputs that are left out act as noise, for which the model's kernels have made no allowance.
     if not reduction.bounds.relative("input_part") > bases.model.error / 3:
         data.tuning[ValueKernel.name] = bases.model
+    return data
+
+
+def selection_on(
+    samples: Samples,
+    bases: Bases,
+    options: Options,
+    trainings: Trainings,
+    earlier: Surrogate | None = None,
+    families: Sequence[Family] | None = None,
+) -> Selection:
+    """That among `families`, by default those that `options` allow. A network goes on from the `earlier` one."""
+    data, coordinates = data_on(samples, bases, options), bases.coordinates
     # An earlier kernel model knows nothing that these runs do not.
     usable = earlier and any(True for _ in earlier.parameters()) and coordinates.are_those_of(earlier)
     start = earlier if earlier and usable and not earlier.has_seen(data.held_out).any() else options.start
-    return Selection(trainings, data, contestants(data, options.families(data)), start)
+    return Selection(trainings, data, contestants(data, list(families or ()) or options.families(data)), start)
 
 
 def record_of(winner: Fitted, bases: Bases, selection: Selection, cost: float, probes: int, slope: float) -> Round:

@@ -8,7 +8,14 @@ from coupledrom.learning.study import SLOPES, Round, cost_for
 from coupledrom.reduction.paired import FEWEST_PAIRS
 from coupledrom.surrogate.advice import FEWEST_ROWS
 
-LEAST_BUDGET, FIRST_RUNS, FIRST_COST = 40, 6, 60
+# A budget below the second number cannot spare runs for an audit, so its study is sequential.
+LEAST_BUDGET, AUDITED_BUDGET = 10, 100
+# A sequential study spreads this share of its budget evenly. Each later round adds the second share of the runs so far.
+FIRST_SHARE, NEXT_SHARE = 1 / 4, 1 / 3
+# The most runs of a round that are picked one by one.
+MOST_PICKED = 256
+# The least cost of an audited round, the runs before the first one, and the cost of that.
+LEAST_ROUND, FIRST_RUNS, FIRST_COST = 40, 6, 60
 # Without a tolerance, the rounds end at these shares of the budget.
 SHARES = (0.2, 0.5, 1.0)
 # Towards a tolerance, the cost grows by between these factors a round, and aims this far below it, since the limit
@@ -27,6 +34,22 @@ STALL = (1.12, 3.5)
 
 
 @dataclass(frozen=True)
+class Waves:
+    """Runs go out `size` at a time. If that `is_strict`, even the last wave is a full one."""
+
+    size: int = 1
+    is_strict: bool = False
+
+    def whole(self, runs: float) -> int:
+        """`runs`, rounded up to full waves."""
+        return math.ceil(runs / self.size - 1e-9) * self.size
+
+    def within(self, runs: int, last: bool, checks: int) -> int:
+        """`runs`, rounded down to full waves. The `checks` of the model so far may take a place in the `last` one."""
+        return runs if last and (not self.is_strict or -runs % self.size <= checks) else runs - runs % self.size
+
+
+@dataclass(frozen=True)
 class Plan:
     """One round.
 
@@ -42,6 +65,7 @@ class Plan:
         last: Whether it ends the budget.
         effort: A factor on the training steps.
         target_error: The error that the ranks must allow.
+        sequential: Whether all its runs are trained on.
     """
 
     start: int
@@ -55,14 +79,40 @@ class Plan:
     last: bool
     effort: float
     target_error: float
+    sequential: bool = False
 
 
 @dataclass(frozen=True)
 class Goals:
-    """What the user asked for. `budget` is infinite if there is none."""
+    """What the user asked for. `budget` is infinite if there is none. `checks` are runs spent on the model."""
 
     tol: float | None
     budget: float
+    waves: Waves | None = None
+    checks: int = 0
+
+    @property
+    def is_sequential(self) -> bool:
+        """Whether the budget is too small for an audit."""
+        return self.budget < max(AUDITED_BUDGET, 2 * self.waves.size if self.waves else 0)
+
+    def affordable(self, spending: float, price: float = 1.0) -> int:
+        """The runs at `price` each that may end the study with this `spending`."""
+        return (self.waves or Waves()).within(max(0, math.floor(spending / price + 1e-9)), True, self.checks)
+
+    def sequential_plan(
+        self, previous: Plan | None, cost: float, runs: int, plain: int, k: int, price: float, can_aim: bool
+    ) -> Plan:
+        """The round after so many `runs`, of which `plain` are from the prior. A run with k probes has this `price`."""
+        waves, left = self.waves or Waves(), self.affordable(self.budget - cost, price)
+        count = waves.whole(max(2, round(NEXT_SHARE * runs)) if runs else max(FIRST_RUNS, FIRST_SHARE * self.budget))
+        # Stored runs may be far more than the budget, and a last round of a few runs is not worth its training.
+        count = min(count, waves.whole(max(FIRST_RUNS, FIRST_SHARE * self.budget)))
+        count = left if left - count < count / 2 else count
+        aimed = min(count - min(count, max(0, FIRST_RUNS - plain)), MOST_PICKED) * can_aim
+        start, end = previous.start + previous.plain if previous else FIRST_RUNS, cost + count * price
+        last = count == left
+        return Plan(start, count - aimed, aimed, 0, 0, 0, k, self.budget if last else end, last, 1.0, 1.0, True)
 
     def next_cost(self, rounds: Sequence[Round], cost: float) -> float:
         """What the study should have cost by the end of the next round."""
@@ -75,8 +125,10 @@ class Goals:
             needed = cost_for(rounds, self.tol / HEADROOM) if rounds[-1].limit in ("values", "products") else 0
             # A round that would nearly do is stretched, since another would cost a further audit.
             target = needed if needed < GROWTH[0] * GROWTH[1] * cost else GROWTH[1] * cost
-            target = max(target, GROWTH[0] * cost, cost + LEAST_BUDGET)
-        return self.budget if GROWTH[0] * target + LEAST_BUDGET > self.budget else target
+            target = max(target, GROWTH[0] * cost, cost + LEAST_ROUND)
+        size = self.waves.size if self.waves else 0
+        target = cost + self.waves.whole(target - cost) if self.waves and math.isfinite(target) else target
+        return self.budget if max(GROWTH[0] * target + LEAST_ROUND, target + size) > self.budget else target
 
     def plan(
         self,
@@ -100,12 +152,24 @@ class Goals:
         least = AUDIT_RUNS[0] if self.tol is None else FEWEST_ROWS
         # An audit that is sure to be trained on has probes too.
         audit_price = 1 if last or self.tol is not None else prices[0]
-        audit = round(min(max(least, share * target), AUDIT_RUNS[1], (target - cost) / 2.5 / audit_price))
+        audit = round(min(max(least, share * target), AUDIT_RUNS[1], max(target - cost, 0) / 2.5 / audit_price))
         pairs, spending = pairs_for(target, prices[1], (target - cost) / 3), target - cost - audit * audit_price
-        runs = max(0, math.floor((spending - (pairs and 2 * pairs * prices[1])) / prices[0] + 1e-9))
+        # The runs that fill up the wave of the pairs are trained on too.
+        filling = self.waves.whole(2 * pairs) - 2 * pairs if self.waves else 0
+        pairs, filling = (pairs, filling) if filling <= spending / 3 else (0, 0)
+        runs = max(0, math.floor((spending - filling - (pairs and 2 * pairs * prices[1])) / prices[0] + 1e-9))
+        if self.waves:
+            total = self.waves.within(runs + audit, last, self.checks)
+            audit, runs = min(audit, total), max(0, total - audit)
         validation = min(max(VALIDATION_RUNS[0], round(VALIDATION_SHARE * runs)), VALIDATION_RUNS[1], runs // 2)
         aimed = (runs - validation) // 2 if rounds else 0
-        start = previous.start + previous.plain if previous else FIRST_RUNS
+        start = (
+            previous.start + previous.plain
+            if previous
+            else self.waves.whole(FIRST_RUNS + 1)
+            if self.waves
+            else FIRST_RUNS
+        )
         return Plan(start, runs - validation - aimed, aimed, validation, pairs, audit, k, target, last, effort, error)
 
     def is_met(self, rounds: Sequence[Round]) -> bool:

@@ -10,14 +10,14 @@ from coupledrom._random import derived_seed, random_stream, standard_normal
 from coupledrom._results import Counts
 from coupledrom._warnings import collected
 from coupledrom.learning.coordinates import Coordinates
+from coupledrom.learning.design import even_draws
 from coupledrom.learning.ledger import Asking, Ledger
 from coupledrom.learning.log import StudyLog
 from coupledrom.learning.modelling import Bases, find_bases, selection_on
 from coupledrom.learning.options import Options
-from coupledrom.learning.planning import AUDIT_RUNS, AUDIT_STAGES, HEADROOM, LEAST_BUDGET, Plan
-from coupledrom.learning.runs import Batch, Order, mask_of, samples_of
+from coupledrom.learning.planning import AUDIT_RUNS, AUDIT_STAGES, HEADROOM, LEAST_ROUND, Plan
+from coupledrom.learning.runs import AIMED, Batch, Order, mask_of, samples_of
 from coupledrom.priors import Prior
-from coupledrom.priors.draws import SOBOL_DIMENSIONS
 from coupledrom.reduction import Reduction
 from coupledrom.reduction.paired import FEWEST_PAIRS, paired_directions, with_paired_bounds
 from coupledrom.sampling.faults import succeeded
@@ -41,7 +41,7 @@ class TooFewRuns(Exception):
 
 def plain_draws(prior: Prior, n: int, seed: int) -> Tensor:
     """The first n of a study's evenly spread draws."""
-    return prior.draws(n, derived_seed(seed, "learn"), "sobol" if prior.dim <= SOBOL_DIMENSIONS else "random")
+    return even_draws(prior, n, derived_seed(seed, "learn"))
 
 
 def measure_bounds(
@@ -52,7 +52,9 @@ def measure_bounds(
     pairs = FEWEST_PAIRS if reduction.r == reduction.largest_r else pairs
     x = ledger.problem.prior.draws(2 * pairs, seed := derived_seed(seed, f"learn {index} bounds"))
     directions = reduction.norm.factor.apply(paired_directions(reduction.euclidean_V, pairs, seed))
-    yield from ledger.run(Order(index, "bounds", x, directions, reduction.log_outputs))
+    filling = ledger.waves.whole(len(x)) - len(x) if ledger.waves else 0
+    spare = ledger.problem.prior.draws(filling + 1, derived_seed(seed, "spare"))[:filling]
+    yield from ledger.run(Order(index, "bounds", x, directions, reduction.log_outputs), Order(index, "bounds", spare))
     batches = ledger.until(index, "bounds")
     samples, rows = samples_of(ledger.problem, batches), mask_of(batches, "bounds", round=index).nonzero().flatten()
     if reduction.log_outputs is not None and not (samples.y.flatten(1)[:, reduction.log_outputs] > 0).all():
@@ -68,6 +70,7 @@ class LiveRound:
     Attributes:
         best: The best surrogate so far, which aims the new runs.
         bases: Set once they are found, as `selection` is once it has begun.
+        predicted: Without an audit, the x of some runs and the y that was predicted for them before they were learnt.
     """
 
     index: int
@@ -79,6 +82,7 @@ class LiveRound:
     best: Surrogate | None
     bases: Bases | None = None
     selection: Selection | None = None
+    predicted: dict[str, Tensor] | None = None
 
     def play(self) -> Asking[tuple[Fitted, float | None]]:
         """Returns the winner, with its audited surrogate, and the error of `best` over its own on that audit."""
@@ -91,7 +95,7 @@ class LiveRound:
             seed = options.draw_seed
             reduction, notes = yield from measure_bounds(ledger, self.index, bases.reduction, plan.pairs, seed)
             self.bases = bases = replace(bases, reduction=reduction, notes=notes)
-            if plan.last and (spare := int(ledger.left - plan.audit)) > 0:
+            if plan.last and not ledger.waves and (spare := int(ledger.left - plan.audit)) > 0:
                 x = ledger.problem.prior.draws(spare, self._seed("spare"))
                 yield from ledger.run(Order(self.index, "bounds", x, reserve=plan.audit))
             more = samples_of(ledger.problem, ledger.until(self.index, "bounds"), without_probes_for="bounds")
@@ -110,21 +114,44 @@ class LiveRound:
 
     def _new_runs(self) -> Asking[None]:
         plan, ledger, prior = self.plan, self.ledger, self.ledger.problem.prior
-        # The audit and the bounds come later, so their part of the budget is kept back.
-        reserve = plan.audit + (plan.pairs and 2 * plan.pairs * ledger.price_of(2))
+        # What comes later has its part of the budget kept back.
+        reserve = plan.audit * (not ledger.waves) + (plan.pairs and 2 * plan.pairs * ledger.price_of(2))
         # Once a later order has been begun, its part is partly spent, and these are as complete as they will be.
-        if len(ledger.until(self.index, "validation")) < len(ledger.batches) and plan.last:
+        if len(ledger.until(self.index, "validation")) < len(ledger.batches) and plan.last and not ledger.waves:
             return
-        x = prior.draws(max(1, plan.validation), self._seed("validation"))[: plan.validation]
-        yield from ledger.run(self._order("validation", self._runnable(x, "validation"), plan.k, reserve))
-        x = plain_draws(prior, plan.start + plan.plain, self.options.draw_seed)[plan.start :]
-        yield from ledger.run(self._order("plain", self._runnable(x, "plain"), plan.k, reserve))
-        if plan.aimed and self.best is not None:
-            pool = Pool.of(self.best, prior, max(SMALL_POOL, 10 * plan.aimed), 2 * plan.aimed, self._seed("aimed"))
-            rows = aimed_rows(pool.sizes, plan.aimed, random_stream(self._seed("aimed"), "rows"))[0]
-            yield from ledger.run(self._order("aimed", pool.x[rows], plan.k, reserve))
+        validation = prior.draws(max(1, plan.validation), self._seed("validation"))[: plan.validation]
+        plain = plain_draws(prior, plan.start + plan.plain, self.options.draw_seed)[plan.start :]
+        inputs = {"validation": self._runnable(validation, "validation"), "plain": self._runnable(plain, "plain")}
+        inputs |= ledger.decided(self.index, "aimed", self._aimed) if plan.aimed else {}
+        orders = [self._order(purpose, x, plan.k, reserve) for purpose, x in inputs.items()]
+        if ledger.waves:
+            audit = self._audit_in_advance()
+            k = 0 if plan.last or self.options.tol is not None else plan.k
+            yield from ledger.run(*orders, self._order("audit", audit["x"], k, reserve))
+        else:
+            for order in orders:
+                yield from ledger.run(order)
         if not ledger.succeeded:
             raise TooFewRuns
+
+    def _aimed(self) -> dict[str, Tensor]:
+        n, prior, seed = self.plan.aimed, self.ledger.problem.prior, self._seed("aimed")
+        if self.best is None:
+            return {"aimed": prior.draws(n, seed)}
+        pool = Pool.of(self.best, prior, max(SMALL_POOL, 10 * n), 2 * n, seed)
+        return {"aimed": pool.x[aimed_rows(pool.sizes, n, random_stream(seed, "rows"))[0]]}
+
+    def _audit_in_advance(self) -> dict[str, Tensor]:
+        """The runs of an audit that shares the round's waves. The last surrogate aims them, which serves any other."""
+        n, prior, seed = self.plan.audit, self.ledger.problem.prior, self._seed("audit")
+
+        def decide() -> dict[str, Tensor]:
+            x = Pool.draws(self.best, prior, SMALL_POOL, 2 * n + 1, seed)
+            sizes = Pool.at(self.best, x).sizes if self.best else x.new_ones(len(x))
+            rows, chances = aimed_rows(sizes, n, random_stream(seed, "rows"))
+            return {"x": x[rows], "rows": rows, "chances": chances, "pool": torch.tensor(len(x))}
+
+        return self.ledger.decided(self.index, "audit", decide)
 
     def _runnable(self, x: Tensor, purpose: str) -> Tensor:
         """`x`, with other draws from the prior in the place of those that are all but sure to fail."""
@@ -138,7 +165,7 @@ class LiveRound:
         """The rows to validate on: this round's, and the last audit's, which no model has seen either."""
         held = mask_of(batches, "validation", round=self.index)
         if held.sum() < FEWEST_ROWS[1]:
-            plain = (~mask_of(batches, "aimed", "audit")).nonzero().flatten()
+            plain = (~mask_of(batches, *AIMED)).nonzero().flatten()
             held[plain[-max(FEWEST_ROWS[1], len(plain) // 8) :]] = True
         held |= mask_of(batches, "audit", round=self.index - 1)
         if (~held).sum() < FEWEST_ROWS[0]:
@@ -161,14 +188,24 @@ class LiveRound:
     def _audit(self, surrogate: Surrogate, final: bool) -> Asking[float | None]:
         """Audit `surrogate` as far as the budget allows, and return its gain over the best earlier one."""
         plan, seed = self.plan, self._seed("audit")
-        if (n := plan.audit if final else min(plan.audit, AUDIT_RUNS[0])) < FEWEST_RUNS:
+        ledger, prior, tol, stages = self.ledger, self.ledger.problem.prior, self.options.tol, []
+        if (n := plan.audit if final or ledger.waves else min(plan.audit, AUDIT_RUNS[0])) < FEWEST_RUNS:
             return None
-        pool = Pool.of(surrogate, self.ledger.problem.prior, POOL if final else SMALL_POOL, n, seed)
-        k, tol, stages = 0 if final or self.options.tol is not None else plan.k, self.options.tol, []
+        if ledger.waves:
+            chosen = self._audit_in_advance()
+            pool = Pool.at(surrogate, prior.draws(int(chosen["pool"]), seed))
+            pool.x[chosen["rows"]] = chosen["x"]
+        else:
+            pool = Pool.of(surrogate, prior, POOL if final else SMALL_POOL, n, seed)
         for stage in range(1, AUDIT_STAGES + 1):
-            stages.append(aimed_rows(pool.sizes, n, random_stream(seed, "rows", *range(1, stage))))
+            if ledger.waves:
+                stages.append((chosen["rows"].cpu(), chosen["chances"]))
+            else:
+                stages.append(aimed_rows(pool.sizes, n, random_stream(seed, "rows", *range(1, stage))))
             rows, chances = (torch.cat(part) for part in zip(*stages, strict=True))
-            made, y = yield from self.ledger.run(self._order("audit", pool.x[rows], k))
+            order = self._order("audit", pool.x[rows], 0 if final or tol is not None else plan.k)
+            yield from ledger.run(order)
+            made, y = ledger.found(order)
             if (ran := succeeded(y)).sum() < FEWEST_RUNS:
                 return None
             rows, chances = rows[made], stage * chances[made]
@@ -179,7 +216,7 @@ class LiveRound:
             # Where only the limit misses tol, more runs may narrow it enough. If not, they are trained on anyway.
             error, upper = surrogate.report.judged
             narrowest = error * (upper / max(error, 1e-300)) ** math.sqrt(stage / AUDIT_STAGES)
-            if tol is None or not narrowest <= tol < upper or self.ledger.left < n + LEAST_BUDGET:
+            if tol is None or ledger.waves or not narrowest <= tol < upper or ledger.left < n + LEAST_ROUND:
                 break
         if self.best is None:
             return None

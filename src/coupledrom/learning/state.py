@@ -33,6 +33,7 @@ class State:
         notes: The warnings that hold for the best surrogate.
         bounds_due: Whether its bounds are still to be measured.
         log: The rows that were logged.
+        given: How many runs had been told unasked or late, when the last round ended.
     """
 
     seed: int
@@ -50,6 +51,7 @@ class State:
     findings: dict[str, Any] = field(default_factory=dict)
     bounds_due: bool = False
     log: list[dict[str, float]] = field(default_factory=list)
+    given: int = 0
 
     @staticmethod
     def from_dict(fields: dict[str, Any]) -> "State":
@@ -67,18 +69,18 @@ def resume(journal: Journal, ledger: Ledger, options: Options) -> tuple[State, t
     # Unless `sample` began the store, its seed is the study's.
     seed = options.seed if with_samples else journal.store.manifest()[1]["seed"]
     state = State.from_dict(stored) if stored else State(seed, options.key, with_samples)
-    batches = journal.batches(state.with_samples)
+    batches = journal.batches(state.with_samples) if ledger.is_live else ledger.batches
     if state.seed != options.seed and (stored or batches):
         raise StoreMismatch(f"The study in {journal.store.path} was made with seed={state.seed}, not {options.seed}.")
-    if not any(batch.ran.any() for batch in batches):
+    if ledger.is_live and not any(batch.ran.any() for batch in batches):
         # Nothing but failures shows a fault of the set-up, which the user may have mended since.
         journal.drop_runs()
         journal.store.amend({} if with_samples else {"seed": options.seed})
         return State(options.seed, options.key, False), None
-    ledger.restore(batches)
-    ledger.findings, own = state.findings, [batch for batch in batches if batch.round >= 0]
+    ledger.restore(batches if ledger.is_live else [])
+    ledger.findings, own = state.findings, [one for one in ledger.batches if one.round >= 0 and one.purpose != "given"]
     # The record of the cost may be lost too.
-    ledger.charge(Counts(values=max(0, sum(len(batch.x) for batch in own) - ledger.counts.values)))
+    ledger.charge(Counts(values=max(0, ledger.asked - ledger.counts.values)))
     if not stored and any(batch.purpose != "first" for batch in own):
         warn(f"The state of the study in {journal.store.path} is damaged or missing, so it is rebuilt from the runs.")
         plain = sum(len(batch.x) for batch in own if batch.purpose == "plain")

@@ -23,7 +23,7 @@ from coupledrom.training.cross_validation import cross_validate
 from coupledrom.training.selection import Effort
 from coupledrom.training.trainings import Trainings
 
-FEWEST_RUNS = 12
+FEWEST_RUNS = 10
 
 
 def learn_from(given: Samples, options: Options, trainings: Trainings, log: StudyLog) -> Study:

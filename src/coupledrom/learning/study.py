@@ -75,7 +75,7 @@ class Study:
         counts: The same, as values and products.
         met: Whether the 95% limit on the error is within `tol`. False if there was none.
         stopped: Why it ended: "tol", "budget", "stalled", "noise", "time", "interrupted", "outage", or "stored" for
-            stored runs.
+            stored runs. That of a `Learner` is "waiting" until then.
         message: That, and what more would cost, in a few sentences.
         rounds: The error against the cost.
         tol: The one that was asked for, or None.

@@ -83,6 +83,10 @@ class TorchModel(Model):
         self._caller.connect(x)
         return self._caller.limit
 
+    def connect_by_running(self, x: Tensor) -> tuple[int, Tensor] | None:
+        y = self._caller.connect_by_running(x)
+        return None if y is None else (self._caller.limit or 1, y)
+
     def values(self, x: Tensor) -> Tensor:
         with no_grad():
             return self(x).detach()

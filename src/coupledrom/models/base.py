@@ -179,6 +179,18 @@ class Model(ABC):
         """
         return 1
 
+    def connect_by_running(self, x: Tensor) -> tuple[int, Tensor] | None:
+        """As `connect`, from runs that are wanted anyway. It also gives the outputs of the first few of `x`.
+
+        None leaves it to `connect`.
+        """
+        return None
+
+    @property
+    def workers(self) -> int:
+        """The runs that it makes side by side."""
+        return 1
+
     @abstractmethod
     def values(self, x: Tensor) -> Tensor:
         """G(x) in float64, (n, *output shape). A row that failed holds NaN."""

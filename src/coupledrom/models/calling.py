@@ -1,6 +1,7 @@
 """Calling a user's torch function safely: in the dtype and batching it expects, on copies, in eval mode."""
 
 import copy
+import itertools
 import math
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -17,7 +18,7 @@ from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.models.contents import holds_tensor, modules_in, uses_jax
 from coupledrom.models.failures import FailedRun, fail_run, is_fatal, lacks_memory, raising
-from coupledrom.models.meter import charge
+from coupledrom.models.meter import Meter, charge, metered
 from coupledrom.models.packing import Packing
 from coupledrom.models.selection import Selection
 
@@ -94,6 +95,45 @@ class Caller:
         remedy = f" {JAX_REMEDY}" * uses_jax(self.function)
         raise Uncallable(f"{failure}{remedy}", self._ran) from failure.__cause__
 
+    def connect_by_running(self, x: Tensor) -> Tensor | None:
+        """The values at the first few of `x`, by the first way of calling that works, or None if none does.
+
+        Unlike `connect`, it repeats a run only if the result looks like that of a function for one input.
+        """
+        if any(not isinstance(label, str) for part in self.parts or () for label in part.labels):
+            return None  # Only a comparison shows whether it takes such labels or their indices.
+        axes = {size for part in self.parts for size in part.shape[:1]} if self.parts else {x.shape[1]}
+        styles = ("batch", "loop") if self.batched is None else ("batch",) if self.batched else ("loop",)
+        known = self.packing.parts
+        for self.dtype, self.style in itertools.product((torch.float64, torch.float32), styles):
+            self.limit, self.packing.parts = SHARED_STEP_BATCH if self.style == "batch" else 1, known
+            rows = x[: min(self.limit, max(1, len(x) - (len(x) in axes)))]
+            if (y := self._tried(rows, self.style)) is None:
+                continue
+            shapes = [part.shape for part in self.packing.parts] if self.packing.parts else [y.shape[1:]]
+            # A function for one input may work along the batch in place of that axis, as a cumulative sum would.
+            if self.style == "batch" and not self.batched and any(axes.intersection(one) - {1} for one in shapes):
+                alone = self._tried(rows[-1:], "rows")
+                if alone is None or _gap(y, torch.cat([y[:-1], alone])) > SOLVER_TOLERANCE:
+                    continue
+            return y
+        self.style, self.packing.parts = None, known
+        return None
+
+    def _tried(self, x: Tensor, style: str) -> Tensor | None:
+        """The values under `style`, or None if that fails. A call that raised an error has made no run."""
+        self._output_shape = None
+        try:
+            with torch.no_grad(), raising(), metered(Meter()), _undone_on_failure(self.modules):
+                y = self._run(x, style)
+        except Exception as error:
+            if is_fatal(error) and not isinstance(error, Misfit):
+                raise
+            charge(Counts(values=int(isinstance(error, ShapeError))))
+            return None
+        charge(Counts(values=len(x)))
+        return y
+
     def __call__(self, x: Tensor) -> Tensor:
         """The function's values in float64. A row that failed holds NaN."""
         try:
@@ -142,7 +182,7 @@ class Caller:
             else:
                 y = torch.cat(self._one_by_one(given[:, None], alone=False))
         if y.ndim == 0 or len(y) != len(x):
-            raise ValueError(f"The model returned shape {tuple(y.shape)} for {len(x)} inputs, not a row each.")
+            raise ShapeError(f"The model returned shape {tuple(y.shape)} for {len(x)} inputs, not a row each.")
         y = y[:, None] if y.ndim == 1 else y
         y = y if self.selection is None else self.selection.of(y)
         self.output_dtype, self._output_shape = y.dtype, tuple(y.shape[1:])
@@ -301,6 +341,10 @@ class _Indices(Tensor):
 
     def __hash__(self) -> int:
         raise TypeError("a batch of a Choice holds indices, which are no keys of a dict")
+
+
+class ShapeError(ValueError):
+    """A function ran, but not on a batch."""
 
 
 class _Unsuitable(Exception):

@@ -10,7 +10,7 @@ energy, and is put down to the outputs that the model gets wrong. With a probe f
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -42,12 +42,14 @@ class FittedModel:
         axes: (d, p). They give each physical input at a deviation of 1, so that each can have a length of its own.
         slope_axes: The same without the discrete inputs, by which the model has no derivative.
         basis: Orthonormal, (m, q).
+        prior: The one that gives z.
     """
 
     axes: Tensor
     slope_axes: Tensor
     basis: Tensor
     mixture: Mixture
+    prior: Prior
 
     @staticmethod
     def of(operator: JacobianOperator, *, quick: bool = False, goal_only: bool = False) -> "FittedModel":
@@ -64,6 +66,7 @@ class FittedModel:
             axes * ~operator.prior.discrete[:, None],
             basis,
             Mixture.fit(inputs, targets, operator.seed, quick=quick),
+            operator.prior,
         )
 
     @property
@@ -78,13 +81,25 @@ class FittedModel:
         variances = torch.linalg.svdvals(self.mixture.targets).square()
         return 1 + int((sums_after(variances) > self.error**2 * variances.sum()).sum())
 
+    def inputs_at(self, x: Tensor) -> Tensor:
+        """Those of the `mixture`, at a batch of physical ones."""
+        return self.prior.whiten(x.flatten(1)) @ self.axes
+
+    def variances(self, x: Tensor) -> Tensor:
+        """The squared errors that it expects at a batch of physical inputs, up to a factor."""
+        return self.mixture.variances(self.inputs_at(x))
+
+    def given(self, x: Tensor) -> "FittedModel":
+        """The same with runs at `x` in the place of its own. It serves only for its variances."""
+        return replace(self, mixture=self.mixture.given(self.inputs_at(x)))
+
     def operator_like(self, operator: JacobianOperator, *rows: Tensor) -> "EstimatedOperator":
         """`operator` with this model's derivatives, at as many of each set of `rows` as are worth it."""
         room, chosen = block_size(self.axes.shape[1] * self.basis.shape[1], RESIDENT // 4, least=16), []
         for part in rows:
             probed = torch.isin(part, operator.probed_rows)
             chosen.append(first := evenly_spaced(part[probed], room))
-            if 2 * probed.sum() < len(part):
+            if probed.sum() < max(2, len(part) / 2):
                 chosen.append(evenly_spaced(part[~probed], max(0, min(room, MOST_JACOBIANS) - len(first))))
         used = torch.cat(chosen).sort().values
         settings = {entry.name: getattr(operator, entry.name) for entry in fields(JacobianOperator)}

@@ -55,12 +55,12 @@ class Store:
             raise ValueError(f"{self.path} is not a sample store: it has no {MANIFEST}.")
         return read_container(self.path / MANIFEST, "store", VERSION)
 
-    def locked(self) -> AbstractContextManager[None]:
-        """Be its only writer."""
+    def locked(self, waits: bool = False) -> AbstractContextManager[None]:
+        """Be its only writer. If it `waits`, another one is no error."""
         is_other = self.path.is_file() or (any(self.path.glob("[!.]*")) and not self.is_begun)
         if is_other:
             raise ValueError(f"{self.path} holds other data than a sample store. Give a new or empty folder.")
-        return only_writer(self.path)
+        return only_writer(self.path, waits)
 
     def begin(self, draws: Tensor, settings: Mapping[str, Any]) -> None:
         """Make the store."""

@@ -101,8 +101,17 @@ class Pool:
     @staticmethod
     def of(surrogate: Surrogate, prior: Prior, most: int, least: int, seed: int) -> "Pool":
         """As many as fit in memory, between these limits."""
-        most = surrogate.free_draws(most, 4 * least)
-        x = prior.draws(block_size(max(prior.dim, len(surrogate.basis)), RESIDENT // 2, least=least, most=most), seed)
+        return Pool.at(surrogate, Pool.draws(surrogate, prior, most, least, seed))
+
+    @staticmethod
+    def draws(surrogate: Surrogate | None, prior: Prior, most: int, least: int, seed: int) -> Tensor:
+        """Their inputs alone."""
+        most, m = (surrogate.free_draws(most, 4 * least), len(surrogate.basis)) if surrogate else (most, 0)
+        return prior.draws(block_size(max(prior.dim, m), RESIDENT // 2, least=least, most=most), seed)
+
+    @staticmethod
+    def at(surrogate: Surrogate, x: Tensor) -> "Pool":
+        """That of the draws `x`."""
         model = surrogate.for_evaluation(x.device)
         signs, failing = model.uncertainty_signs(x), model.failure_chance(x)
         likely = signs if failing is None else signs[failing <= failing.quantile(0.1).clamp(min=0.5)]

@@ -59,7 +59,10 @@ class Selection:
         standings: The models so far.
         trained_long: Whether the main training was a long one.
         short_of_time: Whether anything was cut short or left out for lack of time.
+        clear_win: If set, a network wins only with an error below this share of that of a model that is solved for.
     """
+
+    clear_win: float | None = None
 
     def __init__(
         self, trainings: Trainings, data: SurrogateData, families: Sequence[Family], start: Surrogate | None = None
@@ -82,7 +85,9 @@ class Selection:
 
     def conclude(self) -> Fitted:
         """The best so far. If it is of another kind, its report is told what the network between the bases reached."""
-        winner = winner_of(self._leader or _best(self.standings, solved=False), _best(self.standings, solved=True))
+        winner = winner_of(
+            self._leader or _best(self.standings, solved=False), _best(self.standings, solved=True), self.clear_win
+        )
         network = _best([one for one in self.standings if one.family.is_low_rank], solved=False)
         if network and (winner.family.is_solved or not winner.family.is_low_rank):
             reached = network.report.judged[0]
@@ -208,10 +213,12 @@ def _best(models: list[Fitted], *, solved: bool) -> Fitted | None:
     return min((one for one in models if one.family.is_solved == solved), key=lambda one: one.error, default=None)
 
 
-def winner_of(trained: Fitted | None, solved: Fitted | None) -> Fitted:
+def winner_of(trained: Fitted | None, solved: Fitted | None, clear_win: float | None = None) -> Fitted:
     """The better of the two. A network has had many looks at the validation rows, so a small lead may be luck."""
     if trained is None or solved is None:
         return next(filter(None, (trained, solved)))
+    if clear_win is not None:
+        return trained if trained.error < clear_win * solved.error else solved
     penalised = trained.squares * trained.family.penalty**2
     clear = trained.error < CLEAR_WIN * solved.error or clearly_lower(penalised, solved.squares, 1)
     return trained if clear else solved

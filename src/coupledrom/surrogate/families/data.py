@@ -130,6 +130,11 @@ class TrainingData:
         return len(self.training_rows) < len(self.samples)
 
     @property
+    def has_outgrown_its_bases(self) -> bool:
+        """Whether it trains on rows that were held out of the reduction, and so of the `tuning`."""
+        return not self.holds_out and len(self.reduction.holdout) > 0
+
+    @property
     def has_goal(self) -> bool:
         """Whether only a part of the map is asked for, which is what the bases give."""
         return bool(self.reduction.input_goal or self.reduction.output_goal)

@@ -121,7 +121,7 @@ class ValueKernel(Family):
             old_features, old_targets = _remembered(start, surrogate, data)
             features, targets = torch.cat([features, old_features]), torch.cat([targets, old_targets])
 
-        model = data.tuning.get(self.name) if start is None and data.holds_out else None
+        model = data.tuning.get(self.name) if start is None and not data.has_outgrown_its_bases else None
         to_inputs = torch.where(scale > 0, 1 / scale, 0.0)[:, None] * (reduction.U.T @ axes_for(data))
         # Where each output may have kernels of its own, they are fitted to those outputs and not to their mixtures.
         to_targets = V.T @ model.basis if model else V.T if len(V) <= FEW_OUTPUTS else identity(reduction.s, V)
