@@ -4,7 +4,10 @@ import errno
 import hashlib
 import json
 import os
+import shutil
+import tempfile
 import uuid
+import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -40,6 +43,13 @@ def only_writer(folder: Path, waits: bool = False) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def scratch_folder(owner: object) -> Path:
+    """A temporary folder that lasts as long as its `owner`."""
+    path = tempfile.mkdtemp(prefix="coupledrom-")
+    weakref.finalize(owner, shutil.rmtree, path, ignore_errors=True)
+    return Path(path)
 
 
 @contextmanager

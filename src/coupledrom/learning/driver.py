@@ -18,6 +18,7 @@ from coupledrom._pace import Pace, paced
 from coupledrom._parts import Parts
 from coupledrom._warnings import collected
 from coupledrom.io.folder import STORE
+from coupledrom.learning.fidelity import LowFidelity
 from coupledrom.learning.journal import Journal
 from coupledrom.learning.ledger import Ledger
 from coupledrom.learning.log import StudyLog
@@ -52,6 +53,8 @@ def learn(
     seed: int = 0,
     *,
     batch: int | None = None,
+    low_fidelity: Problem | Samples | None = None,
+    low_fidelity_cost: float | None = None,
     product_cost: float | None = None,
     store: PathLike | None = None,
     executor: Executor | None = None,
@@ -82,6 +85,8 @@ def learn(
             no run is spared for an audit, and every one is trained on.
         seed: Of every random choice.
         batch: The runs go out in full waves of this size, audits included. By default, the number of workers.
+        low_fidelity: A cheaper model of the same inputs, live or stored. It may be biased, or on other meshes.
+        low_fidelity_cost: The share of a dear run that a run of a live one costs. The budget covers both.
         product_cost: The runs that one VJP costs. By default 2, or 0.05 for a solver that reuses its factorisation.
         store: A folder that keeps each run and round as it finishes. The same call resumes from it, and one with a
             lower `tol` or a higher `budget` goes on. By default, one inside `out`.
@@ -104,7 +109,9 @@ def learn(
         progress: Whether to show each round and the outcome.
     """
     if isinstance(problem, Samples):
-        if any(one is not None for one in (budget, batch, product_cost, store, executor)):
+        if any(one is not None for one in (batch, product_cost, store, executor)) or (
+            budget is not None and not isinstance(low_fidelity, Problem)
+        ):
             raise ValueError(
                 "From Samples, learn makes no run, so it takes no budget, batch, product_cost, store or executor."
             )
@@ -117,6 +124,7 @@ def learn(
         product_cost = problem.simulator.product_cost if product_cost is None else as_product_cost(product_cost)
 
     options = Options(tol, seed, output_norm, output_transform, network, steps, r, s, method, output_goal, start)  # type: ignore[arg-type]
+    options = replace(options, low_fidelity=cheap_model(low_fidelity, low_fidelity_cost, problem))
     setting = Setting(problem, options, out, max_time, trainer_options)
     options, folder, log, clock = setting.options, setting.folder, setting.log, setting.clock
     if options.start is not None and options.start.output_parts is not None:
@@ -134,7 +142,7 @@ def learn(
         if isinstance(problem, Samples):
             if folder:
                 require_room(folder, resumed=False)
-            study, cause = learn_from(problem, options, setting.trainings, log), ""
+            study, cause = learn_from(problem, options, setting.trainings, log, budget), ""
         else:
             assert budget is not None and product_cost is not None
             path = store if store is not None else folder / STORE if folder else None
@@ -158,6 +166,13 @@ def learn(
     if progress:
         print(closing_words(study))
     return study
+
+
+def cheap_model(source: Problem | Samples | None, price: float | None, dear: Problem | Samples) -> LowFidelity | None:
+    """That of the arguments `low_fidelity` and `low_fidelity_cost`."""
+    if source is None and price is not None:
+        raise ValueError("low_fidelity_cost is given without low_fidelity.")
+    return None if source is None else LowFidelity(source, price, dear, learn)
 
 
 def _run(loop: Loop, simulator: Simulator, clock: Clock) -> Study:

@@ -1,7 +1,6 @@
 """`Learner`: the study that `learn` drives, for runs that are made elsewhere. Each call starts from the store."""
 
 import contextlib
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +10,12 @@ import torch
 from torch import nn
 
 from coupledrom._arrays import ArrayLike, ordinary_mode
-from coupledrom._files import PathLike
+from coupledrom._files import PathLike, scratch_folder
 from coupledrom._pace import Pace, paced
 from coupledrom._warnings import collected
 from coupledrom.io.folder import STORE
 from coupledrom.learning.asked import Asked, Runs
+from coupledrom.learning.driver import cheap_model
 from coupledrom.learning.journal import Journal
 from coupledrom.learning.ledger import Ledger
 from coupledrom.learning.options import Options
@@ -30,7 +30,7 @@ from coupledrom.models.base import PRODUCT_COST
 from coupledrom.priors import Prior
 from coupledrom.reduction import GoalLike
 from coupledrom.reduction.norm import NormLike
-from coupledrom.sampling import Problem
+from coupledrom.sampling import Problem, Samples
 from coupledrom.sampling.consistency import gradients_fit_values
 from coupledrom.sampling.store import Store, StoreMismatch
 from coupledrom.sampling.transform import TransformLike
@@ -47,6 +47,7 @@ class Learner:
         prior: The distribution of the inputs. Or a `Problem`, of which all but the model is used.
         store: The folder of the study. By default one inside `out`, or else a temporary one.
         batch: The runs of each wave. By default, a wave has as many as the study can use next.
+        low_fidelity: A live one is run in this process, during `ask`.
         max_time: The seconds of training for each call.
     """
 
@@ -60,6 +61,8 @@ class Learner:
         tol: float | None = None,
         seed: int = 0,
         out: PathLike | None = None,
+        low_fidelity: Problem | Samples | None = None,
+        low_fidelity_cost: float | None = None,
         output_names: Sequence[str] | None = None,
         input_mesh: Meshes | None = None,
         output_mesh: Meshes | None = None,
@@ -86,12 +89,12 @@ class Learner:
         problem = self._problem()
         self._budget, waves = checked_budget(budget, tol, batch, 1, prior)
         options = Options(tol, seed, output_norm, output_transform, network, steps, r, s, method, output_goal, start)  # type: ignore[arg-type]
+        options = replace(options, low_fidelity=cheap_model(low_fidelity, low_fidelity_cost, problem))
         self._waves, self._settings = waves or Waves(), (options, out, max_time, trainer_options)
         setting = Setting(problem, *self._settings)
         self._start, self._seed = setting.options.start, setting.options.seed
         if store is None and setting.folder is None:
-            self._temporary = tempfile.TemporaryDirectory(prefix="coupledrom-")
-            store = self._temporary.name
+            store = scratch_folder(self)
         self._path = Path(store) if store is not None else Path(str(out)) / STORE
         if setting.folder:
             require_room(setting.folder, resumed=Journal.has_study(self._path))

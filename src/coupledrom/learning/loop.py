@@ -9,12 +9,12 @@ from coupledrom.learning import messages, planning
 from coupledrom.learning.coordinates import Coordinates
 from coupledrom.learning.ledger import Asking, Ledger
 from coupledrom.learning.log import StudyLog
-from coupledrom.learning.modelling import Bases, closing_metrics, record_of
+from coupledrom.learning.modelling import Bases, closing_metrics, record_of, state_what_each_gave
 from coupledrom.learning.options import Options
 from coupledrom.learning.planning import CHEAP, FIRST_RUNS, LEAST_ROUND, Goals, Plan
 from coupledrom.learning.repeats import first_runs, measure_noise
 from coupledrom.learning.rounds import FEWEST_ROWS, LiveRound, TooFewRuns, judged_squares, measure_bounds, plain_draws
-from coupledrom.learning.runs import AIMED, Batch, Wave, key_of, mask_of
+from coupledrom.learning.runs import AIMED, Batch, Wave, mask_of, rows_of
 from coupledrom.learning.sequential import SequentialRound
 from coupledrom.learning.state import State, resume
 from coupledrom.learning.study import FIRST_SLOPE, Round, Study
@@ -40,6 +40,9 @@ class Loop:
         fresh = State(options.seed, options.key, False), None
         self._state, self._best = resume(journal, ledger, options) if journal else fresh
         self._round: LiveRound | None = None
+        if (low := options.low_fidelity) is not None and journal is not None:
+            low.resume(journal, options.own_network)
+            ledger.cheap_cost = low.cost
         self._predicted = (
             journal.kept(self._state.best, "predicted") if journal and self._state.best is not None else None
         )
@@ -87,8 +90,7 @@ class Loop:
             held = samples[audit if audit.any() else reduction.holdout]
             shown = held, surrogate.values(held.x).detach()
         else:
-            rows = {key_of(x): row for row, x in enumerate(samples.x)}
-            shown = samples[[rows[key_of(x)] for x in self._predicted["x"]]], self._predicted["y"]
+            shown = samples[rows_of(self._predicted["x"], samples)], self._predicted["y"]
         outcome = stopped == "tol", stopped, message, tuple(state.rounds), self._goals.tol, tuple(state.notes)
         reduction = replace(reduction, counts=ledger.counts)
         return Study(surrogate, reduction, samples, ledger.cost, ledger.counts, *outcome, shown)
@@ -96,7 +98,12 @@ class Loop:
     @property
     def _goals(self) -> Goals:
         ledger = self._ledger
-        return Goals(self._options.tol, ledger.budget, ledger.waves, max(0, ledger.counts.values - ledger.asked))
+        return Goals(
+            self._options.tol,
+            ledger.budget,
+            ledger.waves,
+            max(0, ledger.counts.values - ledger.asked) + math.ceil(ledger.cheap_cost),
+        )
 
     def _play_rounds(self) -> Asking[None]:
         ledger, attempts = self._ledger, 0
@@ -147,6 +154,7 @@ class Loop:
 
     def _play(self) -> Asking[None]:
         state, ledger = self._state, self._ledger
+        self._serve_low_fidelity()
         if not state.under_way:
             if self._goals.is_sequential:
                 state.plan = yield from self._sequential_plan()
@@ -165,6 +173,7 @@ class Loop:
         self._round = playing
         winner, gain = yield from playing.play()
         assert playing.bases is not None and playing.selection is not None
+        state_what_each_gave(winner, playing.bases, playing.selection, self._options)
         bases, record = playing.bases, self._record(winner, playing.bases, playing.selection, gain)
         if ledger.journal is not None:
             bases.reduction.save(ledger.journal.path_of("reduction", state.index))
@@ -186,6 +195,21 @@ class Loop:
         self._save()
         self._on_round(self.study)
         yield from self._measure_noise_if_slow()
+
+    def _serve_low_fidelity(self) -> None:
+        """Give the study of a cheap model its share of the budget, before a round is planned."""
+        low, state, ledger = self._options.low_fidelity, self._state, self._ledger
+        if low is not None and (
+            low.surrogate is None or (state.rounds and not state.under_way and ledger.cost <= state.rounds[-1].cost + 1)
+        ):
+            runs = (
+                low.next_runs(state.rounds, ledger.cost, ledger.budget)
+                if low.surrogate
+                else low.first_runs(ledger.budget)
+            )
+            self._options.grow_cheap_study(runs, self._trainings)
+            ledger.cheap_cost = low.cost
+            ledger.on_cost(ledger.cost)
 
     def _first_runs(self) -> Asking[None]:
         """A few values, which show the shape and the scale of the outputs before anything is planned."""

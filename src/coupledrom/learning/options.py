@@ -14,6 +14,7 @@ from coupledrom._files import digest
 from coupledrom._parts import level_count
 from coupledrom._random import derived_seed
 from coupledrom.learning.coordinates import Coordinates
+from coupledrom.learning.fidelity import LowFidelity
 from coupledrom.models.contents import fingerprint
 from coupledrom.reduction import GoalLike
 from coupledrom.reduction.driver import METHODS, checked_ranks
@@ -21,12 +22,14 @@ from coupledrom.reduction.norm import NormLike
 from coupledrom.sampling import Problem, Samples
 from coupledrom.sampling.transform import TransformLike
 from coupledrom.surrogate import FieldNetwork, Surrogate
+from coupledrom.surrogate.corrected import CorrectedSurrogate
 from coupledrom.surrogate.families import named
 from coupledrom.surrogate.families.contract import Family
 from coupledrom.surrogate.families.data import TrainingData
 from coupledrom.surrogate.families.own import require_shape
 from coupledrom.surrogate.model import MovedSurrogate
 from coupledrom.surrogate.statements import require_same_order
+from coupledrom.training.trainings import Trainings
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,7 @@ class Options:
     output_goal: GoalLike | None
     start: Surrogate | None
     failure_marker: float | list[float] | None = None
+    low_fidelity: LowFidelity | None = None
 
     def checked(self, source: Problem | Samples) -> "Options":
         """The same as plain values, once all is known to be right that can be without a run."""
@@ -53,6 +57,8 @@ class Options:
         if start is not None:
             if not isinstance(start, Surrogate) or isinstance(start, MovedSurrogate):
                 raise ValueError("start must be a surrogate or its file, and not one from on(...).")
+            if self.low_fidelity is not None or isinstance(start, CorrectedSurrogate):
+                raise ValueError("start does not go with two fidelities. To go on with those, use the study's store.")
             if math.prod(start.input_shape) != prior.dim:
                 raise ValueError(f"start takes inputs of shape {start.input_shape}, but there are {prior.dim} inputs.")
             require_same_order(start, getattr(source, "input_names", prior.names), source.output_names, "the new runs")
@@ -85,6 +91,7 @@ class Options:
         later = self.r, self.s, None if self.method == "auto" else self.method, self.output_goal, self._start_digest
         later_part: list[Any] = [later] * any(one is not None for one in later)
         later_part += [[self.failure_marker]] * (self.failure_marker is not None)
+        later_part += [] if self.low_fidelity is None else [{"low": self.low_fidelity.key}]
         network = self.network if isinstance(self.network, str) else repr(self.network)
         return fingerprint((self.output_norm, repr(self.output_transform), network, *later_part))
 
@@ -97,6 +104,21 @@ class Options:
     def own_network(self) -> nn.Module | None:
         """The user's own module, whose class a stored surrogate may need."""
         return getattr(self._allowed[-1], "module", None)
+
+    def grow_cheap_study(self, runs: float, trainings: Trainings) -> None:
+        """Bring that of the `low_fidelity` to so many `runs`. It gets the options that cannot depend on a mesh."""
+        assert self.low_fidelity is not None
+        given: dict[str, Any] = {"output_norm": self.output_norm, "output_transform": self.output_transform}
+        given = {name: one for name, one in given.items() if isinstance(one, str)}
+        given |= {"r": self.r, "s": self.s} if self.own_network is not None else {}
+        left = trainings.seconds_left()
+        given |= {
+            "max_time": max(left / 2, 1e-3) if math.isfinite(left) else None,
+            "trainer_options": trainings.hardware,
+        }
+        self.low_fidelity.grow_to(
+            runs, seed=derived_seed(self.seed, "cheap"), network=self.network, steps=self.steps, **given
+        )
 
     def require_outputs_fit(self, samples: Samples) -> None:
         """Refuse what does not suit the outputs, as soon as some are known."""

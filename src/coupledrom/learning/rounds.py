@@ -13,7 +13,7 @@ from coupledrom.learning.coordinates import Coordinates
 from coupledrom.learning.design import even_draws
 from coupledrom.learning.ledger import Asking, Ledger
 from coupledrom.learning.log import StudyLog
-from coupledrom.learning.modelling import Bases, find_bases, selection_on
+from coupledrom.learning.modelling import Underway, find_bases, selection_on
 from coupledrom.learning.options import Options
 from coupledrom.learning.planning import AUDIT_RUNS, AUDIT_STAGES, HEADROOM, LEAST_ROUND, Plan
 from coupledrom.learning.runs import AIMED, Batch, Order, mask_of, samples_of
@@ -24,7 +24,7 @@ from coupledrom.sampling.faults import succeeded
 from coupledrom.sampling.probes import dealt
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.auditing import FEWEST_RUNS, POOL, Pool, aimed_rows, audited
-from coupledrom.training.selection import Effort, Selection
+from coupledrom.training.selection import Effort
 from coupledrom.training.trainings import Fitted, Trainings
 
 # The fewest runs to train on, and to validate on.
@@ -64,13 +64,11 @@ def measure_bounds(
 
 
 @dataclass(eq=False)
-class LiveRound:
+class LiveRound(Underway):
     """Round `index` of a study. Every draw depends on the seed and the plan alone, so a repeat finds its runs made.
 
     Attributes:
         best: The best surrogate so far, which aims the new runs.
-        bases: Set once they are found, as `selection` is once it has begun.
-        predicted: Without an audit, the x of some runs and the y that was predicted for them before they were learnt.
     """
 
     index: int
@@ -80,9 +78,6 @@ class LiveRound:
     trainings: Trainings
     log: StudyLog
     best: Surrogate | None
-    bases: Bases | None = None
-    selection: Selection | None = None
-    predicted: dict[str, Tensor] | None = None
 
     def play(self) -> Asking[tuple[Fitted, float | None]]:
         """Returns the winner, with its audited surrogate, and the error of `best` over its own on that audit."""

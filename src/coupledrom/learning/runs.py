@@ -120,6 +120,12 @@ def key_of(x: Tensor) -> bytes:
     return x.cpu().numpy().tobytes()
 
 
+def rows_of(x: Tensor, samples: Samples) -> list[int]:
+    """Where each of the inputs `x` is among `samples`."""
+    rows = {key_of(one): row for row, one in enumerate(samples.x)}
+    return [rows[key_of(one)] for one in x]
+
+
 def mask_of(batches: Sequence[Batch], *purposes: str, round: int | None = None) -> Tensor:
     """Which of the samples of `batches` were made for one of the `purposes`, in one round or in any."""
     wanted = ((batch, batch.purpose in purposes and round in (None, batch.round)) for batch in batches)

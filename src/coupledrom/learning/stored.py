@@ -1,6 +1,7 @@
 """A study of stored runs, which is one round that spends none."""
 
 import contextlib
+import copy
 from dataclasses import replace
 
 import torch
@@ -10,10 +11,19 @@ from coupledrom._pace import pace
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.learning import messages
+from coupledrom.learning.all_runs import AllRuns, as_draws
 from coupledrom.learning.log import StudyLog
-from coupledrom.learning.modelling import closing_metrics, find_bases, record_of, selection_on
+from coupledrom.learning.modelling import (
+    Underway,
+    closing_metrics,
+    find_bases,
+    record_of,
+    selection_on,
+    state_what_each_gave,
+)
 from coupledrom.learning.options import Options
-from coupledrom.learning.planning import HEADROOM, Goals
+from coupledrom.learning.planning import AUDITED_BUDGET, HEADROOM, Goals
+from coupledrom.learning.runs import rows_of
 from coupledrom.learning.study import FIRST_SLOPE, Study
 from coupledrom.reduction.split import held_out_rows
 from coupledrom.sampling import Samples
@@ -23,28 +33,47 @@ from coupledrom.training.cross_validation import cross_validate
 from coupledrom.training.selection import Effort
 from coupledrom.training.trainings import Trainings
 
-FEWEST_RUNS = 10
+# Alone, and beside a cheap model.
+FEWEST_RUNS = (10, 3)
 
 
-def learn_from(given: Samples, options: Options, trainings: Trainings, log: StudyLog) -> Study:
-    """The best that the runs allow."""
+def learn_from(given: Samples, options: Options, trainings: Trainings, log: StudyLog, budget: float | None) -> Study:
+    """The best that the runs allow. The `budget` is for a cheap model."""
     samples = given.held if given.problem is None else given.without_model()
-    if (distinct := len(samples.first_occurrences.unique())) < FEWEST_RUNS:
-        raise ValueError(f"learn needs at least {FEWEST_RUNS} distinct runs, but there are {distinct}.")
+    distinct, low = len(samples.first_occurrences.unique()), options.low_fidelity
+    is_few = low is not None and len(samples.first_in_group.unique()) == samples.total < AUDITED_BUDGET
+    if distinct < (fewest := FEWEST_RUNS[is_few]):
+        raise ValueError(f"learn needs at least {fewest} distinct runs, but there are {distinct}.")
     options.require_outputs_fit(samples)
-    bases = find_bases(samples, _held(samples, options), options)
-    log.describe(bases.reduction, 0.0)
-    selection, stopped = selection_on(samples, bases, options, trainings), "interrupted"
+    if low is not None:
+        options.grow_cheap_study(low.runs_within(budget), trainings)
+        if samples.prior.is_fitted and low.prior.shape == samples.prior.shape:
+            # The cheap runs show the prior far better than the dear ones do.
+            samples = copy.copy(samples)
+            samples.prior = low.prior
+    work, effort = Underway(), Effort(options.steps, enough=(options.tol or 0.0) / HEADROOM**2)
     winner = surrogate = None
     with contextlib.suppress(KeyboardInterrupt):
-        winner = selection.run(Effort(options.steps, enough=(options.tol or 0.0) / HEADROOM**2))
-        cross_validate(trainings, selection.data, winner, winner.steps // 2 + 1)
-        surrogate = selection.on_all_rows(winner)
-        stopped = "time" if selection.short_of_time or pace().was_cut else "stored"
-    if not selection.standings:
+        if is_few:
+            winner = AllRuns(as_draws(samples), options, trainings, True).fit(effort, None, log, 0.0, work)
+            surrogate = winner.surrogate
+        else:
+            work.bases = find_bases(samples, _held(samples, options), options)
+            log.describe(work.bases.reduction, 0.0)
+            work.selection = selection_on(samples, work.bases, options, trainings)
+            winner = work.selection.run(effort)
+            cross_validate(trainings, work.selection.data, winner, winner.steps // 2 + 1)
+            surrogate = work.selection.on_all_rows(winner)
+    if (bases := work.bases) is None or (selection := work.selection) is None or not selection.standings:
         raise KeyboardInterrupt
+    stopped = "interrupted" if surrogate is None else "time" if selection.short_of_time or pace().was_cut else "stored"
     winner, held = winner or selection.conclude(), selection.data.held_out
+    if work.predicted is None:
+        shown = held, winner.surrogate.values(held.x).detach()
+    else:
+        shown = samples[rows_of(work.predicted["x"], samples)], work.predicted["y"]
     surrogate = (surrogate or winner.surrogate).for_evaluation(samples.x.device)
+    state_what_each_gave(replace(winner, surrogate=surrogate), bases, selection, options)
 
     # A few dozen runs cannot show that the error has stopped falling.
     slope = max(bases.model.mixture.slope, FIRST_SLOPE) if distinct < 100 else bases.model.mixture.slope
@@ -55,14 +84,25 @@ def learn_from(given: Samples, options: Options, trainings: Trainings, log: Stud
     message = markers_in(samples) or messages.outcome("tol" if met else stopped, [record], goals, 0.0, None)
     messages.advise(surrogate, message, Counts())
     log.add(closing_metrics(winner, bases.reduction))
-    study = Study(surrogate, bases.reduction, given, 0.0, Counts(), met, stopped, message, (record,), options.tol)
-    return replace(study, warnings=tuple(bases.notes), held_out=(held, winner.surrogate.values(held.x).detach()))
+    study = Study(
+        surrogate,
+        bases.reduction,
+        given,
+        low.cost if low else 0.0,
+        Counts(),
+        met,
+        stopped,
+        message,
+        (record,),
+        options.tol,
+    )
+    return replace(study, warnings=tuple(bases.notes), held_out=shown)
 
 
 def _held(samples: Samples, options: Options) -> Tensor:
     """A mask of the rows to validate on. They must be new to the surrogate that the study starts from."""
     unseen = torch.ones(len(samples), dtype=torch.bool) if options.start is None else ~options.start.has_seen(samples)
-    if (count := int((unseen & ~samples.aimed).sum())) < FEWEST_RUNS / 2:
+    if (count := int((unseen & ~samples.aimed).sum())) <= FEWEST_RUNS[0] / 2:
         if options.start is not None:
             warn(f"start has seen all but {count} of these runs, so the stated error is too low. Audit the result.")
         unseen[:] = True

@@ -146,6 +146,7 @@ class Reduction:
     def origin(self) -> str:
         """Which Jacobians chose the bases, and in how many sweeps, as a sentence. It is empty if there was no sweep."""
         sources = {"values": "a fitted model's Jacobians", "fitted": "measured VJPs and a fitted model's Jacobians"}
+        sources["low fidelity"] = "the Jacobians of the cheap model, as corrected by the dear runs"
         source, count = sources.get(self.strategy, "the simulator's Jacobians"), len(self.history)
         return f"The bases took {count} sweep{'s' * (count > 1)} on {source}." * (count > 0)
 
@@ -244,7 +245,9 @@ class Reduction:
         """What training should know of V^T J U on `rows`. It is taken as thriftily as this reduction was."""
         known, differentiated = self.known_products(samples, rows), rows[torch.isin(rows, samples.derivative_rows)]
         is_stored = samples.problem is None and len(differentiated)
-        if self.strategy not in ("probes", "fitted", "values") or (is_stored and self.strategy != "probes"):
+        if self.strategy not in ("probes", "fitted", "values", "low fidelity") or (
+            is_stored and self.strategy != "probes"
+        ):
             return Products(differentiated, self.reduced_jacobians(samples, differentiated))
         new = differentiated[differentiated >= len(self.signature)] if self.was_made_from(samples) else differentiated
         if len(new) == 0 or self.strategy != "probes":

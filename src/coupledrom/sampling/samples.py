@@ -370,6 +370,14 @@ class Samples:
         bare.aimed, bare._probe_labels = self.aimed, self._probe_labels
         return bare
 
+    def with_runs(self, x: Tensor, y: Tensor) -> "Samples":
+        """Other values in the place of these, under the same prior, names and meshes."""
+        other, none = self.without_model(), torch.arange(0)
+        other._assign(x, y, self.prior, Derivatives(len(x), none, x.new_empty(0, 0, 0)), none)
+        other.first_occurrences, other.groups, other.rest, other._probes = torch.arange(len(x)), None, None, ()
+        other.failed, other.failed_inputs = (), None
+        return other
+
     def keep_probes(self, parts: Iterable[Probes | None], labels: Tensor) -> None:
         """Keep physical VJPs that are paid for. `labels` has the number by which they refer to each row."""
         self._probes, self._probe_labels = joined(parts), labels

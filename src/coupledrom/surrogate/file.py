@@ -9,6 +9,7 @@ from coupledrom._files import PathLike, read_container, under_prefix
 from coupledrom._parts import Parts
 from coupledrom.meshes.mesh import unpack_meshes
 from coupledrom.reduction import Bounds
+from coupledrom.surrogate.corrected import CorrectedSurrogate, Correction
 from coupledrom.surrogate.decoded import DecodedSurrogate
 from coupledrom.surrogate.decoder import DecoderPath
 from coupledrom.surrogate.errors import ErrorModel
@@ -35,16 +36,28 @@ def load(path: PathLike, network: nn.Module | None = None) -> Surrogate:
 
 def load_holding(path: PathLike, network: nn.Module | None) -> Surrogate:
     """As `load`, where `network` is used only if the file needs one."""
-    tensors, info = read_container(path, "surrogate", VERSION)
-    return unpack(tensors, info, network if (info.get("operator") or info)["network"]["kind"] == "own" else None)
+    return unpack_holding(*read_container(path, "surrogate", VERSION), network)
+
+
+def unpack_holding(tensors: dict[str, Tensor], info: dict[str, Any], network: nn.Module | None) -> Surrogate:
+    """The same for `unpack`."""
+    inner = (info.get("operator") or {}).get("low", info)
+    return unpack(tensors, info, network if (inner.get("operator") or inner)["network"]["kind"] == "own" else None)
 
 
 def load_without_network(path: PathLike) -> Surrogate:
     """A surrogate's report, names and bases, with an empty network in the place of its own."""
     tensors, info = read_container(path, "surrogate", VERSION)
-    tensors = {name: one for name, one in tensors.items() if not name.startswith(("network.", "operator.network."))}
-    empty = {"network": {"kind": "Sequential", "layers": []}}
-    return unpack(tensors, info | empty | {"operator": info.get("operator") and info["operator"] | empty})
+    networks = ("network.", "operator.network.")
+    return unpack(
+        {name: one for name, one in tensors.items() if not name.removeprefix("low.").startswith(networks)},
+        _emptied(info),
+    )
+
+
+def _emptied(info: dict[str, Any]) -> dict[str, Any]:
+    inner = {name: _emptied(info[name]) for name in ("operator", "low") if info.get(name)}
+    return info | inner | {"network": {"kind": "Sequential", "layers": []}}
 
 
 def unpack(tensors: dict[str, Tensor], info: dict[str, Any], given: nn.Module | None = None) -> Surrogate:
@@ -62,6 +75,10 @@ def unpack(tensors: dict[str, Tensor], info: dict[str, Any], given: nn.Module | 
     bounds = Bounds.from_dict(info["bounds"], tensors.get("log_outputs"))
     if (path := info.get("operator")) is None:
         surrogate = Surrogate(tensors, network_in(info, "network", given), interface, bounds)
+    elif "low" in path:
+        low, state = unpack(under_prefix("low", tensors), path["low"], given), under_prefix("operator", tensors)
+        correction = Correction(low, network_in(path, "operator.network", None), state)
+        surrogate = CorrectedSurrogate(tensors, network_in(info, "network", None), interface, bounds, correction)
     else:
         network = network_in(path, "operator.network", given)
         kinds: Any = (DecoderPath, DecodedSurrogate) if "targets" in path else (FieldPath, FieldSurrogate)

@@ -79,6 +79,8 @@ class FitReport:
         comparison: The same in a sentence, with the winner's name and validation error.
         caveats: What the error does not cover, such as inputs at which the simulator fails, in a sentence or two each.
         part_errors: The error of each named part of the output, over its own deviation.
+        fidelities: With a cheap model: "cheap_runs", their "cheap_cost", and "dear_runs". Also "cheap_error",
+            "dear_error" and "both_error", at dear runs that were left out, as far as they can be had.
     """
 
     error: float
@@ -105,6 +107,7 @@ class FitReport:
     comparison: str = field(default="", repr=False)
     caveats: tuple[str, ...] = field(default=(), repr=False)
     part_errors: dict[str, float] = field(default_factory=dict)
+    fidelities: dict[str, float] = field(default_factory=dict, repr=False)
 
     @property
     def judged(self) -> tuple[float, float]:
