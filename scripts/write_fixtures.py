@@ -73,6 +73,21 @@ def write_decoders(folder):
     save_file(expected, folder / "decoders_expected.safetensors")
 
 
+def write_asked(folder):
+    """A study with two fidelities, with one wave learnt, and of the next a run told, one skipped and four pending."""
+    problem = fixture_problem()
+    x = problem.prior.sample(10, 1)
+    cheap = cr.Samples(x, 0.9 * problem.values(x), prior=problem.prior)
+    learner = cr.Learner(problem.prior, folder / "asked", 12, 6, low_fidelity=cheap, network="kernel")
+    for told in (6, 1):
+        runs = learner.ask()
+        learner.tell(runs.ids[:told], problem.values(runs.x[:told]))
+    learner.skip(runs.ids[1])
+    learner.study.surrogate.save(folder / "corrected.safetensors")
+    expected = {"cheap.x": x, "cheap.y": cheap.y, "pending": runs.x[2:].clone(), "y": learner.study.surrogate(x)}
+    save_file(expected, folder / "asked_expected.safetensors")
+
+
 def main(folder):
     folder.mkdir(parents=True)
     samples = cr.sample(fixture_problem(), 10, store=folder / "store")
@@ -126,6 +141,7 @@ def main(folder):
     mixed_mesh_surrogate().save(folder / "mixed.safetensors")
     write_parts(folder)
     write_decoders(folder)
+    write_asked(folder)
     save_file(expected, folder / "expected.safetensors")
     for lock in folder.rglob(".lock"):
         lock.unlink()

@@ -104,6 +104,19 @@ def test_a_stored_decoder_predicts_what_it_did(name):
     assert torch.allclose(found, expected[f"{name}.y"], atol=1e-5) and found.std(0).min() > 1e-3
 
 
+def test_a_stored_study_that_waits_for_runs_goes_on_with_its_cheap_model(tmp_path):
+    folder, problem = ROOT / "tests/fixtures/0.3.0", fixture_problem()
+    expected = load_file(folder / "asked_expected.safetensors")
+    assert torch.allclose(cr.load(folder / "corrected.safetensors")(expected["cheap.x"]), expected["y"], atol=1e-5)
+    cheap = cr.Samples(expected["cheap.x"], expected["cheap.y"], prior=problem.prior)
+    store = shutil.copytree(folder / "asked", tmp_path / "store")
+    learner = cr.Learner(problem.prior, store, 12, 6, low_fidelity=cheap, network="kernel", progress=False)
+    runs = learner.ask()
+    assert runs.ids.tolist() == [9, 10, 11, 12] and torch.equal(runs.x, expected["pending"])
+    learner.tell(runs.ids, problem.values(runs.x))
+    assert [(one.n, one.network) for one in learner.study.rounds] == [(6, "corrected"), (11, "corrected")]
+
+
 def test_named_parts_and_fields_open_as_they_were_stored():
     folder = ROOT / "tests/fixtures/0.3.0"
     expected = load_file(folder / "parts_expected.safetensors")

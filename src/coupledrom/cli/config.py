@@ -132,6 +132,8 @@ class LearnConfig:
         start: The file of a surrogate to go on from.
         max_time: The seconds that may go into anything but the simulator.
         trainer_options: Arguments for Lightning's Trainer, or "file.py:name" of a dict of them.
+        low_fidelity: A cheaper model, as for problem.model. Or its own sections problem or data, and perhaps prior.
+        low_fidelity_cost: The share of a dear run that a run of a live one costs.
     """
 
     tol: float | None = None
@@ -145,6 +147,8 @@ class LearnConfig:
     max_time: float | None = None
     trainer_options: dict[str, Any] | str | None = None
     batch: int | None = None
+    low_fidelity: dict[str, Any] | str | None = None
+    low_fidelity_cost: float | None = None
 
 
 @dataclass

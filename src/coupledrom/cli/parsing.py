@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import asdict, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -20,7 +20,7 @@ _PATH_KEYS = {
     "problem": ("model", "input_mesh", "output_mesh"),
     "prior": ("mean", "cov", "std", "low", "high", "file"),
     "data": ("file", "output_file", "gradient_file", "input_mesh", "output_mesh"),
-    "learn": ("start", "trainer_options"),
+    "learn": ("start", "trainer_options", "low_fidelity"),
     "reduce": ("output_norm",),
     "fit": ("network",),
     "sensors": ("noise_std", "goal", "costs", "positions"),
@@ -69,11 +69,30 @@ def parse_config(parser: Parser, arguments: list[str]) -> tuple[Config, Any]:
             options = parser.parse_args(arguments, namespace=parser.parse_object(settings))
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
+    return _config_of(options), options
+
+
+def cheap_config(config: Config) -> Config:
+    """That of `learn.low_fidelity`. It has the prior of `config`, unless it gives its own."""
+    given = config.learn.low_fidelity
+    sections = {"problem": {"model": given}} if isinstance(given, str) else dict(given or {})
+    if others := sorted(set(sections) - {"problem", "data", "prior"}):
+        raise ValueError(f"learn.low_fidelity has the sections problem, data and prior, but not {others[0]!r}.")
+    parser = Parser(prog="coupledrom learn", default_env=False)
+    parser.add_class_arguments(Config)
+    try:
+        own = _config_of(parser.parse_object(sections))
+    except ValueError as error:
+        raise ValueError(f"learn.low_fidelity: {error}") from None
+    return replace(own, seed=config.seed, prior=own.prior if "prior" in sections else config.prior)
+
+
+def _config_of(options: Any) -> Config:
     settings = {entry.name: options[entry.name] for entry in fields(Config)}
     settings = {name: value.as_dict() if hasattr(value, "as_dict") else value for name, value in settings.items()}
     _anchor_paths(settings, Path.cwd())
     sections: dict[str, Any] = {entry.name: entry.type for entry in fields(Config) if is_dataclass(entry.type)}
-    return Config(**settings | {name: kind(**settings[name]) for name, kind in sections.items()}), options
+    return Config(**settings | {name: kind(**settings[name]) for name, kind in sections.items()})
 
 
 def dump_config(config: Config | dict[str, Any]) -> str:
@@ -177,6 +196,8 @@ def _anchor_paths(settings: dict[str, Any], folder: Path) -> None:
     parts = prior.get("parts") if isinstance(prior := settings.get("prior"), dict) else None
     for part in parts.values() if isinstance(parts, dict) else ():
         _anchor_paths({"prior": part}, folder)
+    if isinstance(learn := settings.get("learn"), dict) and isinstance(learn.get("low_fidelity"), dict):
+        _anchor_paths(learn["low_fidelity"], folder)
     problem = settings.get("problem")
     if (
         isinstance(problem, dict)

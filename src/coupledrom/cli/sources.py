@@ -32,8 +32,8 @@ READERS = ("output", "gradient")
 _NUMBERS = ("mean", "cov", "std", "low", "high")
 
 
-def build_problem(config: Config, needs_model: bool = True) -> Problem:
-    """The live simulator of `config`."""
+def build_problem(config: Config, needs_model: bool = True, prior: Prior | None = None) -> Problem:
+    """The live simulator of `config`. `prior` serves if that has none."""
     model, arguments = config.problem.model, config.problem.args
     found: Any
     if model is None and config.problem.command is None and not needs_model:
@@ -64,7 +64,7 @@ def build_problem(config: Config, needs_model: bool = True) -> Problem:
     meshes, names, marker = _meshes(config), config.problem.output_names, config.problem.failure_marker
     if isinstance(found, Problem):
         meshes = {name: mesh or getattr(found, name) for name, mesh in meshes.items()}
-    prior = build_prior(config.prior, meshes["input_mesh"])
+    prior = build_prior(config.prior, meshes["input_mesh"]) or (None if isinstance(found, Problem) else prior)
     if isinstance(found, Problem):
         prior, names = prior or _adjusted(found.prior, config.prior), names or found.output_names
         marker = found.failure_marker if marker is None else marker

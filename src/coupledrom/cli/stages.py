@@ -15,7 +15,8 @@ from coupledrom.analysis.sobol.groups import require_independent
 from coupledrom.cli import analyses, user_code
 from coupledrom.cli.config import Config, Selectors
 from coupledrom.cli.job import Job
-from coupledrom.cli.sources import read_numbers, select
+from coupledrom.cli.parsing import cheap_config
+from coupledrom.cli.sources import build_problem, read_numbers, read_stored, select
 from coupledrom.io.folder import (
     ANALYSIS_FILES,
     FIT_FILES,
@@ -112,6 +113,11 @@ def study_settings(job: Job, source: Problem | Samples) -> dict[str, Any]:
     settings["network"] = _network(job, config.learn.r, config.learn.s)
     if (goal := config.learn.output_goal) is not None:
         settings["output_goal"] = _outputs(source, goal)
+    if config.learn.low_fidelity is not None:
+        cheap = cheap_config(config)
+        settings["low_fidelity"] = (
+            build_problem(cheap, prior=source.prior) if cheap.data.file is None else read_stored(cheap)
+        )
     if config.learn.start is not None and Path(config.learn.start).resolve() == (job.out / SURROGATE).resolve():
         raise ValueError("learn.start is the surrogate that this study would replace. Give another folder as --out.")
     return settings
