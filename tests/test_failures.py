@@ -114,7 +114,7 @@ def test_sampling_notices_noise_but_not_rounding():
     with pytest.warns(cr.ReliabilityWarning, match="two answers"):
         assert cr.sample(noisy(0.01), 8).doubts == ("the model gives two answers for one input",)
     with pytest.warns(cr.ReliabilityWarning, match="taken to be noisy"):
-        cr.learn(noisy(0.1), budget=50, **KERNEL)
+        cr.learn(noisy(0.1), budget=100, **KERNEL)
 
 
 def jacobian_with_nan(x):

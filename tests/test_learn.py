@@ -181,7 +181,7 @@ def test_a_model_that_fails_on_most_draws():
     ("arguments", "message"),
     [
         ({}, "Give tol"),
-        ({"budget": 10}, "too small to start.*No run has been made"),
+        ({"budget": 9}, "too small to learn from.*No run has been made"),
         ({"tol": -1}, "tol"),
         ({"budget": math.nan}, "budget"),
         ({"budget": 100, "product_cost": -1}, "product_cost"),
@@ -209,6 +209,7 @@ def test_the_folder_is_that_of_the_command(tmp_path, capsys):
         cr.learn(problem, budget=120, out=tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:The surrogate is no better")
 def test_the_same_seed_gives_the_same_study_and_global_state_is_left_alone():
     state, problem = torch.get_rng_state(), cr.Problem(curved, gaussian(6))
     first, second = (cr.learn(problem, budget=60, seed=3, network="gated", steps=20, progress=False) for _ in range(2))

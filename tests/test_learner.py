@@ -15,7 +15,7 @@ import coupledrom as cr
 from coupledrom.learning.told import is_rounded
 
 PRIOR = cr.Uniform([0.0, 1000.0, 1e-7], [1.0, 1100.0, 3e-7], names=["a", "b", "c"])
-QUICK = {"network": "kernel", "progress": False}
+QUICK = {"network": "kernel", "output_norm": "standardize", "progress": False}
 
 
 def model(x):
@@ -134,7 +134,7 @@ def test_a_spreadsheets_rounding_passes_and_a_slip_in_its_digits_does_not(mantis
 
 def test_a_table_is_matched_by_name_and_rounded_inputs_find_their_runs(learner):
     runs = learner.ask()
-    table = runs.to_dataframe().assign(lift=model(runs.x)[:, 0], drag=model(runs.x)[:, 1])
+    table = runs.to_dataframe().assign(lift=model(runs.x)[:, 0].numpy(), drag=model(runs.x)[:, 1].numpy())
     learner.tell(table["id"][:4], table[["lift", "drag"]][:4], x=table[:4])
     rest = table[4:].rename(columns=str.upper).map(lambda one: float(f"{one:.5e}"))
     learner.tell(None, rest[["DRAG", "LIFT"]], x=rest[["C", "A", "B"]])
@@ -144,6 +144,7 @@ def test_a_table_is_matched_by_name_and_rounded_inputs_find_their_runs(learner):
     assert torch.allclose(samples.y, model(runs.x), atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The model failed on 1 of")
 def test_it_goes_on_without_missing_runs_and_takes_them_late(learner):
     runs, sizes = learner.ask(), []
     learner.tell(runs.ids[:6], [*model(runs.x[:5]), None])

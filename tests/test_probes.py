@@ -132,5 +132,5 @@ def test_an_output_that_never_varies_stays_fixed_under_many_probes():
     mixing, free = randn(12, 60) * 0.5 ** torch.arange(1, 13)[:, None], (torch.arange(60) % 6 > 0)
     problem = cr.Problem(lambda x: (x @ mixing).sin() * free, cr.Gaussian(zeros(12), 1.0))
     study = cr.learn(problem, budget=60, product_cost=0.05, network="kernel", s=8, method="coupled", progress=False)
-    assert study.rounds[0].probes == 20
+    assert study.rounds[-1].probes == 20
     assert study.surrogate(randn(50, 12))[:, ~free].abs().max() < 1e-6

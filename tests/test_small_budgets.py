@@ -11,6 +11,7 @@ from coupledrom.kernels.likelihood import first_kernel
 from coupledrom.kernels.regression import Regression
 from coupledrom.learning.design import _greedy
 from coupledrom.learning.planning import Goals, Waves
+from coupledrom.surrogate.families.kernel import ValueKernel
 
 PRIOR = cr.Uniform([0.0] * 4, 1.0)
 QUICK = {"network": "kernel", "progress": False}
@@ -55,6 +56,7 @@ def test_the_radius_holds_about_its_share_of_the_errors(studies):
         studies[0].surrogate.radius(0.99)
 
 
+@pytest.mark.filterwarnings("ignore:The surrogate is no better")
 def test_picked_runs_beat_a_sobol_design_and_are_spread_out(studies):
     designs = (PRIOR.sample(20, seed, "sobol") for seed in range(len(studies)))
     plain = [cr.learn(cr.Samples(x, bump(x), prior=PRIOR), **QUICK) for x in designs]
@@ -142,3 +144,17 @@ def test_each_pick_removes_the_most_variance_by_brute_force():
     for row in _greedy([(covariance, kernel.weights[-1])], weights, 5).tolist():
         assert left([*known, row]) == pytest.approx(min(left([*known, one]) for one in range(30)), rel=1e-3)
         known.append(row)
+
+
+def test_a_last_fit_that_goes_wrong_shows_in_the_stated_error(monkeypatch):
+    build = ValueKernel.build
+
+    def spoilt(family, data, *arguments):
+        surrogate = build(family, data, *arguments)
+        surrogate.network.slopes += 0 if data.holds_out else 30
+        return surrogate
+
+    monkeypatch.setattr(ValueKernel, "build", spoilt)
+    with pytest.warns(cr.ReliabilityWarning, match="no better than predicting the mean"):
+        surrogate = cr.learn(cr.Problem(bump, PRIOR), budget=20, batch=20, **QUICK).surrogate
+    assert surrogate.report.error_upper > true_error(surrogate) > 5

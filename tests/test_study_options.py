@@ -19,7 +19,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import coupledrom as cr
 from coupledrom._random import seeded_torch
-from coupledrom.learning import driver
+from coupledrom.learning import setting
 
 PROBLEM = cr.Problem(curved, gaussian(6))
 GATED = SHORT | {"network": "gated"}
@@ -197,7 +197,7 @@ def test_a_start_that_has_seen_the_runs_is_not_trusted_on_them():
 def test_max_time_returns_the_best_so_far(live, monkeypatch):
     # Time passes only with the optimiser's steps, so the outcome is the same on any machine.
     now = [0.0]
-    monkeypatch.setattr(driver._Clock, "left", lambda clock: clock.seconds - now[0])
+    monkeypatch.setattr(setting.Clock, "left", lambda clock: clock.seconds - now[0])
     source = cr.Problem(kinks, kinked(2).prior) if live else kinked(200)
     with at_every_step(lambda step: now.__setitem__(0, 1000.0 * step)):
         study = cr.learn(source, 1e-4, network="gated", max_time=100_000, progress=False)

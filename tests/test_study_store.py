@@ -95,11 +95,13 @@ def test_runs_that_sample_has_stored_are_used(tmp_path):
 
 @pytest.mark.parametrize("make", [partial(ThreadPoolExecutor, 3), process_pool])
 @pytest.mark.slow_for("process_pool")
-def test_executors_give_the_serial_study(unbroken, make):
+def test_executors_give_the_serial_study_in_the_same_waves(make, monkeypatch):
     with make() as executor:
         study = cr.learn(cumulative(6), executor=executor, **STUDY)
-    assert study.counts == unbroken.counts
-    assert_same(study, unbroken)
+    monkeypatch.setattr(cr.Model, "workers", executor._max_workers)
+    serial = cr.learn(cumulative(6), **STUDY)
+    assert study.counts == serial.counts and study.cost == STUDY["budget"]
+    assert_same(study, serial)
 
 
 def test_torchrun_gives_every_rank_the_serial_study(unbroken, tmp_path):

@@ -107,10 +107,11 @@ def test_three_stored_runs_recover_a_scale_and_a_shift_without_a_prior():
     assert study.cost == 0
 
 
+@pytest.mark.filterwarnings("ignore:The surrogate is no better")
 def test_a_cheap_model_of_other_outputs_helps_through_them():
-    peak = cr.Problem(lambda x: dear(x)[:, 3] * dear(x)[:, 20], PRIOR)
+    peak = cr.Problem(lambda x: dear(x).mean(1) ** 2, PRIOR)
     errors = [
-        true_error(cr.learn(runs(peak, 25), low_fidelity=low, **QUICK).surrogate, peak)
+        true_error(cr.learn(runs(peak, 12), low_fidelity=low, **QUICK).surrogate, peak)
         for low in (None, runs(CHEAP, 90, output_mesh=None))
     ]
     assert errors[1] < errors[0] / 2

@@ -22,8 +22,9 @@ _collector: ContextVar[tuple[list[str], bool] | None] = ContextVar("collector", 
 @contextlib.contextmanager
 def collected(passing_on: bool = False) -> Iterator[list[str]]:
     """Keep this thread's warnings in a list. They are issued too only if `passing_on`."""
-    notes = list[str]()
-    token = _collector.set((notes, passing_on))
+    notes, outer = list[str](), _collector.get()
+    # Within a block that issues none, as a study of a cheap model is, an inner one issues none either.
+    token = _collector.set((notes, passing_on and (outer is None or outer[1])))
     try:
         yield notes
     finally:

@@ -32,7 +32,7 @@ DOUBT = "the Jacobians are those of the corrected cheap model"
 
 
 def compared(
-    samples: Samples, rows: Tensor, low: Surrogate, given: Coordinates, own: Coordinates | None, seed: int
+    samples: Samples, rows: Tensor, low: Surrogate, given: Coordinates, own: Coordinates | None, seed: int, quick: bool
 ) -> dict[str, float]:
     """The root mean square errors at some dear `rows`, each predicted without it.
 
@@ -44,11 +44,11 @@ def compared(
     y = scale.of(samples.y[rows])
     for fold in folds.unique():
         x, rest = samples.x[rows[folds == fold]], rows[folds != fold]
-        model = CorrectionModel.around(low, samples, whole.on(rest), given.own.log_outputs, quick=True)
+        model = CorrectionModel.around(low, samples, whole.on(rest), given.own.log_outputs)
         found = {"both": model(x)} | ({"cheap": model.cheap(x) + model.low_mean} if model.gain.any() else {})
         if own is not None:
             operator = own.operator(samples, seed).on(rest)
-            alone = FittedModel.of(operator, quick=True)
+            alone = FittedModel.of(operator, quick=quick)
             change = own.own.norm.factor.solve_transpose(alone.mixture(alone.inputs_at(x)) @ alone.basis.T)
             found["dear"] = change + operator.y[operator.value_rows].flatten(1).mean(0)
             found["dear"] = (
@@ -72,7 +72,7 @@ def stand_ins(samples: Samples, model: CorrectionModel, given: Coordinates, seed
     count = block_size(k * max(m, prior.dim), RESIDENT // 4, least=20, most=STAND_INS)
     x, path, encoder = (
         prior.draws(count, derived_seed(seed, "stand-ins")),
-        model.module(seed),
+        model.module(seed, torch.float64),
         model.prior.encoder(model.axes),
     )
     signs = dealt(standard_normal(random_stream(seed, "stand-ins"), count, m, like=x).sign(), k)

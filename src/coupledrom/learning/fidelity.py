@@ -19,6 +19,7 @@ from coupledrom.meshes.mesh import Meshes, pack_meshes
 from coupledrom.priors import Prior
 from coupledrom.reduction.result import signature_of
 from coupledrom.sampling import Problem, Samples
+from coupledrom.sampling.identity import trusting
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.file import unpack_holding
 from coupledrom.surrogate.statements import require_same_order
@@ -71,6 +72,7 @@ class LowFidelity:
             )
         self.surrogate: Surrogate | None = None
         self._journal: Journal | None = None
+        self._has_run = False
         self._store: Path | None = None
 
     @property
@@ -142,7 +144,7 @@ class LowFidelity:
             self._store = self._store or scratch_folder(self)
             options |= {"budget": runs, "store": self._store}
         try:
-            with collected():
+            with collected(), trusting(self._store if self._has_run else None):
                 study = self._learn(self._source, distributed=False, progress=False, **options)
         except ValueError as error:
             raise type(error)(f"For the cheap model: {getattr(error, 'finding', error)}") from error
@@ -154,7 +156,7 @@ class LowFidelity:
             )
         for note in study.warnings:
             warn(f"For the cheap model: {note}")
-        last = study.rounds[-1]
+        last, self._has_run = study.rounds[-1], True
         self._take(study.surrogate, Progress(runs, study.cost, last.n, last.error, last.slope))
         if self._journal is not None:
             tensors, packed = study.surrogate.pack()

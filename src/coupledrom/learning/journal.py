@@ -1,9 +1,11 @@
 """What a study keeps in a sample store, so that it can go on after any interruption.
 
 runs/*.safetensors   x, y, and any directions and gradients, named by their round and purpose
+repeats/*            the same for inputs that were run again
 study/state          the finished rounds, the log, and the plan of the one under way
 study/cost.log       a line of values, JVPs and VJPs for each call of the simulator, written before the call
-study/repeats/*      as runs/, for inputs that were run again
+study/asked          the runs that a `Learner` has handed out
+study/low            the surrogate of a cheap model, and as a folder its own store
 study/round-N/       the surrogate and the reduction of round N, and the runs that it picked
 """
 
@@ -26,7 +28,7 @@ from coupledrom.sampling.probes import Probes
 from coupledrom.sampling.store import Store
 
 VERSION = 3
-REPEATS = "study/repeats"
+REPEATS = "repeats"
 
 
 class Journal:

@@ -14,6 +14,7 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
+from coupledrom._blocks import evenly_spaced
 from coupledrom._results import Counts, Estimate
 from coupledrom._warnings import collected
 from coupledrom.learning.design import variances_given
@@ -37,6 +38,8 @@ CAVEAT = (
 DRAWS = 1000
 # The deviation of the log of the squared error that no number of runs removes, since the kernel may be wrong.
 MODEL_DOUBT = 0.5
+# Chance may make the deviation of the predictions this many times that of the runs.
+WIDEST = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +83,13 @@ def state_error(surrogate: Surrogate, misses: Misses, model: FittedModel, known:
 
     report = report_from(len(x))
     report_from(min(max(n, FEWEST_RUNS), len(x)))  # The error bars must not claim more scores than there are runs.
+    # No miss is of this very fit, so it is looked at too. Predictions that spread too widely would also hide an error.
+    scale, runs = surrogate.error_scale, data.samples[evenly_spaced(torch.arange(len(data.samples)), 128)]
+    predicted = surrogate.on_error_scale(x)
+    spread = math.sqrt(scale.norm.squared(predicted - predicted.mean(0)).mean() / data.stated_variance)
+    seen = scale.norm.squared(scale.of(runs.y) - surrogate.on_error_scale(runs.x)).median() / data.stated_variance
+    least = max(spread - WIDEST, 0.0 if data.has_goal else math.sqrt(seen))
+    report = replace(report, error=max(report.error * max(1.0, spread / WIDEST), least))
     mean = Estimate.from_terms(surrogate.norm.squared(misses.errors) * (variances.mean(0) / misses.variances).mean(1))
     deviation = math.hypot(max(mean.stderr / max(mean.value, 1e-300), n**-0.5), MODEL_DOUBT)
     factor = math.exp(student_quantile(0.95, max(n - 1, 1)) * deviation / 2)

@@ -73,13 +73,15 @@ def kernel_model(
             if len(rows) >= FOLDS
             else given
         )
-        errors = compared(samples, rows, low, given, own if len(rows) >= FEWEST_ROWS else None, seed) if low else {}
+        errors = (
+            compared(samples, rows, low, given, own if len(rows) >= FEWEST_ROWS else None, seed, quick) if low else {}
+        )
         coordinates = given if errors and helps(errors) else own
     else:
         coordinates, errors = like.coordinates, like.fidelities
     operator = coordinates.operator(samples, seed).on(rows)
     if low and errors and helps(errors):
-        return coordinates, CorrectionModel.around(low, samples, operator, coordinates.own.log_outputs, quick), errors
+        return coordinates, CorrectionModel.around(low, samples, operator, coordinates.own.log_outputs), errors
     return coordinates, FittedModel.of(operator, quick=quick, goal_only=True), errors
 
 

@@ -98,6 +98,7 @@ class Goals:
 
     def affordable(self, spending: float, price: float = 1.0) -> int:
         """The runs at `price` each that may end the study with this `spending`."""
+        spending = min(spending, 1e15)  # Without a budget it is infinite.
         return (self.waves or Waves()).within(max(0, math.floor(spending / price + 1e-9)), True, self.checks)
 
     def sequential_plan(

@@ -90,9 +90,10 @@ class LiveRound(Underway):
             seed = options.draw_seed
             reduction, notes = yield from measure_bounds(ledger, self.index, bases.reduction, plan.pairs, seed)
             self.bases = bases = replace(bases, reduction=reduction, notes=notes)
-            if plan.last and not ledger.waves and (spare := int(ledger.left - plan.audit)) > 0:
+            reserve, is_strict = plan.audit * (not ledger.waves), ledger.waves and ledger.waves.is_strict
+            if plan.last and not is_strict and (spare := int(ledger.left - reserve)) > 0:
                 x = ledger.problem.prior.draws(spare, self._seed("spare"))
-                yield from ledger.run(Order(self.index, "bounds", x, reserve=plan.audit))
+                yield from ledger.run(Order(self.index, "bounds", x, reserve=reserve))
             more = samples_of(ledger.problem, ledger.until(self.index, "bounds"), without_probes_for="bounds")
             samples = more if bases.coordinates.suit(more) else samples
 

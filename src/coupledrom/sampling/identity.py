@@ -7,7 +7,9 @@ some stored runs are always repeated. Where they differ, they are run once more,
 import hashlib
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +37,19 @@ JITTER_MARGIN = 30
 CHANCES = (1e-3, 0.2)
 
 
+_trusted: ContextVar[Path | None] = ContextVar("trusted", default=None)
+
+
+@contextmanager
+def trusting(path: Path | None) -> Iterator[None]:
+    """Check no model against the store at `path`, which this very model has just written."""
+    token = _trusted.set(path)
+    try:
+        yield
+    finally:
+        _trusted.reset(token)
+
+
 def open_store(store: Store, problem: Problem, seed: int, method: str, aimed: bool = False) -> None:
     """Begin the store, or refuse it if it is for another prior. `aimed` runs are not spread as the prior is."""
     if not store.is_begun:
@@ -49,6 +64,8 @@ def require_same_model(store: Store, problem: Problem, run: Callable[[Tensor], T
 
     Returns whether it has been edited, or None if no stored run has succeeded.
     """
+    if store.path == _trusted.get():
+        return False
     then, now = store.manifest()[1], _description(problem)
     if (runs := _some_runs(store, problem)) is None:
         # No result depends on the old model, which the user may have mended.

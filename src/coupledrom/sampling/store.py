@@ -8,7 +8,7 @@ Each chunk is a file of its own, written atomically, so a crash loses only what 
     jacobians/*.safetensors  rows, jacobians
     products/*.safetensors   products, named by a checksum of the rows and directions that they are for
     fields/*.safetensors     the points and values of each `Field` as it came
-    runs/, study/            the runs and the state of `learn`, as `learning/journal.py` describes them
+    runs/, repeats/, study/  the runs and the state of `learn`, as `learning/journal.py` describes them
 """
 
 from collections.abc import Iterator, Mapping

@@ -26,7 +26,7 @@ from coupledrom.surrogate.model import Surrogate
 
 def cheap_outputs(low: Surrogate, rows: Tensor, floors: Tensor | None, dtype: torch.dtype | None = None) -> Tensor:
     """Those of `low` at flat inputs, with the logarithms of those whose `floors` are above 0."""
-    own = low._on_own_scale(rows, dtype if low.is_low_rank else low.basis.dtype)
+    own = low._on_own_scale(rows, dtype)
     y = from_log_scale(own, low.log_outputs)
     return (
         y

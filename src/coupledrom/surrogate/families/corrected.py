@@ -29,6 +29,8 @@ from coupledrom.surrogate.model import Surrogate
 
 # The principal components of the cheap outputs that the correction sees, and the free draws that find them.
 COMPONENTS, DRAWS = 16, 256
+# A component below this share of the first is mostly the cheap surrogate's error.
+LEAST_SIZE = 1e-3
 # Before any dear run, the gain is taken to be 1 with this deviation.
 GAIN_DEVIATION = 0.3
 # The nugget of the kernels that the gain is found under: a linear one, and Gaussians of three widths.
@@ -54,7 +56,7 @@ class CorrectionModel(FittedModel):
 
     @staticmethod
     def around(
-        low: Surrogate, samples: Samples, operator: JacobianOperator, logged: Tensor | None, quick: bool
+        low: Surrogate, samples: Samples, operator: JacobianOperator, logged: Tensor | None
     ) -> "CorrectionModel":
         """That of the rows of `operator`, which describes `samples` with the logarithms of the `logged` outputs."""
         prior, norm, rows, axes = operator.prior, operator.norm, operator.value_rows, natural_axes(operator)
@@ -65,7 +67,8 @@ class CorrectionModel(FittedModel):
         count = low.free_draws(block_size(len(low.basis), least=2 * COMPONENTS, most=DRAWS), 2 * COMPONENTS)
         free = cheap_outputs(low, prior.draws(count, derived_seed(operator.seed, "cheap")).flatten(1), floors)
         low_mean, low_norm = free.mean(0), norm if is_alike else low.error_scale.norm
-        components = torch.linalg.svd(low_norm.euclidean(free - low_mean), full_matrices=False).Vh[:COMPONENTS]
+        _, sizes, components = torch.linalg.svd(low_norm.euclidean(free - low_mean), full_matrices=False)
+        components = components[sizes >= LEAST_SIZE * sizes[0]][:COMPONENTS]
         low_axes, own = low_norm.factor.apply(components).T, prior.whiten(x) @ axes
         # Together the cheap outputs count as much as the inputs.
         low_axes = low_axes * math.sqrt(axes.shape[1] / max(float(((free - low_mean) @ low_axes).var(0).sum()), 1e-300))
@@ -85,7 +88,8 @@ class CorrectionModel(FittedModel):
             basis = torch.linalg.svd(deviations, full_matrices=False).Vh[:MOST_OUTPUTS].T
         size = max(float(deviations.square().mean().sqrt()), 1e-300)
         inputs = torch.cat([own, cheap @ low_axes], 1)
-        mixture = Mixture.fit(inputs, deviations @ basis / size, operator.seed, quick=quick)
+        # These inputs depend on one another, so a metric that may turn would blow up their rounding.
+        mixture = Mixture.fit(inputs, deviations @ basis / size, operator.seed, quick=True)
         parts = low, floors, low_mean, low_axes, gain, rest.mean(0), size * norm.factor.solve_transpose(basis.T)
         return CorrectionModel(axes, axes, basis, mixture, prior, *parts)
 
@@ -97,8 +101,8 @@ class CorrectionModel(FittedModel):
         y = self.mean + self.mixture(self.inputs_at(x)) @ self.directions
         return y + self.gain * self.cheap(x) if self.gain.any() else y
 
-    def module(self, seed: int) -> Correction:
-        """The same less its mean, as a module in float64 around the cheap surrogate."""
+    def module(self, seed: int, dtype: torch.dtype) -> Correction:
+        """The same less its mean, as a module around a copy of the cheap surrogate."""
         mixture = self.mixture
         centres, parts = mixture.centres, sorted(mixture.parts, key=lambda part: -float(part.left_out_errors.norm()))
         network = kernel_network(
@@ -107,7 +111,9 @@ class CorrectionModel(FittedModel):
         tensors = {"gain": self.gain, "input_axes": self.prior.encoder(self.axes).matrix, "low_axes": self.low_axes}
         tensors |= {"directions": self.directions} | ({} if self.floors is None else {"floors": self.floors})
         tensors |= with_prefix("low_mean", Offset(self.low_mean).state_dict())
-        return Correction(self.low, network, {name: one.contiguous() for name, one in tensors.items()})
+        return Correction(
+            copy.deepcopy(self.low), network, {name: one.to(dtype).contiguous() for name, one in tensors.items()}
+        )
 
     def cheap(self, x: Tensor) -> Tensor:
         """The cheap outputs less their mean."""
@@ -166,8 +172,8 @@ class Corrected(Family):
         model, reduction = data.tuning[self.name], data.reduction
         if data.has_outgrown_its_bases:
             operator = reduction.operator(data.samples, seed)
-            model = CorrectionModel.around(model.low, data.samples, operator, reduction.log_outputs, quick=False)
-        path = copy.deepcopy(model.module(seed)).to(dtype)
+            model = CorrectionModel.around(model.low, data.samples, operator, reduction.log_outputs)
+        path = model.module(seed, dtype)
         (r, s), zeros = (reduction.width, reduction.s), reduction.V.new_zeros
         blank, kind = KernelNetwork(r, s, 1, 1, 1, 0, 0), partial(CorrectedSurrogate, operator=path)
         surrogate = assembled(data, blank, zeros(r, s), zeros(s), zeros(r), zeros(()), dtype, kind)
