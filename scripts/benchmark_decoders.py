@@ -28,7 +28,7 @@ from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
 import coupledrom as cr
 
 PROBLEMS, COSTS, FRESH_SEED = driven.PROBLEMS | moving.PROBLEMS, (150, 1000), 1000
-PEERS = dict.fromkeys(driven.PROBLEMS, ("GRU", "FNO")) | dict.fromkeys(moving.PROBLEMS, ("GINO", "DeepONet"))
+PEERS = dict.fromkeys(driven.PROBLEMS, ("GRU", "FNO")) | dict.fromkeys(moving.PROBLEMS, ("GINO",))
 TUNING_RUNS, TUNING_SECONDS = 400, 8
 # Methods that need one mesh get the plate with the hole on this grid.
 AXIS = np.linspace(0, 1, 64)
@@ -193,6 +193,10 @@ def case_of(method, name, cost, seed):
     return (own[method], name, cost, seed) if method in own else (peer, method, name, cost, seed)
 
 
+def shown(error):
+    return "" if np.isnan(error) else f"{error:#.2g}"
+
+
 def print_errors(results, seeds):
     def middle(key, *case):
         rows = filter(None, (results.known(*case_of(*case, seed)) for seed in seeds))
@@ -215,10 +219,10 @@ def print_errors(results, seeds):
             cells = [
                 name,
                 f"{cost:,}",
-                *(f"{one:#.2g}" for one in errors),
+                *map(shown, errors),
                 f"{middle('seconds', 'learn', name, cost):.0f}",
             ]
-            print("| " + " | ".join([*cells, f"{middle('longer', 'learn', name, cost):#.2g}"][: len(head)]) + " |")
+            print("| " + " | ".join([*cells, shown(middle("longer", "learn", name, cost))][: len(head)]) + " |")
             ratios += [(errors[0] / errors[1], errors[0] / min(errors[2:]))] * (name != "diffusion")
         means = np.exp(np.log(ratios).mean(0))
         print(

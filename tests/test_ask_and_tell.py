@@ -85,6 +85,7 @@ def test_a_slip_is_refused_and_a_failure_is_taken(command, tmp_path, capsys):
     table, results = solved(asked(tmp_path)).astype({"lift": object}), tmp_path / "results.csv"
     for column, cell, words in [
         ("lift", "12O.5", "'12O.5'"),
+        ("lift", "(12.5)", "'(12.5)'"),
         ("lift", "", "nothing"),
         ("id", 70, "id 70"),
         ("gap", 2.0, "gap ="),

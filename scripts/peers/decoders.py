@@ -1,4 +1,4 @@
-"""Baselines that give an output at any points: a GRU and an FNO over time, and GINO and a DeepONet in space.
+"""Baselines that give an output at any points: a GRU and an FNO over time, and GINO in space.
 
 Each maps a field, (n, nodes, channels), or None, and constants, (n, k), to the output at points in the unit box.
 """
@@ -18,7 +18,7 @@ POINTS_A_STEP = 256
 
 @dataclass(frozen=True)
 class Settings:
-    """`detail` is a number of modes, or for a DeepONet the size of its frequencies, or for a GRU its layers."""
+    """`detail` is a number of modes, or for a GRU its layers."""
 
     width: int
     detail: int
@@ -85,27 +85,6 @@ class Fno(OverTime):
         return self.operator(given.mT).mT
 
 
-class DeepOnet(nn.Module):
-    """Its trunk begins with random Fourier features."""
-
-    start = Settings(128, 4, 3e-3, 32)
-
-    def __init__(self, nodes, points, channels, constants, outputs, settings):
-        super().__init__()
-        hidden = [settings.width] * 3
-        self.branch = dense(constants + (channels and len(nodes) * channels), *hidden, settings.width * outputs)
-        self.trunk, self.bias = dense(128, *hidden), nn.Parameter(torch.zeros(outputs))
-        self.waves = 2 * settings.detail * torch.randn(points.shape[1], 64)
-
-    def forward(self, field, constants, points):
-        weights = self.branch(constants if field is None else torch.cat([field.flatten(1), constants], 1))
-        phases = points @ self.waves
-        return (
-            self.trunk(torch.cat([phases.sin(), phases.cos()], 1)) @ weights.unflatten(1, (-1, len(self.bias)))
-            + self.bias
-        )
-
-
 class Gino(nn.Module):
     """Constants are given as fields on its latent grid. That has two nodes for each mode, or on a line four."""
 
@@ -153,7 +132,7 @@ def segment_sums(values, ends, reduction, use_scatter):
 
 
 integral_transform.segment_csr = segment_sums
-PEERS = {"GRU": Gru, "FNO": Fno, "GINO": Gino, "DeepONet": DeepOnet}
+PEERS = {"GRU": Gru, "FNO": Fno, "GINO": Gino}
 
 
 def train_peer(kind, field, nodes, constants, y, points, settings, seed, seconds):

@@ -1,5 +1,6 @@
 """A file of results for `tell`. Its rows are matched by their ids, and its columns by name."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from coupledrom._names import key, numbered
 from coupledrom.io.arrays import is_array_file, open_arrays
 from coupledrom.io.columns import Selectors, listed
 from coupledrom.io.gradients import gradient_columns
-from coupledrom.io.numbers import is_missing, is_number, is_spoilt
+from coupledrom.io.numbers import is_number
 from coupledrom.io.opening import open_table
 from coupledrom.io.parts import column_names, grouped
 from coupledrom.io.separate import labels_in
@@ -20,6 +21,8 @@ from coupledrom.priors import Prior
 
 # The cells of so many outputs are looked at, to tell a run that has failed from one that has not ended.
 INSPECTED = 32
+# Stars are what Fortran writes for an overflow.
+_FAILURE = re.compile(r"(fail|error).*|[+-]?(nan|inf(inity)?)|\*{2,}", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,7 @@ def _have_ended(table: Table, chosen: list[int], y: np.ndarray) -> np.ndarray:
     for row in lacking:
         cells = {index: column[row].strip() for index, column in columns.items()}
         ended[row] = any(cells.values())
-        if ended[row] and not any(map(_marks_failure, cells.values())) and not all(map(is_number, cells.values())):
+        if ended[row] and not any(map(_FAILURE.fullmatch, cells.values())) and not all(map(is_number, cells.values())):
             index = next(index for index, cell in cells.items() if not is_number(cell))
             raise ValueError(
                 f"{table.path} has {repr(cells[index]) if cells[index] else 'nothing'} in column "
@@ -103,8 +106,3 @@ def _have_ended(table: Table, chosen: list[int], y: np.ndarray) -> np.ndarray:
                 "If the column is no output, name those as problem.output_names."
             )
     return ended
-
-
-def _marks_failure(cell: str) -> bool:
-    is_word = is_missing(cell) or cell.casefold().startswith(("fail", "error"))
-    return bool(cell) and (is_word or (is_spoilt(cell) and not is_number(cell)))
