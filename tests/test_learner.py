@@ -180,6 +180,17 @@ def test_earlier_work_is_free_and_lowers_the_error(tmp_path):
     assert errors[1] < errors[0] / 3
 
 
+def test_runs_that_come_after_an_audited_study_has_ended_are_learnt(tmp_path):
+    learner = cr.Learner(PRIOR, tmp_path, 100, 50, **QUICK)
+    while runs := learner.ask():
+        learner.tell(runs.ids, model(runs.x))
+    learner.tell(None, model(x := PRIOR.sample(10, 5)), x=x)
+    assert learner.ask() is None
+    study = learner.study
+    assert study.cost == 100 and study.surrogate.has_seen(study.samples).all()
+    assert true_error(study.surrogate) < 2 * study.surrogate.report.error_upper
+
+
 def test_gradients_lower_the_error_and_may_come_later(tmp_path):
     errors = []
     for with_gradients in (False, True):

@@ -121,9 +121,9 @@ class LiveRound(Underway):
         inputs |= ledger.decided(self.index, "aimed", self._aimed) if plan.aimed else {}
         orders = [self._order(purpose, x, plan.k, reserve) for purpose, x in inputs.items()]
         if ledger.waves:
-            audit = self._audit_in_advance()
             k = 0 if plan.last or self.options.tol is not None else plan.k
-            yield from ledger.run(*orders, self._order("audit", audit["x"], k, reserve))
+            orders += [self._order("audit", self._audit_in_advance()["x"], k, reserve)] if plan.audit else []
+            yield from ledger.run(*orders)
         else:
             for order in orders:
                 yield from ledger.run(order)
