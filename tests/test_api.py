@@ -72,7 +72,7 @@ def test_no_modules_import_each_other_in_a_circle():
         nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
         named = {f"{node.module}{end}" for node in nodes for end in ("", *(f".{one.name}" for one in node.names))}
         imports[".".join(path.relative_to(source).with_suffix("").parts)] = named
-    assert "coupledrom.learning.rounds" in imports["coupledrom.learning.learner"]
+    assert "coupledrom.learning.rounds" in imports["coupledrom.learning.loop"]
     graphlib.TopologicalSorter(imports).prepare()
 
 

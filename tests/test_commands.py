@@ -180,7 +180,7 @@ def test_a_study_takes_its_options_from_the_config(config, finished, tmp_path, c
     assert command(*study, "--out", tmp_path / "goal", *own, "--learn.method=coupled") == 0
     reduction = cr.Reduction.load(tmp_path / "goal/reduction.safetensors")
     assert (reduction.r, reduction.method, reduction.V[:, 0].abs().tolist()) == (2, "coupled", [0, 1, 0, 0])
-    assert {"bound/sharp", "audit/error"} <= set(rows(tmp_path / "own/metrics.csv")[0])
+    assert {"bound/sharp", "stated/error"} <= set(rows(tmp_path / "own/metrics.csv")[0])
 
     start = f"--learn.start={finished}/surrogate.safetensors"
     assert command(*study, "--out", tmp_path / "warm", start, "--fit.tensorboard=true") == 0

@@ -55,7 +55,7 @@ def decoder_errors():
     meshes = {"input_mesh": cr.Mesh(times), "output_mesh": cr.Mesh(times)}
     problem = cr.Problem(lambda x: x.sin().cumsum(1), cr.Gaussian(zeros(24), 0.5), **meshes)
     samples, fresh = cr.sample(problem, 60), cr.sample(problem, 100, seed=1)
-    reduction, options = cr.reduce(samples, 6, 6), {"steps": 50, "derivative_weight": 0.3, "progress": False}
+    reduction, options = cr.reduce(samples, 6, 6), {"steps": 80, "derivative_weight": 0.3, "progress": False}
     fits = (cr.fit(samples, reduction, network=name, **options) for name in ("recurrent", "coordinate"))
     return [one.relative_error(fresh) for one in fits]
 

@@ -221,7 +221,8 @@ class Loop:
 
     def _sequential_plan(self) -> Asking[Plan]:
         state, ledger, k = self._state, self._ledger, 0
-        if ledger.succeeded >= 2 and ledger.may_differentiate and ledger.left >= LEAST_ROUND / 2:
+        # With few runs left, the derivatives could not repay their check.
+        if ledger.succeeded >= 2 and (ledger.findings.get("adjoint") or ledger.left >= LEAST_ROUND / 2):
             k = planning.probes_for(ledger.product_cost, self._outputs())
             k *= ledger.price_of(k) <= 3 and (yield from ledger.has_adjoint())
         y = ledger.samples.y if ledger.succeeded >= FIRST_RUNS else None

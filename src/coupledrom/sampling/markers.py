@@ -69,6 +69,9 @@ def _lone_value(y: Tensor, names: Sequence[str] | None) -> Markers | None:
         if gap > least and len(rest.unique()) >= FEWEST_VALUES:
             what = f"{value:.7g} as {label(names, place % y.shape[1], 'output')}, far from all other runs"
             marker, rows = f"{value:.7g}", column == value
+            # A front may reach a node in one run alone, at the level that most runs have elsewhere.
+            if value != 0 and torch.isclose(y[~rows], y.new_tensor(value)).any(1).double().mean() > 0.5:
+                continue
             # Sound runs may have zeros too, as on a fixed edge.
             if value == 0 and (y[~rows] == 0).any():
                 return Markers(rows.nonzero().flatten().cpu(), what, None if y[rows].any() else "[0]")
