@@ -99,6 +99,12 @@ def test_a_useless_cheap_model_is_noticed_and_costs_little(alone):
     assert true_error(study.surrogate) < 1.15 * alone
 
 
+def test_dear_runs_at_the_cheap_inputs_do_not_hide_the_cheap_surrogates_error():
+    exact = cr.Problem(lambda x: 2 * cheap(x) - 5, PRIOR)
+    surrogate = cr.learn(runs(exact, 6), low_fidelity=runs(CHEAP, 16, output_mesh=None), **QUICK).surrogate
+    assert 0.02 < true_error(surrogate, exact) < surrogate.report.error_upper
+
+
 def test_three_stored_runs_recover_a_scale_and_a_shift_without_a_prior():
     exact = cr.Problem(lambda x: 2 * cheap(x) - 5, PRIOR)
     few = runs(exact, 3, 1, prior=None)

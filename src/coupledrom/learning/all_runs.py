@@ -1,7 +1,6 @@
 """A surrogate of all of a few runs. The latest are first predicted from the others, which picks the family."""
 
 import copy
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -15,8 +14,9 @@ from coupledrom.learning.options import Options
 from coupledrom.learning.planning import FIRST_RUNS, VALIDATION_RUNS
 from coupledrom.sampling import Samples
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.corrected import CorrectedSurrogate
 from coupledrom.training.cross_validation import ENOUGH_ROWS, FOLDS
-from coupledrom.training.selection import CLEAR_WIN, Effort
+from coupledrom.training.selection import Effort
 from coupledrom.training.trainings import Fitted, Trainings
 
 
@@ -42,8 +42,7 @@ class AllRuns:
         underway.bases = find_bases(samples, latest, options, quick=not self.final, like=whole)
         log.describe(underway.bases.reduction, cost)
         selection = selection_on(samples, underway.bases, options, self.trainings, earlier, quick=not self.final)
-        # On a few rows, a network is often ahead by luck.
-        underway.selection, selection.clear_win = selection, min(CLEAR_WIN, math.exp(-2 / math.sqrt(latest.sum())))
+        underway.selection = selection.wary_of_luck()
         winner = selection.run(effort)
 
         misses = Misses.of(winner.surrogate, whole.model, samples, latest)
@@ -60,7 +59,8 @@ class AllRuns:
             surrogate.for_evaluation(samples.x.device),
             {"x": misses.x, "y": misses.predicted},
         )
-        state_error(surrogate, misses, whole.model, known, selection.data)
+        low = options.low_fidelity if isinstance(surrogate, CorrectedSurrogate) else None
+        state_error(surrogate, misses, whole.model, known, selection.data, low.unseen_error(samples) if low else 0.0)
         return replace(winner, surrogate=surrogate)
 
     def vary(self, rows: Tensor) -> bool:

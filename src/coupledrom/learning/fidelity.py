@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from coupledrom._arrays import as_positive
@@ -31,6 +32,8 @@ SHARES, RUNS = (0.05, 0.2), (40, 500, 4000)
 USUAL_BUDGET = 60
 # The factors by which it may grow after a round.
 GROWTH = (2, 4)
+# Inputs within this many deviations of each other are the same but for rounding.
+SAME_INPUT = 1e-2
 
 
 @dataclass
@@ -105,6 +108,14 @@ class LowFidelity:
                 "Beside stored dear runs, give budget, the most that the cheap model may cost in dear runs."
             )
         return math.floor(as_positive(budget, "budget") / self._price + 1e-9) if self._price else 0.0
+
+    def unseen_error(self, dear: Samples) -> float:
+        """The relative error of its surrogate that the `dear` runs cannot show, since it has seen their inputs."""
+        if not isinstance(self._source, Samples) or self._source.input_dim != dear.input_dim:
+            return 0.0
+        x, std = self._source.held.x.flatten(1).to(dear.x), dear.prior.std.clamp(min=1e-300)
+        gaps = torch.cdist(dear.x.flatten(1) / std, x / std, p=math.inf).amin(1)
+        return self.progress.error * math.sqrt((gaps < SAME_INPUT).double().mean())
 
     @property
     def prior(self) -> Prior:

@@ -68,13 +68,20 @@ class Misses:
         return Misses(*(torch.cat([getattr(part, one.name) for part in (self, other)]) for one in fields(self)))
 
 
-def state_error(surrogate: Surrogate, misses: Misses, model: FittedModel, known: Tensor, data: TrainingData) -> None:
-    """Give `surrogate`, which has learnt the runs at `known`, a report and error bars from `misses`."""
+def state_error(
+    surrogate: Surrogate, misses: Misses, model: FittedModel, known: Tensor, data: TrainingData, unseen: float
+) -> None:
+    """Give `surrogate`, which has learnt the runs at `known`, a report and error bars from `misses`.
+
+    `unseen` is a relative error that it is known to have beside those.
+    """
     x, n = data.pool[: surrogate.free_draws(DRAWS, 128)], len(misses.errors)
     variances, rows = variances_given(model, known, x).T, torch.arange(len(x)) % n
     # The fitted kernels may be far too sure, and the neutral one gives no credit for what has been learnt.
     errors = misses.errors[rows] * (variances / misses.variances[rows]).mean(1, keepdim=True).sqrt()
-    pool, y = Pool.at(surrogate, x), from_log_scale(surrogate.on_own_scale(x) + errors, surrogate.log_outputs)
+    own = surrogate.on_own_scale(x)
+    errors = errors + unseen * (own - own.mean(0)).roll(1, 0)
+    pool, y = Pool.at(surrogate, x), from_log_scale(own + errors, surrogate.log_outputs)
 
     def report_from(count: int) -> FitReport:
         rows, packing = torch.arange(count), Packing().of(surrogate.output_parts)

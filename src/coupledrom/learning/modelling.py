@@ -11,7 +11,7 @@ from coupledrom.kernels.mixture import FEWEST_ROWS
 from coupledrom.learning.coordinates import Coordinates, best_coordinates
 from coupledrom.learning.correction import adopted, compared, helps, stand_ins, state_fidelities
 from coupledrom.learning.options import Options
-from coupledrom.learning.planning import LEAST_BUDGET, allowed_loss
+from coupledrom.learning.planning import allowed_loss
 from coupledrom.learning.study import Round
 from coupledrom.reduction import Reduction
 from coupledrom.reduction.driver import Request, checked_ranks, find_reduction
@@ -27,6 +27,9 @@ from coupledrom.training.cross_validation import FOLDS
 from coupledrom.training.data import SurrogateData
 from coupledrom.training.selection import Selection
 from coupledrom.training.trainings import Fitted, Trainings
+
+# The runs from which a dense network competes unasked.
+FEWEST_FOR_NETWORKS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,10 +158,13 @@ def selection_on(
     data, coordinates = data_on(samples, bases, options), bases.coordinates
     if Corrected.name in data.tuning:
         # It has beaten a kernel model of the dear runs already, and a network needs more than a few.
-        others = [] if quick or len(samples) < 2 * LEAST_BUDGET else options.families(data)
+        others = [] if quick or len(samples) < FEWEST_FOR_NETWORKS else options.families(data)
         families = [Corrected(), *(one for one in others if not one.is_solved)]
     else:
         families = [ValueKernel()] if quick else options.families(data)
+        if options.network == "auto" and options.start is None and len(samples) < FEWEST_FOR_NETWORKS:
+            # On so few runs, only a network that knows more of the map than a kernel does can win other than by luck.
+            families = [one for one in families if one.is_solved or not one.is_low_rank]
     # An earlier kernel model knows nothing that these runs do not.
     usable = earlier and any(True for _ in earlier.parameters()) and coordinates.are_those_of(earlier)
     start = earlier if earlier and usable and not earlier.has_seen(data.held_out).any() else options.start

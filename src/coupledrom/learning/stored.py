@@ -22,12 +22,13 @@ from coupledrom.learning.modelling import (
     state_what_each_gave,
 )
 from coupledrom.learning.options import Options
-from coupledrom.learning.planning import AUDITED_BUDGET, HEADROOM, Goals
+from coupledrom.learning.planning import AUDITED_BUDGET, HEADROOM, VALIDATION_RUNS, Goals
 from coupledrom.learning.runs import rows_of
 from coupledrom.learning.study import FIRST_SLOPE, Study
 from coupledrom.reduction.split import held_out_rows
 from coupledrom.sampling import Samples
 from coupledrom.sampling.findings import markers_in
+from coupledrom.surrogate.advice import FEWEST_ROWS
 from coupledrom.surrogate.families.data import VALIDATION_SHARE
 from coupledrom.training.cross_validation import cross_validate
 from coupledrom.training.selection import Effort
@@ -41,8 +42,10 @@ def learn_from(given: Samples, options: Options, trainings: Trainings, log: Stud
     """The best that the runs allow. The `budget` is for a cheap model."""
     samples = given.held if given.problem is None else given.without_model()
     distinct, low = len(samples.first_occurrences.unique()), options.low_fidelity
-    is_few = low is not None and len(samples.first_in_group.unique()) == samples.total < AUDITED_BUDGET
-    if distinct < (fewest := FEWEST_RUNS[is_few]):
+    # So few runs cannot spare any for the bounds, and beside a cheap model those are not theirs to measure.
+    most = AUDITED_BUDGET if low else FEWEST_ROWS * (options.start is None and len(samples.derivative_rows) == 0)
+    is_few = len(samples.first_in_group.unique()) == samples.total < most
+    if distinct < (fewest := FEWEST_RUNS[is_few and low is not None]):
         raise ValueError(f"learn needs at least {fewest} distinct runs, but there are {distinct}.")
     options.require_outputs_fit(samples)
     if low is not None:
@@ -61,6 +64,8 @@ def learn_from(given: Samples, options: Options, trainings: Trainings, log: Stud
             work.bases = find_bases(samples, _held(samples, options), options)
             log.describe(work.bases.reduction, 0.0)
             work.selection = selection_on(samples, work.bases, options, trainings)
+            if len(work.selection.data.held_out) < VALIDATION_RUNS[0]:
+                work.selection.wary_of_luck()
             winner = work.selection.run(effort)
             cross_validate(trainings, work.selection.data, winner, winner.steps // 2 + 1)
             surrogate = work.selection.on_all_rows(winner)

@@ -74,6 +74,11 @@ class Selection:
         # The solved models come first, since a network that cannot catch up with them needs no further trial.
         self._entrants.sort(key=lambda entrant: (not entrant[0].is_solved, entrant[1] is None))
 
+    def wary_of_luck(self) -> "Selection":
+        """Let a network win only by more than a few validation rows could give it by chance."""
+        self.clear_win = min(CLEAR_WIN, math.exp(-2 / math.sqrt(len(self.data.held_out))))
+        return self
+
     def run(self, effort: Effort) -> Fitted:
         """The winner."""
         try:

@@ -71,11 +71,13 @@ class CorrectionModel(FittedModel):
         components = components[sizes >= LEAST_SIZE * sizes[0]][:COMPONENTS]
         low_axes, own = low_norm.factor.apply(components).T, prior.whiten(x) @ axes
         # Together the cheap outputs count as much as the inputs.
-        low_axes = low_axes * math.sqrt(axes.shape[1] / max(float(((free - low_mean) @ low_axes).var(0).sum()), 1e-300))
+        spread = float(((free - low_mean) @ low_axes).var(0).sum())
+        is_constant = spread <= 1e-24 * float(low_norm.squared(low_mean[None]))
+        low_axes = low_axes * (0.0 if is_constant else math.sqrt(axes.shape[1] / spread))
 
         cheap = cheap_outputs(low, x, floors) - low_mean
         gain, rest = torch.zeros_like(low_mean), y
-        if is_alike:
+        if is_alike and not is_constant:
             centred, wanted = cheap - cheap.mean(0), y - y.mean(0)
             common = _common_gain(
                 *(evenly_spaced(one, QUICK_ROWS) for one in (own, *map(norm.euclidean, (centred, wanted))))
