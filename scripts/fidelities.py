@@ -66,7 +66,9 @@ def borehole():
 def darcy():
     """On 8 x 8 and on 24 x 24 nodes. The dear one has no derivatives."""
     fine = cr.problems.darcy(24)
-    values = cr.SolverModel(lambda a: fine.values(a[None])[0].numpy())
+    # A model that calls another model would be charged for both.
+    solver = fine.simulator._functions
+    values = cr.SolverModel(lambda a: solver["solve"](solver["prepare"](a)))
     return cr.problems.darcy(8), cr.Problem(
         values, fine.prior, input_mesh=fine.input_mesh, output_mesh=fine.output_mesh
     )
