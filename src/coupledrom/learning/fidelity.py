@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -30,8 +30,9 @@ from coupledrom.surrogate.statements import require_same_order
 SHARES, RUNS = (0.05, 0.2), (40, 500, 4000)
 # Without a budget, it is planned as if for this one.
 USUAL_BUDGET = 60
-# The factors by which it may grow after a round.
-GROWTH = (2, 4)
+# The factors by which it may grow after a round, once it leaves under this share of the dear runs' error. On a few
+# runs, a useless model can gain less than that by luck.
+GROWTH, PROVEN = (2, 4), 2 / 3
 # Inputs within this many deviations of each other are the same but for rounding.
 SAME_INPUT = 1e-2
 
@@ -130,10 +131,13 @@ class LowFidelity:
             if info["key"] == self.key:
                 self._take(unpack_holding(tensors, info["surrogate"], network), Progress(**info["progress"]))
 
-    def next_runs(self, rounds: Sequence[Round], cost: float, budget: float) -> float:
-        """The runs of its study that give the least error in the end, going by the `rounds` so far and their `cost`."""
-        own, last = self.progress, rounds[-1]
-        if not self._price or last.network != "corrected" or own.spent < 0.9 * own.runs:
+    def next_runs(self, last: Round, errors: Mapping[str, float], cost: float, budget: float) -> float:
+        """The runs of its study that give the least error in the end, going by the `last` round and the `cost` so far.
+
+        `errors` are that round's `FitReport.fidelities`.
+        """
+        own, is_proven = self.progress, errors.get("both_error", 1.0) < PROVEN * errors.get("dear_error", 0.0)
+        if not (self._price and is_proven and last.network == "corrected") or own.spent < 0.9 * own.runs:
             return own.runs
         # The error is put down to the cheap surrogate as far as that has one, and the rest to the few dear runs.
         cheap, dear = min(own.error, 0.9 * last.error) ** 2, cost - self.cost

@@ -179,10 +179,8 @@ class Learner:
             journal = Journal(store, problem, self._seed)
             if problem.output_parts is None:
                 problem.output_names = _same_names(store, problem.output_names)
-            ledger, asked = (
-                Ledger(problem, self._budget, PRODUCT_COST, journal, self._waves),
-                Asked(journal, self._prior),
-            )
+            ledger = Ledger(problem, self._budget, PRODUCT_COST, journal, self._waves)
+            asked = Asked(journal, self._prior)
             ledger.is_live = ledger.may_differentiate = False
             ledger.skipped = {(run.round, run.purpose, run.row) for run in asked.values() if run.is_skipped}
             ledger.restore(journal.batches(with_samples=True))
@@ -191,12 +189,9 @@ class Learner:
     def _advance(self, ledger: Ledger, asked: Asked, hands_out: bool) -> Study | None:
         """Go on until runs are needed. Returns the study so far, if it has a surrogate."""
         stamp = [(one.place, one.first, one.probes is None) for one in ledger.batches], set(ledger.skipped), len(asked)
-        if (
-            self._known is not None
-            and self._known[0] == stamp
-            and not (hands_out and self._known[1].stopped == "waiting")
-        ):
-            return self._known[1]
+        known = self._known[1] if self._known and self._known[0] == stamp else None
+        if known is not None and not (hands_out and known.stopped == "waiting"):
+            return known
         setting, is_waiting = Setting(ledger.problem, *self._settings), bool(_pending(ledger, asked))
         with (
             collected(passing_on=True) as notes,

@@ -48,12 +48,8 @@ class Ledger:
         self.counts = journal.counts() if journal else Counts()
         self.batches, self.findings, self.failures = list[Batch](), dict[str, Any](), Failures()
         self.on_cost: Callable[[float], None] = lambda cost: None
-        self.streak, self.repeats, self.waves, self.skipped = (
-            Streak(),
-            list[Batch](),
-            waves,
-            set[tuple[int, str, int]](),
-        )
+        self.streak, self.repeats, self.waves = Streak(), list[Batch](), waves
+        self.skipped = set[tuple[int, str, int]]()
         self.cheap_cost = 0.0
         self.is_live = self.may_differentiate = True
         # `batches` show an output of an unusual shape as a failed run, and these are as they came.

@@ -98,12 +98,8 @@ class Loop:
     @property
     def _goals(self) -> Goals:
         ledger = self._ledger
-        return Goals(
-            self._options.tol,
-            ledger.budget,
-            ledger.waves,
-            max(0, ledger.counts.values - ledger.asked) + math.ceil(ledger.cheap_cost),
-        )
+        checks = max(0, ledger.counts.values - ledger.asked) + math.ceil(ledger.cheap_cost)
+        return Goals(self._options.tol, ledger.budget, ledger.waves, checks)
 
     def _play_rounds(self) -> Asking[None]:
         ledger, attempts = self._ledger, 0
@@ -199,23 +195,24 @@ class Loop:
     def _serve_low_fidelity(self) -> None:
         """Give the study of a cheap model its share of the budget, before a round is planned."""
         low, state, ledger = self._options.low_fidelity, self._state, self._ledger
-        if low is not None and (
-            low.surrogate is None or (state.rounds and not state.under_way and ledger.cost <= state.rounds[-1].cost + 1)
-        ):
-            runs = (
-                low.next_runs(state.rounds, ledger.cost, ledger.budget)
-                if low.surrogate
-                else low.first_runs(ledger.budget)
-            )
-            self._options.grow_cheap_study(runs, self._trainings)
-            ledger.cheap_cost = low.cost
-            ledger.on_cost(ledger.cost)
+        if low is None:
+            return
+        if low.surrogate is None:
+            runs = low.first_runs(ledger.budget)
+        elif self._best and not state.under_way and ledger.cost <= state.rounds[-1].cost + 1:
+            report = self._best[0].report
+            assert report is not None
+            runs = low.next_runs(state.rounds[-1], report.fidelities, ledger.cost, ledger.budget)
+        else:
+            return
+        self._options.grow_cheap_study(runs, self._trainings)
+        ledger.cheap_cost = low.cost
+        ledger.on_cost(ledger.cost)
 
     def _first_runs(self) -> Asking[None]:
         """A few values, which show the shape and the scale of the outputs before anything is planned."""
         ledger, options = self._ledger, self._options
-        count = ledger.waves.whole(FIRST_RUNS + 1) if ledger.waves else FIRST_RUNS
-        yield from first_runs(ledger, plain_draws(ledger.problem.prior, count, options.draw_seed))
+        yield from first_runs(ledger, plain_draws(ledger.problem.prior, self._goals.first_runs, options.draw_seed))
         if ledger.succeeded >= 2:
             options.require_outputs_fit(ledger.samples)
 

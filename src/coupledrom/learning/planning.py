@@ -96,6 +96,11 @@ class Goals:
         """Whether the budget is too small for an audit."""
         return self.budget < max(AUDITED_BUDGET, 2 * self.waves.size if self.waves else 0)
 
+    @property
+    def first_runs(self) -> int:
+        """Those before an audited study's first round. A wave has room for a repeat of one too."""
+        return self.waves.whole(FIRST_RUNS + 1) if self.waves else FIRST_RUNS
+
     def affordable(self, spending: float, price: float = 1.0) -> int:
         """The runs at `price` each that may end the study with this `spending`."""
         spending = min(spending, 1e15)  # Without a budget it is infinite.
@@ -164,13 +169,7 @@ class Goals:
             audit, runs = min(audit, total), max(0, total - audit)
         validation = min(max(VALIDATION_RUNS[0], round(VALIDATION_SHARE * runs)), VALIDATION_RUNS[1], runs // 2)
         aimed = (runs - validation) // 2 if rounds else 0
-        start = (
-            previous.start + previous.plain
-            if previous
-            else self.waves.whole(FIRST_RUNS + 1)
-            if self.waves
-            else FIRST_RUNS
-        )
+        start = previous.start + previous.plain if previous else self.first_runs
         return Plan(start, runs - validation - aimed, aimed, validation, pairs, audit, k, target, last, effort, error)
 
     def is_met(self, rounds: Sequence[Round]) -> bool:

@@ -6,7 +6,6 @@ L is the cheap surrogate on the dear model's scale, and g a kernel model of what
 sees the leading components of L too, it can learn any smooth relation between the two models.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,12 +15,11 @@ from coupledrom._arrays import ArrayLike
 from coupledrom._blocks import block_size
 from coupledrom._files import with_prefix
 from coupledrom.priors.encoder import Offset
-from coupledrom.reduction import Bounds
 from coupledrom.sampling.transform import from_log_scale
 from coupledrom.surrogate import guard
 from coupledrom.surrogate.layouts import describe
-from coupledrom.surrogate.mapping import Interface
 from coupledrom.surrogate.model import Surrogate
+from coupledrom.surrogate.with_operator import SurrogateWithOperator
 
 
 def cheap_outputs(low: Surrogate, rows: Tensor, floors: Tensor | None, dtype: torch.dtype | None = None) -> Tensor:
@@ -76,25 +74,14 @@ class Correction(nn.Module):
         return {"network": describe(self.network), "low": self.low.pack()[1]}
 
 
-class CorrectedSurrogate(Surrogate):
+class CorrectedSurrogate(SurrogateWithOperator):
     """Its `operator` is the `Correction`. The bases describe it, but nothing passes through them."""
 
-    is_low_rank = False
     operator: Correction  # type: ignore[assignment]
-
-    def __init__(
-        self, tensors: dict[str, Tensor], network: nn.Module, interface: Interface, bounds: Bounds, operator: Correction
-    ) -> None:
-        super().__init__(tensors, network, interface, bounds)
-        self.operator = operator
-        self.state_bounds(bounds)
 
     @property
     def regressor(self) -> nn.Module:
         return self.operator
-
-    def state_bounds(self, bounds: Bounds) -> None:
-        self.bounds = replace(bounds, lower=0.0, lower_stderr=0.0, raw_lower=0.0)
 
     def free_draws(self, most: int, least: int) -> int:
         return self.operator.low.free_draws(most, least)

@@ -1,32 +1,20 @@
 """A surrogate with an operator, which goes around the bases."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor, nn
 
 from coupledrom._blocks import block_size
-from coupledrom.reduction import Bounds
 from coupledrom.surrogate.field_path import FieldPath
-from coupledrom.surrogate.mapping import Interface
-from coupledrom.surrogate.model import Surrogate
+from coupledrom.surrogate.with_operator import SurrogateWithOperator
 
 # An operator is slow beside a dense network, so it is looked at on free draws of about this many nodes in all.
 FREE_NODES = 2**20
 
 
-class FieldSurrogate(Surrogate):
+class FieldSurrogate(SurrogateWithOperator):
     """Adds the output of `operator` to that of the network between the bases, which starts with a scale of 0."""
 
-    is_low_rank = False
     operator: FieldPath
-
-    def __init__(
-        self, tensors: dict[str, Tensor], network: nn.Module, interface: Interface, bounds: Bounds, operator: FieldPath
-    ) -> None:
-        super().__init__(tensors, network, interface, bounds)
-        self.operator = operator
-        self.state_bounds(bounds)
 
     @property
     def members(self) -> int:
@@ -35,9 +23,6 @@ class FieldSurrogate(Surrogate):
     @property
     def regressor(self) -> nn.Module:
         return self.operator.network
-
-    def state_bounds(self, bounds: Bounds) -> None:
-        self.bounds = replace(bounds, lower=0.0, lower_stderr=0.0, raw_lower=0.0)
 
     def free_draws(self, most: int, least: int) -> int:
         return block_size(self.operator.nodes, FREE_NODES, least=least, most=most)
