@@ -1,6 +1,8 @@
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -24,6 +26,15 @@ if sys.argv[1] != "$(touch hacked) it's" or 0.5 < gap < 0.6:
     sys.exit(3)
 open("out.csv", "w").write(f"lift,drag\\n{gap ** 2 * length!r},{gap + length!r}\\n")
 """
+# It runs each job at once, and loses the third run as a queue that kills one would.
+SBATCH = """#!/bin/sh
+case "$1" in --dependency=afterany:17) exec sh "$2";; esac
+for SLURM_ARRAY_TASK_ID in $(echo "${2#--array=}" | tr , ' '); do
+    export SLURM_ARRAY_TASK_ID
+    [ "$SLURM_ARRAY_TASK_ID" = 3 ] || sh -c "${4#--wrap=}"
+done
+echo "17;cluster"
+"""
 
 
 def solved(table):
@@ -37,6 +48,15 @@ def command(tmp_path):
     return lambda name, *more: main(
         [name, str(tmp_path / "config.yaml"), *map(str, more), "--out", str(tmp_path / "run")]
     )
+
+
+def write_decks(tmp_path):
+    (tmp_path / "solver.py").write_text(SOLVER)
+    (tmp_path / "deck.txt").write_text("{{ gap }} {{ Länge }}\n", "utf-8")
+    problem = {"command": [sys.executable, "solver.py", "$(touch hacked) it's"], "output_names": ["lift", "drag"]}
+    problem["args"] = {"templates": ["deck.txt"], "output": "out.csv"}
+    config = CONFIG | {"problem": problem, "learn": {"budget": 16, "batch": 8}}
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(config))
 
 
 def asked(tmp_path):
@@ -128,13 +148,7 @@ def test_earlier_runs_and_gradients_come_from_tables_and_arrays(command, tmp_pat
 
 @pytest.mark.skipif(os.name != "posix", reason="The scripts are for a POSIX shell.")
 def test_decks_go_out_in_folders_and_are_read_once_their_runs_have_ended(command, tmp_path, capsys):
-    (tmp_path / "solver.py").write_text(SOLVER)
-    (tmp_path / "deck.txt").write_text("{{ gap }} {{ Länge }}\n", "utf-8")
-    problem = {"command": [sys.executable, "solver.py", "$(touch hacked) it's"], "output_names": ["lift", "drag"]}
-    problem["args"] = {"templates": ["deck.txt"], "output": "out.csv"}
-    (tmp_path / "config.yaml").write_text(
-        yaml.safe_dump(CONFIG | {"problem": problem, "learn": {"budget": 16, "batch": 8}})
-    )
+    write_decks(tmp_path)
     doomed = 0
     for _ in range(2):
         assert command("ask") == command("tell") == 0
@@ -156,3 +170,18 @@ def test_decks_go_out_in_folders_and_are_read_once_their_runs_have_ended(command
     assert torch.allclose(samples.y[:, 1], samples.x.sum(1))
     assert (tmp_path / "run/report.html").exists()
     assert not list(tmp_path.rglob("hacked"))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="The scripts are for a POSIX shell.")
+def test_the_manuals_recipe_for_slurm_finishes_a_study(tmp_path):
+    write_decks(tmp_path)
+    manual = (Path(__file__).parents[1] / "docs/dear.md").read_text("utf-8")
+    (tmp_path / "wave.sh").write_text(re.search(r"```sh\n(.*?)```", manual, re.DOTALL)[1])
+    (tmp_path / "sbatch").write_text(SBATCH)
+    (tmp_path / "sbatch").chmod(0o755)
+    path = os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.environ["PATH"]])
+    subprocess.run(["sh", "wave.sh"], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
+    assert asked(tmp_path).empty
+    assert (tmp_path / "run/report.html").exists()
+    assert len(list(tmp_path.glob("run/runs/*/coupledrom-status"))) >= 15

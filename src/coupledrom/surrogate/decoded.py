@@ -47,7 +47,7 @@ class DecodedSurrogate(FieldSurrogate):
         bounds: Bounds,
         operator: DecoderPath,
     ) -> None:
-        super().__init__(tensors, network, interface, bounds, operator)  # type: ignore[arg-type]
+        super().__init__(tensors, network, interface, bounds, operator)
         for name in ("deviation", "floors"):
             self.register_buffer(name, tensors.get(name))
         self.has_rest = bool(self.network_scale)
