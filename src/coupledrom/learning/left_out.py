@@ -31,7 +31,7 @@ from coupledrom.surrogate.families.data import TrainingData
 from coupledrom.training.assessment import HeldOutErrors
 
 CAVEAT = (
-    "No run was spared for an audit. Each of those was predicted before it was learnt, and a kernel model scaled the "
+    "No run was spared for an audit. Each was predicted before it was learnt, and a kernel model scaled the "
     "misses to the prior. That assumes that the simulator is as smooth between the runs as they suggest."
 )
 # The free draws that the misses are put at.
