@@ -87,3 +87,17 @@ def test_a_last_fit_that_strays_from_the_validated_one_is_not_returned(monkeypat
 
     monkeypatch.setattr(Trainings, "train", blowing_up)
     assert selection.on_all_rows(winner).relative_error(fresh) < 2 * winner.report.error_upper
+
+
+@pytest.mark.parametrize(("errors", "winner"), [([0.45, 0.5, 0.55, 0.6], "gated"), ([0.1, 0.1, 1.0, 1.1], "kernel")])
+def test_on_a_few_rows_a_moderate_lead_must_be_steady(errors, winner):
+    network, kernel = entrant("gated", torch.tensor(errors).square()), entrant("kernel", torch.ones(4))
+    assert winner_of(network, kernel, clear_win=0.37).family.name == winner
+
+
+def test_a_network_that_only_promises_much_does_not_keep_a_better_one_from_its_training(monkeypatch):
+    samples = cr.sample(cr.Problem(curved, gaussian(6)), 200)
+    data, (line,) = cr.SurrogateData(samples, cr.reduce(samples, 3, 4)), named(torch.nn.Linear(3, 4))
+    monkeypatch.setattr(type(line), "catch_up", 1000.0)
+    winner = Selection(Trainings(torch.float32, 0), data, [line, *named("gated")]).run(Effort(400))
+    assert (winner.family.name, winner.steps >= 400) == ("gated", True)

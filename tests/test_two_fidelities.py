@@ -182,3 +182,21 @@ def test_a_config_names_stored_cheap_runs_for_ask_and_tell(tmp_path):
     assert main(["tell", arguments[0], str(tmp_path / "results.csv"), *arguments[1:]]) == 0
     wanted = cr.Problem(lambda x: wave(x, COARSE)[:, 4], PRIOR)
     assert true_error(cr.load(tmp_path / "run/surrogate.safetensors"), wanted) < 0.1
+
+
+def test_a_network_of_the_dear_runs_is_used_where_it_beats_the_corrected_cheap_model():
+    """The cheap model misses half of the modes, which an operator learns from a few runs."""
+    prior, mesh = cr.Gaussian(torch.zeros(64, dtype=torch.float64), 1.0), cr.Mesh(torch.arange(64) / 64)
+
+    def smoothed(x, modes):
+        return torch.fft.irfft(torch.fft.rfft(x)[:, :modes] / (1 + torch.arange(modes) / 8), 64)
+
+    def runs(n, seed, modes):
+        x = prior.draws(n, seed)
+        return cr.Samples(x, smoothed(x, modes), prior=prior, input_mesh=mesh, output_mesh=mesh)
+
+    options = {"network": "operator", "steps": 300, "progress": False}
+    study = cr.learn(runs(24, 1, 24), low_fidelity=runs(200, 2, 6), **options)
+    assert study.rounds[-1].network == "operator"
+    assert "a network of the dear runs alone does better" in study.surrogate.report.comparison
+    assert study.surrogate.relative_error(runs(200, 3, 24)) < study.surrogate.report.fidelities["both_error"] / 2

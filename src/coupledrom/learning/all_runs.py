@@ -11,12 +11,13 @@ from coupledrom.learning.left_out import Misses, state_error
 from coupledrom.learning.log import StudyLog
 from coupledrom.learning.modelling import Bases, Underway, data_on, find_bases, selection_on
 from coupledrom.learning.options import Options
-from coupledrom.learning.planning import FIRST_RUNS, VALIDATION_RUNS
+from coupledrom.learning.planning import FIRST_RUNS, LEAST_BUDGET, VALIDATION_RUNS
 from coupledrom.sampling import Samples
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.corrected import CorrectedSurrogate
+from coupledrom.surrogate.families.corrected import CorrectionModel
 from coupledrom.training.cross_validation import ENOUGH_ROWS, FOLDS
-from coupledrom.training.selection import Effort
+from coupledrom.training.selection import Effort, Selection, winner_of
 from coupledrom.training.trainings import Fitted, Trainings
 
 
@@ -38,12 +39,15 @@ class AllRuns:
     def fit(self, effort: Effort, earlier: Surrogate | None, log: StudyLog, cost: float, underway: Underway) -> Fitted:
         """The winner, with its stated error. A network goes on from the `earlier` one."""
         samples, options, latest = self.samples, self.options, self.latest
-        whole = find_bases(samples, torch.zeros_like(latest), options, quick=not self.final)
-        underway.bases = find_bases(samples, latest, options, quick=not self.final, like=whole)
-        log.describe(underway.bases.reduction, cost)
-        selection = selection_on(samples, underway.bases, options, self.trainings, earlier, quick=not self.final)
-        underway.selection = selection.wary_of_luck()
-        winner = selection.run(effort)
+        whole, selection, winner = self._selected(effort, earlier, log, cost, underway)
+        if self.final and isinstance(whole.model, CorrectionModel) and len(samples) >= LEAST_BUDGET:
+            # The networks compete as they would without the cheap model, in the coordinates that suit the dear runs.
+            alone, other = replace(self, options=replace(options, low_fidelity=None)), Underway()
+            bases, theirs, rival = alone._selected(effort, earlier, log, cost, other)
+            if not rival.family.is_solved and winner_of(rival, winner, theirs.clear_win) is rival:
+                assert other.bases is not None
+                whole, selection, winner = replace(bases, fidelities=whole.fidelities), theirs, rival
+                underway.bases, underway.selection = replace(other.bases, fidelities=whole.fidelities), theirs
 
         misses = Misses.of(winner.surrogate, whole.model, samples, latest)
         if winner.family.is_solved:
@@ -71,6 +75,19 @@ class AllRuns:
     def _least_held(self) -> int:
         # Fewer runs than those of a first wave come only with a cheap model, whose bases need none held out.
         return 2 if len(self.samples) >= FIRST_RUNS else 1
+
+    def _selected(
+        self, effort: Effort, earlier: Surrogate | None, log: StudyLog, cost: float, underway: Underway
+    ) -> tuple[Bases, Selection, Fitted]:
+        """The bases of all the runs, and the selection without the latest ones."""
+        samples, options, quick = self.samples, self.options, not self.final
+        whole = find_bases(samples, torch.zeros_like(self.latest), options, quick=quick)
+        underway.bases = find_bases(samples, self.latest, options, quick=quick, like=whole)
+        log.describe(underway.bases.reduction, cost)
+        is_solved = quick or isinstance(whole.model, CorrectionModel)
+        selection = selection_on(samples, underway.bases, options, self.trainings, earlier, quick=is_solved)
+        underway.selection = selection.wary_of_luck()
+        return whole, selection, selection.run(effort)
 
     def _left_out(self, winner: Fitted, whole: Bases) -> Iterator[Misses]:
         """Those of models like `winner` on the earlier runs, which are left out a fold at a time."""

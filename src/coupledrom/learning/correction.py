@@ -21,6 +21,7 @@ from coupledrom.sampling.runner import physical_directions
 from coupledrom.sampling.transform import from_log_scale
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.advice import state_report
+from coupledrom.surrogate.corrected import CorrectedSurrogate
 from coupledrom.surrogate.families.corrected import CorrectionModel
 from coupledrom.training.cross_validation import FOLDS
 
@@ -108,9 +109,10 @@ def state_fidelities(surrogate: Surrogate, low: LowFidelity, errors: dict[str, f
     sentence = (
         f"Beside {n:,} dear runs there are {low.progress.n:,} cheap ones{cost}. "
         f"At dear runs that were left out, the error is {shown}."
-        + " So the cheap model does not help, and is not used."
-        * (not helps(errors))
     )
+    if not isinstance(surrogate, CorrectedSurrogate):
+        better = " But a network of the dear runs alone does better, so that is used."
+        sentence += better if helps(errors) else " So the cheap model does not help, and is not used."
     figures = {"cheap_runs": low.progress.n, "cheap_cost": low.cost, "dear_runs": n}
     figures |= {f"{name}_error": error for name, error in relative.items()}
     state_report(surrogate, replace(report, fidelities=figures, comparison=sentence))

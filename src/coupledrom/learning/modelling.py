@@ -20,6 +20,7 @@ from coupledrom.sampling import Samples
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.families import contestants
 from coupledrom.surrogate.families.assembly import bases_in
+from coupledrom.surrogate.families.contract import Family
 from coupledrom.surrogate.families.corrected import Corrected, CorrectionModel
 from coupledrom.surrogate.families.kernel import ValueKernel
 from coupledrom.training.callback import bound_metrics
@@ -156,15 +157,13 @@ def selection_on(
 ) -> Selection:
     """That among the families of `options`, or if `quick` of a kernel model. A network goes on from `earlier`."""
     data, coordinates = data_on(samples, bases, options), bases.coordinates
+    families: list[Family] = [ValueKernel()] if quick else options.families(data)
+    if options.network == "auto" and options.start is None and len(samples) < FEWEST_FOR_NETWORKS:
+        # On so few runs, only a network that knows more of the map than a kernel does can win other than by luck.
+        families = [one for one in families if one.is_solved or not one.is_low_rank]
     if Corrected.name in data.tuning:
-        # It has beaten a kernel model of the dear runs already, and a network needs more than a few.
-        others = [] if quick or len(samples) < FEWEST_FOR_NETWORKS else options.families(data)
-        families = [Corrected(), *(one for one in others if not one.is_solved)]
-    else:
-        families = [ValueKernel()] if quick else options.families(data)
-        if options.network == "auto" and options.start is None and len(samples) < FEWEST_FOR_NETWORKS:
-            # On so few runs, only a network that knows more of the map than a kernel does can win other than by luck.
-            families = [one for one in families if one.is_solved or not one.is_low_rank]
+        # It has beaten a kernel model of the dear runs already.
+        families = [Corrected(), *(one for one in families if not one.is_solved)]
     # An earlier kernel model knows nothing that these runs do not.
     usable = earlier and any(True for _ in earlier.parameters()) and coordinates.are_those_of(earlier)
     start = earlier if earlier and usable and not earlier.has_seen(data.held_out).any() else options.start
@@ -198,6 +197,5 @@ def state_what_each_gave(winner: Fitted, bases: Bases, selection: Selection, opt
     """With two fidelities, say so in the winner's report."""
     if options.low_fidelity is not None:
         data = selection.data
-        state_fidelities(
-            winner.surrogate, options.low_fidelity, bases.fidelities, data.stated_variance, len(data.samples)
-        )
+        sizes = data.stated_variance, len(data.samples)
+        state_fidelities(winner.surrogate, options.low_fidelity, bases.fidelities, *sizes)

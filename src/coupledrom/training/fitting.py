@@ -82,7 +82,7 @@ def fit(
         main = trainer_options(log_dir, tensorboard, progress) if trainer is None else _with_bounds(trainer)
         trainings = Trainings(as_dtype(dtype), seed, group if trainer is None else Group(), main=lambda: main)
         selection = Selection(trainings, data, contestants(data, families, derivative_weight))
-        fitted = selection.run(Effort(steps if trainer is None else _planned_steps(trainer, data)))
+        fitted = selection.run(Effort(steps) if trainer is None else Effort(_planned_steps(trainer, data), once=True))
         cross_validate(trainings, data, fitted, fitted.steps)
     surrogate = fitted.surrogate.requires_grad_(False)
     warn_if_poor(surrogate)

@@ -14,6 +14,7 @@ from torch import Tensor
 from coupledrom._arrays import ordinary_mode
 from coupledrom._results import percent
 from coupledrom.kernels.mixture import clearly_lower
+from coupledrom.reduction.uncertainty import student_quantile
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.advice import NEGLIGIBLE, state_report
 from coupledrom.surrogate.families.contract import Family
@@ -40,12 +41,14 @@ class Effort:
         factor: Otherwise, the factor on its family's own steps. With 0 there are only the first trials.
         enough: It is long only while no model has an error below this.
         useful: And only for a network that may reach this error, or is limited by its training and not by the data.
+        once: Whether there can be only one, as with the user's own Trainer.
     """
 
     steps: int | None = None
     factor: float = 1.0
     enough: float = 0.0
     useful: float = math.inf
+    once: bool = False
 
     def paced(self, family: Family, steps: int) -> int:
         """The `steps` of a trial for `family`. They are in the same ratio between families as the main trainings."""
@@ -59,7 +62,8 @@ class Selection:
         standings: The models so far.
         trained_long: Whether the main training was a long one.
         short_of_time: Whether anything was cut short or left out for lack of time.
-        clear_win: If set, a network wins only with an error below this share of that of a model that is solved for.
+        clear_win: If set, a network needs an error below this share of that of a model that is solved for, or a
+            clear lead that is steady over the validation rows.
     """
 
     clear_win: float | None = None
@@ -140,6 +144,10 @@ class Selection:
         self._try_each(trial, effort)
         if effort.factor and (leader := _best(self.standings, solved=False)):
             self._train_leader(*self._halve(leader, trial, effort), trial, effort)
+            # A promise may not be kept. A network that was passed over for it then gets a main training too.
+            best = _best(self.standings, solved=False)
+            if best and self._leader and not effort.once and best.error < CLEAR_WIN * self._leader.error:
+                self._train_leader(best, True, trial, effort)
 
     def _try_each(self, steps: int, effort: Effort) -> None:
         """The first variant of each family, and then the other variants of those that show promise."""
@@ -223,7 +231,10 @@ def winner_of(trained: Fitted | None, solved: Fitted | None, clear_win: float | 
     if trained is None or solved is None:
         return next(filter(None, (trained, solved)))
     if clear_win is not None:
-        return trained if trained.error < clear_win * solved.error else solved
+        # With many outputs, each run is a steady measure, and a smaller lead at all of them is no luck either.
+        own, other = (one.squares.clamp(min=1e-300).log() for one in (trained, solved))
+        is_steady = clearly_lower(own, other, student_quantile(0.95, max(len(own) - 1, 1)))
+        return trained if trained.error < (CLEAR_WIN if is_steady else clear_win) * solved.error else solved
     penalised = trained.squares * trained.family.penalty**2
     clear = trained.error < CLEAR_WIN * solved.error or clearly_lower(penalised, solved.squares, 1)
     return trained if clear else solved
