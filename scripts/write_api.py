@@ -56,6 +56,7 @@ def signature(item):
         parameters = [p for p in inspect.signature(item).parameters.values() if p.name not in ("self", "cls")]
     except (TypeError, ValueError):
         return ""
+    parameters = [parameter for parameter in parameters if not parameter.name.startswith("_")]
     return str(inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters]))
 
 
@@ -92,6 +93,7 @@ def page():
         "io": "Files",
     }
     titles |= {"reduction": "Reduction", "training": "Training", "surrogate": "Surrogate", "analysis": "Analyses"}
+    homes["analysis"] += homes.pop("estimation")
     homes["_results"] += homes.pop("_warnings")
     for home, title in (titles | {"_results": "Shared types"}).items():
         parts += [

@@ -107,6 +107,17 @@ def posteriors(folder):
     surrogate = cr.fit(samples, cr.reduce(samples, 2, 2), network="gated", **BRIEFLY)
     y = samples.y[:2] + 1
     assert cr.infer(surrogate, problem.prior, y, 0.2, model=problem.model, n=16, budget=400).samples.device == CUDA
+    noise = torch.distributions.LogNormal(-1.0, 1.0)
+    assert cr.infer(surrogate, problem.prior, y, noise, model=problem.model, n=16, budget=400).noise_std.device == CUDA
+
+
+def estimates(folder):
+    samples = cr.sample(problem := ridges(), 30)
+    surrogate = cr.fit(samples, cr.reduce(samples, 2, 2), network="gated", **BRIEFLY)
+    assert cr.propagate(problem, 20, surrogate, [0], store=folder).mean.device == CUDA
+    assert (
+        cr.failure_probability(problem, lambda y: 0.8 - y[:, 0], 24, surrogate, store=folder).modes[0].x.device == CUDA
+    )
 
 
 @pytest.mark.parametrize(
@@ -120,9 +131,10 @@ def posteriors(folder):
         studies_on_the_cpu_that_train_on_the_gpu,
         analyses,
         posteriors,
+        estimates,
     ],
 )
-@pytest.mark.slow_for("studies", "posteriors")
+@pytest.mark.slow_for("studies", "posteriors", "estimates")
 def test_no_call_mixes_devices(job, tmp_path):
     with pretending() as refused:
         job(tmp_path)

@@ -44,6 +44,7 @@ def test_configs_parse(page, tmp_path, capsys):
 def test_the_command_line_tour_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "inputs.csv").write_text("mass,stiffness,damping,position,velocity\n1,4,0.4,1,0\n")
+    (tmp_path / "results.csv").write_text("id,position at the end\n1,0.5\n")
     commands = [shlex.split(line, comments=True) for line in blocks(ROOT / "docs/commands.md", "sh")[0].splitlines()]
     assert {words[1] for words in commands} == set(COMMANDS)
     for words in commands:

@@ -3,7 +3,7 @@ import pytest
 import skfem
 import torch
 from matplotlib.figure import Figure
-from support import affine, zeros
+from support import affine, surrogate_of, zeros
 
 import coupledrom as cr
 from coupledrom import reporting
@@ -106,3 +106,24 @@ def test_the_report_is_written_from_python(trained, tmp_path):
     assert f"The outputs of {len(reduction.holdout)} runs" in page
     with pytest.raises(ValueError, match="in that order"):
         cr.write_report(tmp_path / "a.html", reduction, surrogate, samples)
+
+
+@pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
+@pytest.mark.parametrize(("goal", "budget"), [(None, 30), ([0], 30), ([0, 5, 9], 0), (list(range(8)), 30)])
+@pytest.mark.parametrize(
+    "mesh", [cr.Mesh(np.linspace(0, 1, 16)), cr.Mesh.grid(*[np.linspace(0, 1, 4)] * 2)], ids=["line", "grid"]
+)
+def test_statistics_are_drawn_at_their_values(mesh, goal, budget, monkeypatch):
+    monkeypatch.setattr("coupledrom.estimation.propagation.DRAWS", (500, 500))
+    problem = cr.Problem(
+        lambda x: 70 + x[:, :1] * torch.linspace(1, 2, 16), cr.Gaussian([0.0, 0.0], 1.0), output_mesh=mesh
+    )
+    found = cr.propagate(problem, budget, surrogate_of(problem, 1, 1, n=20), goal, progress=False)
+    ax = cr.reporting.plot_statistics(found, Figure().subplots())
+    panel = (ax.child_axes or [ax])[0]
+    if goal is None and mesh.dimension == 2:
+        shown = (panel.collections or panel.images)[0].get_array()
+    else:
+        shown = panel.lines[0].get_ydata() if goal is None else panel.lines[-1].get_xdata()
+    assert np.ravel(shown)[0] == pytest.approx(float(found.mean.flatten()[0]))
+    assert ("unverified" in ax.get_title("right")) == (budget == 0)

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import coupledrom as cr
+from coupledrom.kernels.choice import greedy_rows
 from coupledrom.kernels.likelihood import first_kernel
 from coupledrom.kernels.regression import Regression
-from coupledrom.learning.design import _greedy
 from coupledrom.learning.planning import Goals, Waves
 from coupledrom.surrogate.families.kernel import ValueKernel
 
@@ -141,7 +141,7 @@ def test_each_pick_removes_the_most_variance_by_brute_force():
         return float(weights @ Regression(kernel, pool[rows], pool[rows]).variances(pool))
 
     covariance = Regression(kernel, pool[known], pool[known]).covariance(pool)
-    for row in _greedy([(covariance, kernel.weights[-1])], weights, 5).tolist():
+    for row in greedy_rows([(covariance, kernel.weights[-1])], weights, 5).tolist():
         assert left([*known, row]) == pytest.approx(min(left([*known, one]) for one in range(30)), rel=1e-3)
         known.append(row)
 

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from coupledrom._results import Counts as Counts
     from coupledrom._results import Estimate as Estimate
     from coupledrom._warnings import ReliabilityWarning as ReliabilityWarning
+    from coupledrom.analysis import FailureMode as FailureMode
+    from coupledrom.analysis import FailureProbability as FailureProbability
     from coupledrom.analysis import Gain as Gain
     from coupledrom.analysis import NoiseLike as NoiseLike
     from coupledrom.analysis import Placement as Placement
@@ -25,12 +27,15 @@ if TYPE_CHECKING:
     from coupledrom.analysis import SensorsLike as SensorsLike
     from coupledrom.analysis import SobolBounds as SobolBounds
     from coupledrom.analysis import SobolIndices as SobolIndices
+    from coupledrom.analysis import Statistics as Statistics
     from coupledrom.analysis import infer as infer
     from coupledrom.analysis import information_gain as information_gain
     from coupledrom.analysis import place_sensors as place_sensors
     from coupledrom.analysis import posterior_error_bound as posterior_error_bound
     from coupledrom.analysis import sobol_bounds as sobol_bounds
     from coupledrom.analysis import sobol_indices as sobol_indices
+    from coupledrom.estimation import failure_probability as failure_probability
+    from coupledrom.estimation import propagate as propagate
     from coupledrom.executables import CommandModel as CommandModel
     from coupledrom.io.results import write_report as write_report
     from coupledrom.io.runs import read_runs as read_runs
@@ -94,9 +99,11 @@ else:
         "_results": "Counts Estimate",
         "_warnings": "ReliabilityWarning",
         "analysis": (
-            "Gain NoiseLike Placement Posterior Predictive SensorsLike SobolBounds SobolIndices "
-            "infer information_gain place_sensors posterior_error_bound sobol_bounds sobol_indices"
+            "FailureMode FailureProbability Gain NoiseLike Placement Posterior Predictive SensorsLike SobolBounds "
+            "SobolIndices Statistics infer information_gain place_sensors posterior_error_bound sobol_bounds "
+            "sobol_indices"
         ),
+        "estimation": "failure_probability propagate",
         "executables": "CommandModel",
         "io.results": "write_report",
         "io.runs": "read_runs",

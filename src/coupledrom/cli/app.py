@@ -28,12 +28,14 @@ COMMANDS = {
     "fit": ("stages", "Train the surrogate on the saved reduction."),
     "predict": ("deployment", "Apply a surrogate to a file of inputs."),
     "export": ("deployment", "Write a surrogate as ONNX (.onnx) or torch.export (.pt2)."),
+    "propagate": ("estimates", "Find the mean, the deviation and quantiles of the outputs, with intervals."),
+    "failure": ("estimates", "Estimate the probability of failure, with an interval."),
     "sensors": ("analyses", "Choose where to put sensors."),
     "sobol": ("analyses", "Bound the Sobol' indices of the inputs."),
     "infer": ("analyses", "Sample the posterior of the inputs, given observations."),
     "report": ("deployment", "Rebuild report.html from the files of a run."),
 }
-_WITH_CONFIG = ("stages", "analyses", "asking")
+_WITH_CONFIG = ("stages", "analyses", "asking", "estimates")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -174,6 +176,6 @@ def _collect_warnings() -> list[str]:
 
 
 def _overview() -> str:
-    lines = [f"  {name:<9}{summary}" for name, (_, summary) in COMMANDS.items()]
+    lines = [f"  {name:<11}{summary}" for name, (_, summary) in COMMANDS.items()]
     head = "usage: coupledrom COMMAND ...\n\nSubspaces, error bounds and small surrogates for expensive simulators.\n"
     return "\n".join([head, *lines, "\ncoupledrom COMMAND --help lists the options. --version prints the version."])

@@ -305,7 +305,8 @@ class InferConfig:
 
     Args:
         observations: The values seen, or a file of them, with a row for each repeat. An empty cell or null is missing.
-        noise_std: The deviation of the noise: a number, or one for each sensor.
+        noise_std: The deviation of the noise: a number, or one for each sensor. If it is unknown, its range as low and
+            high. A number or a range may also be given for each output or part, by name.
         sensors: The outputs that were observed. By default those that the file names, or all.
         n: The number of draws.
         chains: The number of chains. By default 16, or 4 where each move is dear.
@@ -315,13 +316,51 @@ class InferConfig:
     """
 
     observations: list[float | None] | list[list[float | None]] | str | None = None
-    noise_std: Numbers | None = None
+    noise_std: Numbers | dict[str, float | dict[str, float]] | None = None
     sensors: Selectors | None = None
     n: int = 4000
     chains: int | None = None
     correct: bool = False
     budget: float | None = None
     product_cost: float | None = None
+
+
+@dataclass
+class PropagateConfig:
+    """The statistics of the outputs. Without a surrogate in the output folder, one is learnt within the budget.
+
+    Args:
+        budget: The most that it may cost, in runs. With 0, the figures are the surrogate's own.
+        goal: The outputs that matter, or "file.py:name" of a function of them. By default, all.
+        quantiles: Their levels.
+        batch: The runs go out in full waves of this size.
+    """
+
+    budget: float = 300.0
+    goal: Selectors | None = None
+    quantiles: list[float] = field(default_factory=lambda: [0.05, 0.95])
+    batch: int | None = None
+
+
+@dataclass
+class FailureConfig:
+    """The probability of failure. Without a surrogate in the output folder, one is learnt within the budget.
+
+    Args:
+        output: The outputs of which any one may fail. By default, all.
+        above: A run fails at this level or above it.
+        below: It fails at this level or below it.
+        limit_state: In place of those: "file.py:name" of a function of the outputs, at most 0 where a run fails.
+        budget: The most that it may cost, in runs.
+        batch: The runs go out in full waves of this size.
+    """
+
+    output: Selectors | None = None
+    above: float | None = None
+    below: float | None = None
+    limit_state: str | None = None
+    budget: float = 400.0
+    batch: int | None = None
 
 
 @dataclass
@@ -344,3 +383,5 @@ class Config:
     sensors: SensorsConfig = field(default_factory=SensorsConfig)
     sobol: SobolConfig = field(default_factory=SobolConfig)
     infer: InferConfig = field(default_factory=InferConfig)
+    propagate: PropagateConfig = field(default_factory=PropagateConfig)
+    failure: FailureConfig = field(default_factory=FailureConfig)

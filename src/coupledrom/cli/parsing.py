@@ -25,6 +25,8 @@ _PATH_KEYS = {
     "fit": ("network",),
     "sensors": ("noise_std", "goal", "costs", "positions"),
     "sobol": ("goal",),
+    "propagate": ("goal",),
+    "failure": ("limit_state",),
     "infer": ("observations", "noise_std"),
 }
 

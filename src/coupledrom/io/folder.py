@@ -9,9 +9,12 @@ from typing import Any
 STORE, METRICS, REPORT = "store", "metrics.json", "report.html"
 REDUCTION, SURROGATE, EVIDENCE = "reduction.safetensors", "surrogate.safetensors", "report.safetensors"
 LOGS, DRAWS, PREDICTIVE = "logs", "posterior_draws.npy", "posterior_predictive.png"
+NOISE_DRAWS = "posterior_noise.csv"
 HISTORY = f"{LOGS}/metrics.csv"
 MODES = {side: f"{side}_modes.vtu" for side in ("input", "output")}
-ANALYSES = ("sensors", "sobol", "posterior")
+ANALYSES = ("propagate", "failure", "sensors", "sobol", "posterior")
+# Those of the statistics of an output's other parts.
+MORE_FIGURES = tuple(f"propagate_{number}.png" for number in range(2, 9))
 FIT_FILES = (
     SURROGATE,
     EVIDENCE,
@@ -27,7 +30,13 @@ def analysis_files(name: str) -> tuple[str, ...]:
     return tuple(f"{name}.{suffix}" for suffix in ("json", "csv", "png"))
 
 
-ANALYSIS_FILES = (DRAWS, PREDICTIVE, *(name for analysis in ANALYSES for name in analysis_files(analysis)))
+ANALYSIS_FILES = (
+    DRAWS,
+    NOISE_DRAWS,
+    PREDICTIVE,
+    *MORE_FIGURES,
+    *(name for analysis in ANALYSES for name in analysis_files(analysis)),
+)
 RESULTS = (*FIT_FILES, REDUCTION, METRICS, *ANALYSIS_FILES)
 
 

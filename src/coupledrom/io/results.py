@@ -13,7 +13,18 @@ from torch import Tensor
 from coupledrom._blocks import block_size
 from coupledrom._files import PathLike, read_container, write_container
 from coupledrom._results import Counts
-from coupledrom.io.folder import ANALYSES, EVIDENCE, METRICS, MODES, PREDICTIVE, REDUCTION, REPORT, SURROGATE, Folder
+from coupledrom.io.folder import (
+    ANALYSES,
+    EVIDENCE,
+    METRICS,
+    MODES,
+    MORE_FIGURES,
+    PREDICTIVE,
+    REDUCTION,
+    REPORT,
+    SURROGATE,
+    Folder,
+)
 from coupledrom.io.writing import write_text
 from coupledrom.meshes import Mesh
 from coupledrom.reduction import Reduction, Stability
@@ -73,23 +84,25 @@ def write_report(path: PathLike, surrogate: Surrogate, reduction: Reduction, sam
     return write_page(Path(path), Path(path).stem, reduction, surrogate, evidence, {"counts": counts})
 
 
-def rebuild_report(folder: Folder) -> Path:
-    """Render the page from the files in `folder`."""
+def rebuild_report(folder: Folder, analysed: Folder | None = None) -> Path:
+    """Render the page from the files in `folder`. Those of the analyses may be in another, `analysed`."""
     from coupledrom.reporting.page import Section
 
     evidence = read_container(folder.require(EVIDENCE, "run"), "report", VERSION)
     reduction, metrics = Reduction.load(folder.require(REDUCTION, "run")), folder.read_json(METRICS)
     counts, notes, sections = metrics.get("counts", {}), metrics.get("warnings", []), []
+    analysed = analysed or folder
+
+    def images(*names: str) -> list[bytes]:
+        return [(analysed / name).read_bytes() for name in names if (analysed / name).exists()]
+
     for name in ANALYSES:
-        if (result := folder.read_json(f"{name}.json")) and (folder / f"{name}.png").exists():
+        if (result := analysed.read_json(f"{name}.json")) and (image := images(f"{name}.png")):
             shown = result["shown_columns"]
-            rows = [list(row.values())[:shown] for row in result["table"]]
-            image = (folder / f"{name}.png").read_bytes()
-            check = (
-                (folder / PREDICTIVE).read_bytes() if name == "posterior" and (folder / PREDICTIVE).exists() else None
-            )
-            header = list(result["table"][0])[:shown]
-            sections.append(Section(result["title"], result["summary"], header, rows, image, check))
+            header, rows = list(result["table"][0])[:shown], [list(row.values())[:shown] for row in result["table"]]
+            check = next(iter(images(PREDICTIVE)), None) if name == "posterior" else None
+            more = images(*MORE_FIGURES) if name == "propagate" else []
+            sections.append(Section(result["title"], result["summary"], header, rows, image[0], check, more))
             notes = notes + result["warnings"]
             if any(result["counts"].values()):
                 counts[result["title"]] = result["counts"]

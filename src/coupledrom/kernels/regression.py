@@ -36,6 +36,11 @@ class Regression:
         return self.weights / self._precisions[:, None]
 
     @property
+    def left_out_variances(self) -> Tensor:
+        """Those of the same errors, (n,), at an amplitude of 1."""
+        return 1 / self._precisions
+
+    @property
     def amplitude(self) -> float:
         """The most likely factor on the kernel, summed over the outputs."""
         return max(float((self.weights * self.targets).sum()) / len(self.targets), 1e-300)

@@ -7,7 +7,6 @@ weight goes to a neutral kernel, for which all the inputs count alike.
 """
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -15,7 +14,7 @@ from torch import Tensor
 from coupledrom._blocks import RESIDENT, block_size, evenly_spaced
 from coupledrom._linalg import descending_eigh, identity, orthonormal
 from coupledrom._random import derived_seed
-from coupledrom.kernels.kernel import NUGGET
+from coupledrom.kernels.choice import greedy_rows, scaled
 from coupledrom.kernels.likelihood import first_kernel
 from coupledrom.kernels.mixture import MOST_CENTRES
 from coupledrom.kernels.regression import Regression
@@ -83,25 +82,5 @@ def informative_rows(model: FittedModel, known: Tensor, pool: Tensor, weights: T
     `weights` say how much the variance at each row counts.
     """
     neutral, mixture, inputs = Neutral(model.prior), model.given(known).mixture, model.inputs_at(pool)
-    fitted = _scaled([(part, inputs, size) for part, size in zip(mixture.parts, mixture.sizes, strict=True)])
-    return _greedy([*fitted, *_scaled([(neutral.given(known), neutral.inputs_at(pool), 1.0)])], weights, n)
-
-
-def _scaled(processes: Sequence[tuple[Regression, Tensor, float]]) -> list[tuple[Tensor, Tensor]]:
-    """The covariance at its inputs and the noise of each process under its amplitude, at a total variance of 1."""
-    pairs = [(size * one.covariance(at), size * one.kernel.weights[NUGGET]) for one, at, size in processes]
-    total = max(sum(float(covariance.diagonal().mean()) for covariance, _ in pairs), 1e-300)
-    return [(covariance / total, noise / total) for covariance, noise in pairs]
-
-
-def _greedy(processes: Sequence[tuple[Tensor, Tensor]], weights: Tensor, n: int) -> Tensor:
-    picked = list[int]()
-    for _ in range(n):
-        # The floor keeps rounding from passing for information, where a process is all but sure.
-        variances = [covariance.diagonal().clamp(min=0) + noise + 1e-4 for covariance, noise in processes]
-        gains = torch.stack([weights @ one.square() / v for (one, _), v in zip(processes, variances, strict=True)])
-        picked.append(row := int(gains.sum(0).index_fill(0, weights.new_tensor(picked).long(), -1).argmax()))
-        for (covariance, _), variance in zip(processes, variances, strict=True):
-            column = covariance[row].clone()
-            covariance.addr_(column, column, alpha=-1 / float(variance[row]))
-    return torch.tensor(picked, dtype=torch.int64)
+    fitted = scaled([(part, inputs, size) for part, size in zip(mixture.parts, mixture.sizes, strict=True)])
+    return greedy_rows([*fitted, *scaled([(neutral.given(known), neutral.inputs_at(pool), 1.0)])], weights, n)

@@ -3,10 +3,11 @@
 import contextlib
 import copy
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
@@ -25,7 +26,7 @@ from coupledrom.learning.log import StudyLog
 from coupledrom.learning.loop import Loop
 from coupledrom.learning.options import Options
 from coupledrom.learning.output import require_room
-from coupledrom.learning.planning import CHEAP, Goals
+from coupledrom.learning.planning import CHEAP, Goals, Waves
 from coupledrom.learning.setting import Clock, Setting, checked_budget, closing_words
 from coupledrom.learning.simulator import Simulator, model_from
 from coupledrom.learning.stored import learn_from
@@ -44,6 +45,8 @@ from coupledrom.sampling.runner import Runner
 from coupledrom.sampling.store import Store
 from coupledrom.sampling.transform import TransformLike
 from coupledrom.surrogate import Surrogate
+
+T = TypeVar("T")
 
 
 def learn(
@@ -119,53 +122,96 @@ def learn(
         raise ValueError(f"learn takes a Problem(model, prior) or Samples, not a {type(problem).__name__}.")
     else:
         require_problem(problem, executor, "learn")
-        workers = getattr(executor, "_max_workers", 1) * problem.simulator.workers
-        budget, waves = checked_budget(budget, tol, batch, workers, problem.prior)
+        budget, waves = checked_budget(budget, tol, batch, workers_of(problem, executor), problem.prior)
         product_cost = problem.simulator.product_cost if product_cost is None else as_product_cost(product_cost)
 
     options = Options(tol, seed, output_norm, output_transform, network, steps, r, s, method, output_goal, start)  # type: ignore[arg-type]
     options = replace(options, low_fidelity=cheap_model(low_fidelity, low_fidelity_cost, problem))
     setting = Setting(problem, options, out, max_time, trainer_options)
-    options, folder, log, clock = setting.options, setting.folder, setting.log, setting.clock
+    options, folder, log = setting.options, setting.folder, setting.log
     if options.start is not None and options.start.output_parts is not None:
-        problem = _packed_like(problem, options.start.output_parts)
+        problem = packed_like(problem, options.start.output_parts)
 
+    def work(runner: Runner) -> Study:
+        with _closing(log), ordinary_mode(), collected(passing_on=True) as notes:
+            if isinstance(problem, Samples):
+                if folder:
+                    require_room(folder, resumed=False)
+                with paced(Pace(setting.clock.left, progress)):
+                    study = setting.concluded(learn_from(problem, options, setting.trainings, log, budget), notes, "")
+            else:
+                assert budget is not None and product_cost is not None
+                path = store if store is not None else folder / STORE if folder else None
+                if folder:
+                    require_room(folder, resumed=Journal.has_study(path))
+                study = live_study(problem, setting, runner, budget, waves, product_cost, path, notes, progress)[0]
+        if progress:
+            print(closing_words(study))
+        return study
+
+    return on_first_process(problem, executor, distributed, work, Study._without_model, partial(_joined, problem))
+
+
+def live_study(
+    problem: Problem,
+    setting: Setting,
+    runner: Runner,
+    budget: float,
+    waves: Waves | None,
+    product_cost: float,
+    store: PathLike | None,
+    notes: list[str],
+    progress: bool,
+) -> tuple[Study, Ledger]:
+    """That of a live simulator, and its runs. `notes` are collecting its warnings."""
+    with contextlib.nullcontext() if store is None else Store(store).locked(), paced(Pace(setting.clock.left, False)):
+        journal = None if store is None else Journal(Store(store), problem, setting.options.seed)
+        ledger, frugal = (
+            Ledger(problem, budget, product_cost, journal, waves),
+            is_frugal(setting.options.tol, budget, waves),
+        )
+        ledger.may_differentiate = product_cost <= CHEAP or not frugal
+        with cost_bar(ledger, progress) as bar:
+            loop = setting.loop(ledger, notes, bar.write if progress else None)
+            study = _run(loop, Simulator(ledger, runner, frugal), setting.clock)
+        return setting.concluded(study, notes, ledger.failures.sentence), ledger
+
+
+def on_first_process(
+    problem: Problem | Samples,
+    executor: Executor | None,
+    distributed: bool | None,
+    work: Callable[[Runner], T],
+    sent: Callable[[T], T] = lambda result: result,
+    received: Callable[[T], T] = lambda result: result,
+) -> T:
+    """The result of `work`, for which any other processes run the model. They get it as it is `sent` and `received`."""
     group = Group.join(distributed)
     group.require_own_device(problem.prior.mean.device)
     # After a kill, the jobs that were handed out stay counted, so few are out at once.
     runner = Runner(executor, group, jobs_at_once=256)
     if group.rank > 0:
-        return _joined(problem, runner.serve(lambda findings: model_from(problem, findings)))  # type: ignore[arg-type]
-    with _ending(group, log), ordinary_mode(), collected(passing_on=True) as notes, contextlib.ExitStack() as locks:
-        # A live study has its rounds to show.
-        locks.enter_context(paced(Pace(clock.left, progress and isinstance(problem, Samples))))
-        if isinstance(problem, Samples):
-            if folder:
-                require_room(folder, resumed=False)
-            study, cause = learn_from(problem, options, setting.trainings, log, budget), ""
-        else:
-            assert budget is not None and product_cost is not None
-            path = store if store is not None else folder / STORE if folder else None
-            if folder:
-                require_room(folder, resumed=Journal.has_study(path))
-            if path is not None:
-                locks.enter_context(Store(path).locked())
-            journal = None if path is None else Journal(Store(path), problem, options.seed)
-            ledger = Ledger(problem, budget, product_cost, journal, waves)
-            is_frugal = Goals(tol, budget, waves).is_sequential or batch is not None
-            ledger.may_differentiate = product_cost <= CHEAP or not is_frugal
-            with _cost_bar(ledger, progress) as bar:
-                loop = setting.loop(ledger, notes, bar.write if progress else None)
-                study = _run(loop, Simulator(ledger, runner, is_frugal), clock)
-            cause = ledger.failures.sentence
-        study = setting.concluded(study, notes, cause)
+        return received(runner.serve(lambda findings: model_from(problem, findings)))  # type: ignore[arg-type]
+    try:
+        result = work(runner)
+    except Exception as error:
+        if group.size > 1:
+            with contextlib.suppress(RuntimeError):  # The error may be that one of them has died.
+                group.broadcast(("error", str(error)))
+        raise
     if group.size > 1:
-        assert study.held_out is not None
-        held_out = study.held_out[0].without_model(), study.held_out[1]
-        group.broadcast(("done", replace(study, samples=study.samples.without_model(), held_out=held_out)))
-    if progress:
-        print(closing_words(study))
-    return study
+        group.broadcast(("done", sent(result)))
+    return result
+
+
+def workers_of(problem: Problem, executor: Executor | None) -> int:
+    """The runs that can be made side by side."""
+    return getattr(executor, "_max_workers", 1) * problem.simulator.workers
+
+
+def is_frugal(tol: float | None, budget: float, waves: Waves | None) -> bool:
+    """Whether runs are too dear to check the model by."""
+    return Goals(tol, budget, waves).is_sequential or (waves is not None and waves.is_strict)
 
 
 def cheap_model(source: Problem | Samples | None, price: float | None, dear: Problem | Samples) -> LowFidelity | None:
@@ -202,7 +248,7 @@ def stored_samples(path: PathLike, problem: Problem, seed: int, runner: Runner) 
     return samples
 
 
-def _packed_like(source: Problem | Samples, parts: Parts) -> Problem | Samples:
+def packed_like(source: Problem | Samples, parts: Parts) -> Problem | Samples:
     """`source`, with any `Field` on the nodes of these `parts`."""
     if isinstance(source, Problem):
         source.packing.parts = parts
@@ -213,7 +259,8 @@ def _packed_like(source: Problem | Samples, parts: Parts) -> Problem | Samples:
     return other
 
 
-def _cost_bar(ledger: Ledger, progress: bool) -> tqdm:
+def cost_bar(ledger: Ledger, progress: bool) -> tqdm:
+    """A bar that follows the cost of `ledger`."""
     total = ledger.budget if math.isfinite(ledger.budget) else None
     layout = "{desc}: {n:,.0f}" + (" of {total:,.0f} runs |{bar}|" if total else " runs") + " {elapsed}"
     hidden = None if progress else True  # With None, tqdm shows it only on a terminal.
@@ -236,16 +283,11 @@ def _joined(problem: Problem | Samples, study: Study) -> Study:
 
 
 @contextlib.contextmanager
-def _ending(group: Group, log: StudyLog) -> Iterator[None]:
-    """However the study ends, the loggers and the other processes hear of it."""
+def _closing(log: StudyLog) -> Iterator[None]:
+    """However the study ends, the loggers hear of it."""
     status = "failed"
     try:
         yield
         status = "success"
-    except Exception as error:
-        if group.size > 1:
-            with contextlib.suppress(RuntimeError):  # The error may be that one of them has died.
-                group.broadcast(("error", str(error)))
-        raise
     finally:
         log.close(status)

@@ -105,11 +105,11 @@ class Journal:
             return read_container(self.path_of("state"), "study", VERSION)[1]
         return None
 
-    def save(self, state: Mapping[str, Any], kept_rounds: set[int]) -> None:
-        """Write the state, and then drop the files of all but the `kept_rounds`."""
+    def save(self, state: Mapping[str, Any], kept_rounds: set[int] | None = None) -> None:
+        """Write the state, and then drop the files of all but any `kept_rounds`."""
         write_container(self.path_of("state"), "study", VERSION, {}, state)
         for folder in self._folder.glob("round-*"):
-            if int(folder.name.removeprefix("round-")) not in kept_rounds:
+            if kept_rounds is not None and int(folder.name.removeprefix("round-")) not in kept_rounds:
                 shutil.rmtree(folder, ignore_errors=True)
 
     def path_of(self, name: str, round: int | None = None) -> Path:

@@ -208,9 +208,7 @@ class Learner:
             study = loop.study if is_waiting else setting.concluded(loop.study, notes, "")
         if self._progress and not is_waiting:
             print(closing_words(study))
-        assert study.held_out is not None
-        held_out = study.held_out[0].without_model(), study.held_out[1]
-        self._known = stamp, replace(study, samples=study.samples.without_model(), held_out=held_out)
+        self._known = stamp, study._without_model()
         return self._known[1]
 
     def _check_gradients(self) -> None:

@@ -35,7 +35,7 @@ class Ledger:
         on_cost: Is told the cost whenever it changes.
         waves: How the runs go out, if in waves.
         repeats: The runs at inputs that had run before.
-        cheap_cost: What a cheap model has taken of the budget.
+        other_cost: What another study, such as that of a cheap model, has taken of the budget.
         is_live: Whether this process makes the runs. If not, they are told, and it has restored them all.
         may_differentiate: Whether the study may check the model's derivatives, and ask for some.
         skipped: The round, purpose and row of each run that the study goes on without.
@@ -50,7 +50,7 @@ class Ledger:
         self.on_cost: Callable[[float], None] = lambda cost: None
         self.streak, self.repeats, self.waves = Streak(), list[Batch](), waves
         self.skipped = set[tuple[int, str, int]]()
-        self.cheap_cost = 0.0
+        self.other_cost = 0.0
         self.is_live = self.may_differentiate = True
         # `batches` show an output of an unusual shape as a failed run, and these are as they came.
         self._told, self._shapes = list[Batch](), Counter[torch.Size]()
@@ -58,7 +58,7 @@ class Ledger:
     @property
     def cost(self) -> float:
         """The work so far, in runs."""
-        return self.counts.cost(self.product_cost) + self.cheap_cost
+        return self.counts.cost(self.product_cost) + self.other_cost
 
     @property
     def left(self) -> float:

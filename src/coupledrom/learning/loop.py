@@ -42,7 +42,7 @@ class Loop:
         self._round: LiveRound | None = None
         if (low := options.low_fidelity) is not None and journal is not None:
             low.resume(journal, options.own_network)
-            ledger.cheap_cost = low.cost
+            ledger.other_cost = low.cost
         self._predicted = (
             journal.kept(self._state.best, "predicted") if journal and self._state.best is not None else None
         )
@@ -98,7 +98,7 @@ class Loop:
     @property
     def _goals(self) -> Goals:
         ledger = self._ledger
-        checks = max(0, ledger.counts.values - ledger.asked) + math.ceil(ledger.cheap_cost)
+        checks = max(0, ledger.counts.values - ledger.asked) + math.ceil(ledger.other_cost)
         return Goals(self._options.tol, ledger.budget, ledger.waves, checks)
 
     def _play_rounds(self) -> Asking[None]:
@@ -206,7 +206,7 @@ class Loop:
         else:
             return
         self._options.grow_cheap_study(runs, self._trainings)
-        ledger.cheap_cost = low.cost
+        ledger.other_cost = low.cost
         ledger.on_cost(ledger.cost)
 
     def _first_runs(self) -> Asking[None]:

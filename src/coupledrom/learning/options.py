@@ -38,15 +38,15 @@ class Options:
 
     tol: float | None
     seed: int
-    output_norm: NormLike | None
-    output_transform: TransformLike | None
-    network: str | nn.Module
-    steps: int | None
-    r: int | None
-    s: int | None
-    method: str
-    output_goal: GoalLike | None
-    start: Surrogate | None
+    output_norm: NormLike | None = None
+    output_transform: TransformLike | None = None
+    network: str | nn.Module = "auto"
+    steps: int | None = None
+    r: int | None = None
+    s: int | None = None
+    method: str = "auto"
+    output_goal: GoalLike | None = None
+    start: Surrogate | None = None
     failure_marker: float | list[float] | None = None
     low_fidelity: LowFidelity | None = None
 

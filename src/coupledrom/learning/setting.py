@@ -54,7 +54,11 @@ class Clock:
 
 
 class Setting:
-    """That of a study of `source`. The arguments mean what they do in `learn`."""
+    """That of a study of `source`. The arguments mean what they do in `learn`.
+
+    Attributes:
+        check: Is given the study after each round, and may refuse it.
+    """
 
     def __init__(
         self,
@@ -71,6 +75,7 @@ class Setting:
             options = replace(options, start=load(start, own))
         self.options = options.checked(source)
         self.log = log = StudyLog(trainer_options, str(self.folder / LOGS if self.folder else Path.cwd()))
+        self.check: Callable[[Study], object] = lambda study: None
         seed = self.options.seed
         self.trainings = Trainings(torch.float32, seed, Group(), log.hardware, log.main_options, SLACK, self.clock.left)
 
@@ -78,6 +83,7 @@ class Setting:
         """The study of `ledger`, which brings the folder up to date after each round. `notes` are its warnings."""
 
         def on_round(study: Study) -> None:
+            self.check(study)
             if show is not None:
                 show(str(study.rounds[-1]))
             if self.folder is not None:

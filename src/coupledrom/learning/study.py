@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -103,6 +103,12 @@ class Study:
     def forecast(self, error: float) -> float:
         """Roughly the total cost at which `error` would be reached. For stored runs, the number of runs."""
         return cost_for(self.rounds, error)
+
+    def _without_model(self) -> "Study":
+        """The same, whose runs do not hold the simulator. It can be sent to another process."""
+        assert self.held_out is not None
+        held_out = self.held_out[0].without_model(), self.held_out[1]
+        return replace(self, samples=self.samples.without_model(), held_out=held_out)
 
     def to_dataframe(self) -> Any:
         """The rounds as a pandas DataFrame."""

@@ -19,6 +19,7 @@ from coupledrom.meshes.mesh import Mesh
 from coupledrom.reporting import canvas, surfaces
 from coupledrom.reporting.surfaces import Surface
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.mapping import Interface
 
 # Past these numbers, named entries make a curve, and series an image. Further fields are left out.
 MOST_BARS, MOST_SERIES, MOST_FIELDS = 60, 8, 4
@@ -106,7 +107,7 @@ class View:
     positions: slice | None = None
 
     @staticmethod
-    def of(surrogate: Surrogate, side: str) -> "list[View]":
+    def of(surrogate: Surrogate | Interface, side: str) -> "list[View]":
         """Those of the "input" or the "output": one for each named array, and one for all the scalars."""
         shape, mesh, names, parts = (getattr(surrogate, f"{side}_{one}") for one in ("shape", "mesh", "names", "parts"))
         everything = torch.arange(math.prod(shape))

@@ -54,7 +54,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Section:
-    """An analysis, with its figure as a PNG, and for a posterior that of its `predictive`."""
+    """An analysis, with its figure as a PNG, any `more` of them, and for a posterior that of its `predictive`."""
 
     title: str
     summary: str
@@ -62,6 +62,7 @@ class Section:
     rows: Sequence[Sequence[Any]]
     image: bytes
     predictive: bytes | None = None
+    more: Sequence[bytes] = ()
 
 
 def render_page(

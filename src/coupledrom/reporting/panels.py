@@ -82,8 +82,17 @@ def paint(ax: Axes, surface: Surface, pictures: Sequence[Picture], columns: int,
         ax.text(0, 0, surface.note, fontsize=FONT - 1, color=canvas.GREY, transform=ax.transAxes, va="top")
 
 
-def series(ax: Axes, domain: Domain, curves: Sequence[tuple[np.ndarray, dict[str, Any]]], y_label: str) -> None:
-    """Each of the `curves`, (quantities, nodes), in its style, with a panel for each quantity."""
+def series(
+    ax: Axes,
+    domain: Domain,
+    curves: Sequence[tuple[np.ndarray, Any]],
+    y_label: str,
+    bands: Sequence[Sequence[Any]] = (),
+) -> None:
+    """Each of the `curves`, (quantities, nodes), in its style, with a panel for each quantity.
+
+    Each of the `bands` has two such curves and a style.
+    """
     assert domain.places is not None
     count, order = domain.shown, np.argsort(domain.places, kind="stable")
     order, panels = order[:: -(-len(order) // canvas.MOST_POINTS)], [ax]
@@ -97,11 +106,13 @@ def series(ax: Axes, domain: Domain, curves: Sequence[tuple[np.ndarray, dict[str
         for values, style in curves:
             marks: dict[str, Any] = {"linewidth": 1.4, "marker": "o" if len(order) < 12 else "", "markersize": 4}
             panel.plot(domain.places[order], values[index][order], **marks | style)
+        for low, high, style in bands:
+            panel.fill_between(domain.places[order], low[index][order], high[index][order], linewidth=0, **style)
         panel.tick_params(labelbottom=last)
         if domain.places.dtype.kind == "i":
             panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if len(curves) > 1:
-        canvas.legend_above(panels[0], len(curves), 0.16 * bool(domain.title(0)))
+        canvas.legend_above(panels[0], 3 if bands else len(curves), 0.16 * bool(domain.title(0)))
 
 
 def bar_rows(ax: Axes, names: Sequence[str], x_label: str) -> np.ndarray:

@@ -12,8 +12,9 @@ from coupledrom._linalg import identity
 from coupledrom._random import standard_normal
 from coupledrom.analysis.posterior.exact import ExactModel
 from coupledrom.analysis.posterior.hamiltonian import energy_of
-from coupledrom.analysis.posterior.likelihood import Readout, Subspace, Uncertainty
+from coupledrom.analysis.posterior.likelihood import Likelihood, Readout, Subspace, Uncertainty
 from coupledrom.analysis.posterior.local import LocalSurrogate, Runs
+from coupledrom.analysis.posterior.observations import Observations
 from coupledrom.analysis.posterior.sampler import PARTICLES, MisfitFunction, Sampler
 from coupledrom.surrogate.errors import error_covariance
 
@@ -36,12 +37,14 @@ class Proposal:
     Attributes:
         read: The part of `space` that the likelihood depends on.
         gaps: The approximate misfit in units of the noise, without the error that the sampler's own allows for.
+        exact: The likelihood of the model's gaps.
     """
 
     sampler: Sampler
     space: Subspace
     read: Subspace
     gaps: MisfitFunction
+    exact: Likelihood
 
     def draw(self, count: int, stream: np.random.Generator) -> Tensor:
         """Rough draws of z, (count, d)."""
@@ -51,7 +54,7 @@ class Proposal:
 
     def energy_gap(self, z: Tensor, misfit: Tensor) -> Tensor:
         """The exact energy less its own, at `z` where the model has this `misfit`."""
-        return energy_of(misfit) - self.sampler.energy(self.space.coordinates(z))
+        return energy_of(self.exact(misfit)) - self.sampler.energy(self.space.coordinates(z))
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +118,7 @@ def adapt(first: Proposal, base: Readout, model: ExactModel, allowance: float, s
         choices = [fresh] if runs is None else [fresh, fresh + runs]
         held, runs = Runs(best.z[best.ran], best.misfit[best.ran] @ axes, fresh.jacobians[:0]), choices[-1]
         local = LocalSurrogate.fit(base, axes, choices, held, stream)
-        pilot = Pilot.run(_proposal_from(local, held, best.proposal, stream), model, size, stream)
+        pilot = Pilot.run(_proposal_from(local, held, best, base.data, stream), model, size, stream)
         gained = pilot.roughness < 0.9 * best.roughness or pilot.acceptance > best.acceptance + 0.1
         best, stalled = pilot if pilot.is_better_than(best) else best, 0 if gained else stalled + 1
         wanted *= GROWTH
@@ -155,16 +158,22 @@ def _training_runs(
     return Runs(z[sound], misfit[sound] @ axes, jacobians[sound[:known]])
 
 
-def _proposal_from(local: LocalSurrogate, held: Runs, earlier: Proposal, stream: np.random.Generator) -> Proposal:
-    """The posterior under `local`, which the particles of the `earlier` one are tempered to."""
-    read = local.space
+def _proposal_from(
+    local: LocalSurrogate, held: Runs, pilot: Pilot, data: Observations, stream: np.random.Generator
+) -> Proposal:
+    """The posterior under `local`, which the particles of the `pilot`'s are tempered to."""
+    read, earlier, axes, errors = local.space, pilot.proposal, local.axes, WIDENING * local.errors(held)
     space = read.joined(earlier.read)
-    gaps, to_earlier = local.within(space), space.map_to(earlier.space)
-    whiten = Uncertainty(*error_covariance(WIDENING * local.errors(held))).whiten
+    gaps, to_earlier, span = local.within(space), space.map_to(earlier.space), None
+    if data.levels:
+        # The gaps beside the axes are the same at every input, but they do tell of the noise.
+        along, rest = gaps, (pilot.misfit[pilot.ran] - held.gaps @ axes.T).mean(0)
+        gaps, errors, span = lambda w: along(w) @ axes.T + rest, errors @ axes.T, torch.column_stack([axes, rest])
+    whiten = Likelihood(data, Uncertainty(*error_covariance(errors)), span)
     z = earlier.space.completed(
         particles := earlier.sampler.particles, standard_normal(stream, PARTICLES, space.d, like=particles)
     )
     sampler = Sampler(
         lambda w: whiten(gaps(w)), space.coordinates(z), stream, lambda w: earlier.sampler.misfit(to_earlier(w))
     )
-    return Proposal(sampler, space, read, gaps)
+    return Proposal(sampler, space, read, gaps, earlier.exact)

@@ -15,7 +15,7 @@ from coupledrom.analysis.posterior.adaptation import FEWEST_RUNS, Proposal, adap
 from coupledrom.analysis.posterior.correction import ExactChains
 from coupledrom.analysis.posterior.diagnostics import WORST_ENERGY_RHAT, diagnose, has_mixed, unsettled_draws
 from coupledrom.analysis.posterior.exact import ExactModel
-from coupledrom.analysis.posterior.likelihood import Readout
+from coupledrom.analysis.posterior.likelihood import Misfit, Readout
 from coupledrom.analysis.posterior.sampler import WARM_UP
 
 CHAINS, FEW_CHAINS, FEWEST_DRAWS = 16, 4, 8
@@ -28,12 +28,13 @@ MOST_CHECKED = 1000
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """The chains `z`, (chains, draws, d). For the checks, some of them are `checked`, with their `misfit`.
+    """The chains `z`, (chains, draws, d), and those of any unknown `noise`. Some z are `checked`, with their `misfit`.
 
     Precise readings pin directions that no single input shows, so the R-hat of the likelihood is kept too.
     """
 
     z: Tensor
+    noise: Tensor
     checked: Tensor
     misfit: Tensor
     sampler: str = "surrogate"
@@ -41,17 +42,18 @@ class Draws:
     energy_rhat: float = 1.0
 
 
-def on_surrogate(proposal: Proposal, n: int, chains: int | None, stream: np.random.Generator) -> Draws:
-    """At least n draws from `proposal` itself."""
+def on_surrogate(proposal: Proposal, misfit: Misfit, n: int, chains: int | None, stream: np.random.Generator) -> Draws:
+    """At least n draws from `proposal` itself, whose `misfit` that is."""
     sampler, space, chains = proposal.sampler, proposal.space, min(chains or CHAINS, n // FEWEST_DRAWS)
     w = sampler.some_particles(chains)
-    z = w.new_empty(chains, -(-n // chains), space.d)
+    z, noise = w.new_empty(chains, -(-n // chains), space.d), []
     for draw in range(-WARM_UP, z.shape[1]):
         w = sampler.move(w, tune=draw < 0)
         if draw >= 0:
             z[:, draw] = space.completed(w, standard_normal(stream, chains, space.d, like=w))
+            noise.append(misfit.noise(w, stream))
     checked = evenly_spaced(z.flatten(0, 1), _checked_count(proposal.gaps(w[:1]).shape[1]))
-    return Draws(z, checked, proposal.gaps(space.coordinates(checked)))
+    return Draws(z, torch.stack(noise, 1), checked, proposal.gaps(space.coordinates(checked)))
 
 
 def on_model(
@@ -111,18 +113,18 @@ def exact_draws(exact: ExactChains, draws: int, runs_left: Callable[[], float]) 
         added = max(1, round(draws * more / (done + more)))
         earlier = evenly_spaced(z.transpose(0, 1), draws - added).transpose(0, 1)
         z, done = torch.cat([earlier, _run(exact, more, added)[0]], 1), done + more
-    sampler = "adjoint" if exact.uses_adjoint else "delayed acceptance"
-    return Draws(z, checked, misfit, sampler, exact.acceptance, energy_rhat())
+    sampler, d = "adjoint" if exact.uses_adjoint else "delayed acceptance", exact.z.shape[1]
+    return Draws(z[..., :d], z[..., d:], checked[:, :d], misfit, sampler, exact.acceptance, energy_rhat())
 
 
 def _run(exact: ExactChains, iterations: int, draws: int) -> tuple[Tensor, dict[int, Tensor]]:
     """So many `draws` from each chain, at even steps, and the misfits of a few of them by their place."""
-    chains, (d, t) = len(exact.z), (exact.z.shape[1], exact.misfit.shape[1])
+    chains, (d, t) = len(exact.z), (exact.draw().shape[1], exact.misfit.shape[1])
     z, misfits, every = exact.z.new_empty(chains, draws, d), {}, -(-chains * draws // _checked_count(t))
     for draw in range(draws):
         for _ in range((draw + 1) * iterations // draws - draw * iterations // draws):
             exact.step()
-        z[:, draw] = exact.z
+        z[:, draw] = exact.draw()
         if (draws - 1 - draw) % every == 0:
             misfits[draw] = exact.misfit
     return z, misfits

@@ -9,6 +9,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from coupledrom._random import standard_normal
@@ -86,7 +87,11 @@ class ExactChains:
         if self._paths_due >= 1:
             self._paths_due -= 1
             self._adjoint_move(tune=False)
-        self.energies.append(energy_of(self.misfit))
+        self.energies.append(energy_of(self._model.likelihood(self.misfit)))
+
+    def draw(self) -> Tensor:
+        """`z`, and beside it a draw of any unknown noise."""
+        return torch.cat([self.z, self._model.likelihood.noise(self.misfit, self._stream)], 1)
 
     @property
     def _path_cost(self) -> float:
@@ -118,6 +123,8 @@ class ExactChains:
     def _adjoint_leapfrog(self) -> Leapfrog:
         """Paths that are tuned for free, on the proposal's likelihood at the true noise."""
         proposal, rough = self._proposal, self._proposal.sampler
-        leapfrog = Sampler(proposal.gaps, rough.particles, self._stream, rough.misfit).leapfrog
+        leapfrog = Sampler(
+            lambda w: proposal.exact(proposal.gaps(w)), rough.particles, self._stream, rough.misfit
+        ).leapfrog
         metric = Laplace(self.z[:1], proposal.space.vectors(leapfrog.metric.axes), leapfrog.metric.curvatures)
         return replace(leapfrog, metric=metric, most_steps=MOST_ADJOINT_STEPS)

@@ -11,6 +11,7 @@ from torch import Tensor
 from coupledrom._results import Counts
 from coupledrom._warnings import warn
 from coupledrom.analysis.posterior.hamiltonian import Point, energy_of
+from coupledrom.analysis.posterior.likelihood import Likelihood
 from coupledrom.analysis.posterior.observations import Observations
 from coupledrom.models import DerivativeError, Model, Traits
 from coupledrom.models.meter import Meter, OverBudget, charge, metered
@@ -27,7 +28,7 @@ class ExactModel:
 
     def __init__(self, problem: Problem, m: int, data: Observations, budget: float, product_cost: float) -> None:
         self._problem, self._m, self._data, self._meter = problem, m, data, Meter(budget, product_cost)
-        self._prior = problem.prior.gaussianized()
+        self._prior, self.likelihood = problem.prior.gaussianized(), Likelihood(data)
         with self._counting():
             problem.require_repeatable()
             self._batch = problem.batch
@@ -82,9 +83,9 @@ class ExactModel:
         """The exact posterior at `z`, for one run and one VJP a row."""
         misfit, gradient = z.new_full((len(z), len(self._data.values)), math.nan), torch.full_like(z, math.nan)
         if (sound := z.abs().amax(1) < DIVERGED).any():
-            misfit[sound], products = self.linearized(z[sound], lambda gaps: gaps[:, None])
+            misfit[sound], products = self.linearized(z[sound], lambda gaps: self.likelihood.slopes(gaps)[:, None])
             gradient[sound] = products[:, 0]
-        return Point(z, energy_of(misfit) + z.square().sum(1) / 2, gradient + z, misfit)
+        return Point(z, energy_of(self.likelihood(misfit)) + z.square().sum(1) / 2, gradient + z, misfit)
 
     @cached_property
     def _adjoint(self) -> tuple[Model, Traits] | None:

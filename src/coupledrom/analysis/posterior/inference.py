@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from coupledrom.analysis.posterior.chains import LEAST_BUDGET, Draws, on_model, 
 from coupledrom.analysis.posterior.checks import Predictive, check_fit
 from coupledrom.analysis.posterior.diagnostics import diagnose, has_mixed
 from coupledrom.analysis.posterior.exact import ExactModel
-from coupledrom.analysis.posterior.likelihood import Misfit, Readout, Uncertainty
+from coupledrom.analysis.posterior.likelihood import Likelihood, Misfit, Readout, Uncertainty
 from coupledrom.analysis.posterior.observations import read_observations
 from coupledrom.analysis.posterior.sampler import COMPONENTS, PARTICLES, Sampler, linearized
 from coupledrom.models import Model
@@ -53,6 +53,7 @@ class Posterior:
         cost: The same in runs.
         sampler: "surrogate", "delayed acceptance", or "adjoint" if paths on the model's own adjoint were added to that.
         predictive: The readings beside what the posterior predicts for them, and whether they fit.
+        noise_std: If that was a distribution, its draws, (n,). For a dict, those of each distribution in it.
     """
 
     samples: Tensor
@@ -65,19 +66,24 @@ class Posterior:
     cost: float = 0.0
     sampler: str = "surrogate"
     predictive: Predictive | None = None
+    noise_std: Any = None
+    _noise_chains: dict[str, Tensor] = field(default_factory=dict)
 
     def to_dataframe(self) -> Any:
-        """The draws as a pandas DataFrame, with a column for each input."""
-        return dataframe(self.samples.flatten(1).cpu().numpy(), columns=numbered(self.names, len(self.ess), "x"))
+        """The draws as a pandas DataFrame, with a column for each input, and for any unknown noise."""
+        noise = [chains.flatten()[: len(self.samples)] for chains in self._noise_chains.values()]
+        names = [*numbered(self.names, len(self.ess), "x"), *self._noise_chains]
+        return dataframe(torch.column_stack([self.samples.flatten(1), *noise]).cpu().numpy(), columns=names)
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """The chains by name, or as one variable "x", for `arviz.from_dict({"posterior": ...})`.
 
         ArviZ before 1.0 takes `from_dict(posterior=...)`.
         """
+        noise = {name: chains.cpu().numpy() for name, chains in self._noise_chains.items()}
         if self.names is None:
-            return {"x": self.chains.cpu().numpy()}
-        return dict(zip(self.names, self.chains.flatten(2).permute(2, 0, 1).cpu().numpy(), strict=True))
+            return {"x": self.chains.cpu().numpy()} | noise
+        return dict(zip(self.names, self.chains.flatten(2).permute(2, 0, 1).cpu().numpy(), strict=True)) | noise
 
 
 @ordinary_mode()
@@ -86,7 +92,7 @@ def infer(
     surrogate: Surrogate,
     prior: Prior,
     y: ArrayLike,
-    noise_std: NoiseLike,
+    noise_std: NoiseLike | torch.distributions.Distribution,
     sensors: SensorsLike | None = None,
     model: Model | Callable[..., Any] | None = None,
     n: int = 4000,
@@ -103,7 +109,8 @@ def infer(
         prior: The prior of its inputs.
         y: The readings of `sensors` in their order, or all the outputs in their own shape or flat. Repeated readings
             go on a first axis. NaN marks a missing one. A DataFrame, a Series or a dict is matched by name.
-        noise_std: The deviation of one reading's noise: a number, or one for each sensor, output or reading.
+        noise_std: The deviation of one reading's noise: a number, or one for each sensor, output or reading. If it
+            is unknown, its prior, from torch or scipy.stats: one for all the sensors, or a dict by output or part.
         sensors: The outputs that were observed, by index or name, or a `Placement`. By default, all.
         model: The simulator, for draws from the exact posterior at any noise. Without it, the surrogate's held-out
             error is added to the noise.
@@ -131,9 +138,14 @@ def infer(
     uncertainty, space = Uncertainty.held_out(readout.surrogate, data, model is None), readout.space
     points, misfit = standard_normal(stream, PARTICLES, space.size, like=prior.mean), Misfit(readout, uncertainty)
     axes = space.vectors(_informed_axes(linearized(misfit, points[:COMPONENTS])[1]))
-    proposal = Proposal(Sampler(misfit, points, stream), space, space, readout)
+    sampler = Sampler(misfit, points, stream)
+    if data.levels and model is not None:
+        # The model's gaps are judged in units of the noise, which the particles now know far better than its prior.
+        data = data.in_units_of(misfit.noise(sampler.particles, stream).median(0).values)
+        readout = Readout(surrogate, prior, data)
+    proposal = Proposal(sampler, space, space, readout, Likelihood(data))
     if model is None:
-        draws, counts, cost = on_surrogate(proposal, n, chains, stream), Counts(), 0.0
+        draws, counts, cost = on_surrogate(proposal, misfit, n, chains, stream), Counts(), 0.0
     else:
         problem = Problem(model, prior, None if surrogate.output_parts else surrogate.output_names)
         problem.packing.parts = surrogate.output_parts
@@ -145,10 +157,12 @@ def infer(
             raise ValueError(f"A budget of {limit:,.0f} runs was spent before there were draws. Raise it.") from None
         counts, cost, uncertainty = exact.counts, exact.cost, Uncertainty.of_noise(data.noise)
     x = readout.prior.unwhiten(draws.z.flatten(0, 1)).reshape(draws.z.shape)
+    if data.levels:
+        readout, draws, uncertainty = _at_found_noise(readout, draws, uncertainty, stream)
     predictive = _predictive(readout, draws, uncertainty, axes, stream)
     if model is None:
         _warn_if_outside(readout, draws.checked)
-    ess, rhat = diagnose(x)
+    ess, rhat = diagnose(torch.cat([x, draws.noise], 2))
     if not has_mixed(ess, rhat, min(n, x[..., 0].numel()), draws.energy_rhat):
         worst = max(float(rhat.max()), draws.energy_rhat)
         warn(
@@ -156,9 +170,26 @@ def infer(
             f"to {float(ess.min()):.0f}. Raise n" + ("." if model is None else " or budget, or improve the surrogate.")
         )
     x, names = x.reshape(*x.shape[:2], *prior.shape), prior.names or surrogate.input_names
-    return Posterior(
-        x.flatten(0, 1)[:n], x, ess, rhat, draws.acceptance, names, counts, cost, draws.sampler, predictive
-    )
+    noise = dict(zip((level.key for level in data.unknown), draws.noise.unbind(2), strict=True))
+    by_key = {key: chains.flatten()[:n] for key, chains in noise.items()}
+    by_name = {"noise_std" if key is None else f"noise_std[{key}]": chains for key, chains in noise.items()}
+    about = draws.acceptance, names, counts, cost, draws.sampler, predictive, by_key.get(None, by_key or None), by_name
+    return Posterior(x.flatten(0, 1)[:n], x, ess[: prior.dim], rhat[: prior.dim], *about)
+
+
+def _at_found_noise(
+    readout: Readout, draws: Draws, uncertainty: Uncertainty, stream: np.random.Generator
+) -> tuple[Readout, Draws, Uncertainty]:
+    """The same for the checks, as if each unknown noise were known to be its posterior median."""
+    data, noise = readout.data, draws.noise.flatten(0, 1)
+    for level, found in zip(data.unknown, noise.T, strict=True):
+        level.warn_if_unlikely(found)
+    factors, errors = data.factors_for(median := noise.median(0).values), uncertainty.deviations.square() - 1
+    # Each draw's gaps are first judged by a noise that goes with that draw.
+    own = data.factors_for(Likelihood(data, uncertainty).noise(draws.misfit, stream))
+    misfit = draws.misfit * ((factors**2 + errors) / (own**2 + errors)).sqrt() / factors
+    scaled = Uncertainty(uncertainty.factor / factors, uncertainty.variances / factors**2)
+    return Readout(readout.surrogate, readout.prior, data.in_units_of(median)), replace(draws, misfit=misfit), scaled
 
 
 def _by_entry(y: Any, parts: Parts | None) -> Any:

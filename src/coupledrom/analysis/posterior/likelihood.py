@@ -4,11 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from coupledrom._linalg import column_space
 from coupledrom._warnings import warn
+from coupledrom.analysis.posterior.noise import SummedLevel
 from coupledrom.analysis.posterior.observations import Observations
 from coupledrom.priors import Prior
 from coupledrom.sampling.transform import from_log_scale
@@ -100,11 +102,12 @@ class Uncertainty:
 
     Attributes:
         factor: F, (k, t).
+        variances: The error's part of the diagonal.
         scale: The root of the diagonal part, (t,).
     """
 
     def __init__(self, factor: Tensor, variances: Tensor) -> None:
-        self.factor, self.scale = factor, (1 + variances).sqrt()
+        self.factor, self.variances, self.scale = factor, variances, (1 + variances).sqrt()
         _, singular, self._axes = torch.linalg.svd(factor / self.scale, full_matrices=False)
         self._shrinking = (1 + singular.square()).rsqrt() - 1
 
@@ -144,12 +147,48 @@ class Uncertainty:
         return scaled + ((scaled @ self._axes.T) * self._shrinking) @ self._axes
 
 
+class Likelihood:
+    """Takes gaps from `data`, (n, t), to vectors whose squared norm is twice the energy, under this `uncertainty`.
+
+    `span` may have a few columns that all the gaps are combinations of. Errors at two levels of noise are taken to be
+    independent.
+    """
+
+    def __init__(self, data: Observations, uncertainty: Uncertainty | None = None, span: Tensor | None = None) -> None:
+        self._uncertainty, self._levels = uncertainty, list[SummedLevel]()
+        error = uncertainty or Uncertainty.of_noise(data.noise)
+        for level in data.levels:
+            own = level.sensors
+            repeated = float(data.scatter[own].sum()), float((data.repeats[own] - 1).sum())
+            columns = None if span is None else span[own]
+            self._levels.append(SummedLevel(level, error.factor[:, own], error.variances[own], *repeated, columns))
+
+    def __call__(self, gaps: Tensor) -> Tensor:
+        if self._levels:
+            return torch.cat([level.residuals(gaps) for level in self._levels], 1)
+        return gaps if self._uncertainty is None else self._uncertainty.whiten(gaps)
+
+    def slopes(self, gaps: Tensor) -> Tensor:
+        """The gradients of the energy by the `gaps`."""
+        with torch.enable_grad():
+            return torch.autograd.grad(self(leaf := gaps.detach().requires_grad_()).square().sum() / 2, leaf)[0]
+
+    def noise(self, gaps: Tensor, stream: np.random.Generator) -> Tensor:
+        """A draw of the unknown deviations, (n, k), given each row of `gaps`."""
+        draws = [one.draw(gaps, stream) for one in self._levels if one.level.prior is not None]
+        return torch.column_stack([gaps[:, :0], *draws])
+
+
 class Misfit:
-    """The gaps of `readout`, whitened for this `uncertainty`."""
+    """The gaps of `readout`, through its `likelihood` under this `uncertainty`."""
 
     def __init__(self, readout: Readout, uncertainty: Uncertainty) -> None:
         self._readout, self._whiten, data = readout, uncertainty.whiten, readout.data
-        self._is_linear = readout.surrogate.is_low_rank and readout.logged is None
+        is_linear = readout.surrogate.is_low_rank and readout.logged is None
+        span = (
+            torch.column_stack([readout.basis, readout.mean - data.values]) / data.noise[:, None] if is_linear else None
+        )
+        self.likelihood, self._is_linear = Likelihood(data, uncertainty, span), is_linear and not data.levels
         if self._is_linear:
             # The gap is then linear in the coefficients. What lies outside the span of their columns is the same for
             # every input and drops out, so many readings cost no more than few.
@@ -159,7 +198,11 @@ class Misfit:
     def __call__(self, w: Tensor) -> Tensor:
         if self._is_linear:
             return self._readout.coefficients(w) @ self._triangle.T - self._target
-        return self._whiten(self._readout(w))
+        return self.likelihood(self._readout(w))
+
+    def noise(self, w: Tensor, stream: np.random.Generator) -> Tensor:
+        """A draw of the unknown deviations, (n, k), given each row of `w`."""
+        return self.likelihood.noise(self._readout(w), stream) if self._readout.data.levels else w[:, :0]
 
 
 class _Unwhiten(torch.autograd.Function):

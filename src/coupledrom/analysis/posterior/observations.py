@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from coupledrom._arrays import ArrayLike, as_indices, as_tensor
 from coupledrom._names import by_name, is_mask, labels_of, named_indices
 from coupledrom._warnings import warn
 from coupledrom.analysis.arguments import Design, NoiseLike, SensorsLike, as_noise, as_sensors
+from coupledrom.analysis.posterior.noise import Level, noise_priors
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Observations:
         noise: The deviation of that mean.
         scatter: For each output, the sum of its readings' squared distances from that mean, in units of their noise.
         repeats: How many readings each has.
+        levels: If any noise is unknown, which outputs share one. Then `noise` is only the unit of the gaps.
     """
 
     indices: Tensor
@@ -32,6 +34,25 @@ class Observations:
     noise: Tensor
     scatter: Tensor
     repeats: Tensor
+    levels: tuple[Level, ...] = ()
+
+    @property
+    def unknown(self) -> list[Level]:
+        """The levels that have a prior."""
+        return [level for level in self.levels if level.prior is not None]
+
+    def factors_for(self, deviations: Tensor) -> Tensor:
+        """Those on `noise`, (..., t), under which the `unknown` levels have these `deviations`, (..., k)."""
+        factors = deviations.new_ones(*deviations.shape[:-1], len(self.noise))
+        for level, deviation in zip(self.unknown, deviations.unbind(-1), strict=True):
+            factors[..., level.sensors] = deviation[..., None] / level.unit
+        return factors
+
+    def in_units_of(self, deviations: Tensor) -> "Observations":
+        """The same readings, where the `unknown` levels have these `deviations` as their units."""
+        factors = self.factors_for(deviations)
+        levels = tuple(level.scaled(float(factors[level.sensors[0]])) for level in self.levels)
+        return replace(self, noise=self.noise * factors, scatter=self.scatter / factors**2, levels=levels)
 
     def misfit(self, outputs: Tensor) -> Tensor:
         """The gaps, (n, t), between flat `outputs` and the readings, in units of the noise."""
@@ -40,13 +61,15 @@ class Observations:
 
 def read_observations(
     y: ArrayLike,
-    noise_std: NoiseLike,
+    noise_std: NoiseLike | Any,
     sensors: SensorsLike | None,
     shape: tuple[int, ...],
     names: Sequence[str] | None,
     like: Tensor,
 ) -> Observations:
     """The arguments of `infer`, for outputs of `shape` with these `names`."""
+    if priors := noise_priors(noise_std):
+        return _with_unknown_noise(y, noise_std, priors, sensors, shape, names, like)
     m, labelled = math.prod(shape), labels_of(y) if names else None
     listed = _listed(labelled if sensors is None else sensors, m, names)
     given = as_tensor(by_name(y, names and [names[index] for index in listed.tolist()], "y"), "y", finite=False)
@@ -60,6 +83,28 @@ def read_observations(
     else:
         noise = _noise_by_reading(each, given.shape).reshape(-1, width)[:, columns]
     return _pooled(listed, values, noise.to(like).expand_as(values))
+
+
+def _with_unknown_noise(
+    y: ArrayLike,
+    noise_std: Any,
+    priors: dict[str | None, Any],
+    sensors: SensorsLike | None,
+    shape: tuple[int, ...],
+    names: Sequence[str] | None,
+    like: Tensor,
+) -> Observations:
+    medians: dict[Any, Any] = {key: np.asarray(prior.median()).item() for key, prior in priors.items()}
+    data = read_observations(y, medians.get(None) or dict(noise_std) | medians, sensors, shape, names, like)
+    # The keys are matched to the outputs as deviations would be, with a number standing for each level.
+    numbers: dict[Any, int] = {key: number for number, key in enumerate(priors, 2)}
+    marks = numbers.get(None) or dict.fromkeys(noise_std, 1) | numbers
+    level_of, levels = as_noise(marks, data.indices, math.prod(shape), names), []
+    for key, number in (*numbers.items(), ("", 1)):
+        if len(shared := (level_of == number).nonzero().flatten().to(like.device)):
+            prior = priors[key] if number > 1 else None
+            levels.append(Level.of(key, prior, shared, float(data.repeats[shared].sum()), like))
+    return replace(data, levels=tuple(levels) * any(level.prior is not None for level in levels))
 
 
 def _listed(sensors: Any, m: int, names: Sequence[str] | None) -> Tensor:

@@ -1,0 +1,60 @@
+"""OpenTURNS's subset simulation and AK-MCS, on a limit state of standard normal inputs."""
+
+import numpy as np
+import openturns as ot
+import torch
+from openturns import experimental
+
+# AK-MCS draws from a pool that must hold some failures, and fits a length for each input.
+LARGEST_POOL, MOST_INPUTS = 200_000, 20
+
+
+def event_of(problem, limit_state):
+    """The event of failure, and the function that counts its runs."""
+    prior = problem.prior
+
+    def margins(u):
+        x = prior.from_normal(torch.tensor(np.asarray(u))).view(-1, *prior.shape)
+        return limit_state(problem.values(x))[:, None].numpy()
+
+    function = ot.PythonFunction(prior.dim, 1, func_sample=margins)
+    output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(prior.dim)))
+    return ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0), function
+
+
+def subsets_of(event, each_level):
+    simulation = ot.SubsetSampling(event)
+    simulation.setMaximumOuterSampling(10)
+    simulation.setBlockSize(each_level // 10)
+    return simulation
+
+
+def by_subsets(problem, limit_state, each_level, seed):
+    """The probability, and the runs that it took."""
+    ot.RandomGenerator.SetSeed(seed)
+    event, function = event_of(problem, limit_state)
+    (simulation := subsets_of(event, each_level)).run()
+    return simulation.getResult().getProbabilityEstimate(), function.getEvaluationCallsNumber()
+
+
+def by_kriging(problem, limit_state, budget, probability, seed):
+    """The same by AK-MCS, or where its pool cannot reach the `probability`, by subsets on the kriging model."""
+    ot.RandomGenerator.SetSeed(seed)
+    (event, function), d = event_of(problem, limit_state), problem.prior.dim
+    x = ot.LHSExperiment(ot.Normal([0.0] * d, [2.0] * d), first := max(12, 3 * d)).generate()
+    covariance, basis = ot.MaternModel([3.0] * d, 2.5), ot.ConstantBasisFactory(d).build()
+    if (pool := round(100 / probability)) <= LARGEST_POOL:
+        simulation = ot.ProbabilitySimulationAlgorithm(event, ot.MonteCarloExperiment())
+        simulation.setMaximumOuterSampling(1)
+        simulation.setBlockSize(pool)
+    else:
+        simulation = subsets_of(event, 5000)
+    ot.ResourceMap.SetAsUnsignedInteger("ActiveLearningReliabilityAlgorithm-DefaultSimulationAlgorithmSeed", seed)
+    fitter, criterion = (
+        ot.GaussianProcessFitter(x, function(x), covariance, basis),
+        experimental.ActiveLearningUFunction(0.0, 2.0),
+    )
+    search = experimental.ActiveLearningReliabilityAlgorithm(fitter, simulation, criterion)
+    search.setMaximumIterations(budget - first)
+    search.run()
+    return search.getResult().getProbabilityEstimate(), function.getEvaluationCallsNumber()

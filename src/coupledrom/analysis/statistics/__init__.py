@@ -1,0 +1,1 @@
+"""Means, deviations and quantiles, from a surrogate and runs that remove its bias."""
