@@ -96,6 +96,9 @@ class ScriptedChains:
         self.z, self.misfit = randn(count, 2, seed=step), zeros(count, 1) + step
         self.energies.append(self.z[:, 0].square() / 2 + self.excess(step))
 
+    def draw(self):
+        return self.z
+
     def cost(self, iterations):
         return iterations
 

@@ -13,6 +13,7 @@ from torch.testing import assert_close
 from workloads import STUDY, cumulative
 
 import coupledrom as cr
+from coupledrom.learning.simulator import Simulator
 
 KERNEL = {"network": "kernel", "progress": False}
 
@@ -102,6 +103,14 @@ def test_executors_give_the_serial_study_in_the_same_waves(make, monkeypatch):
     serial = cr.learn(cumulative(6), **STUDY)
     assert study.counts == serial.counts and study.cost == STUDY["budget"]
     assert_same(study, serial)
+
+
+def test_the_order_in_which_runs_finish_does_not_change_the_study(monkeypatch):
+    monkeypatch.setattr(cr.Model, "workers", 7)
+    options, run = {"budget": 120, "product_cost": 0.05} | KERNEL, Simulator.run
+    forwards = cr.learn(cumulative(6), **options)
+    monkeypatch.setattr(Simulator, "run", lambda *arguments: reversed(list(run(*arguments))))
+    assert torch.equal(cr.learn(cumulative(6), **options).samples.x, forwards.samples.x)
 
 
 def test_torchrun_gives_every_rank_the_serial_study(unbroken, tmp_path):

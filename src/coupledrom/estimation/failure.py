@@ -121,7 +121,9 @@ class _Search:
         x, probed = self._shaped(picked["x"]), len(picked["directions"])
         # After a resume, the derivatives of a model that has been edited are checked again.
         directions = picked["directions"] if probed and (yield from ledger.has_adjoint()) else None
-        yield from ledger.run(Order(index, "aimed", x[:probed], directions), Order(index, "aimed", x[probed:]))
+        yield from ledger.run(
+            Order(index, "aimed", x[:probed], directions), Order(index, "aimed", x[probed:], start=probed)
+        )
 
     def _picked(self, index: int, n: int) -> Tensor:
         model, stream = self._model(index), random_stream(self._spending.seed, "failure", index)

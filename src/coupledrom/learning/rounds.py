@@ -54,7 +54,8 @@ def measure_bounds(
     directions = reduction.norm.factor.apply(paired_directions(reduction.euclidean_V, pairs, seed))
     filling = ledger.waves.whole(len(x)) - len(x) if ledger.waves else 0
     spare = ledger.problem.prior.draws(filling + 1, derived_seed(seed, "spare"))[:filling]
-    yield from ledger.run(Order(index, "bounds", x, directions, reduction.log_outputs), Order(index, "bounds", spare))
+    paired = Order(index, "bounds", x, directions, reduction.log_outputs)
+    yield from ledger.run(paired, Order(index, "bounds", spare, start=len(x)))
     batches = ledger.until(index, "bounds")
     samples, rows = samples_of(ledger.problem, batches), mask_of(batches, "bounds", round=index).nonzero().flatten()
     if reduction.log_outputs is not None and not (samples.y.flatten(1)[:, reduction.log_outputs] > 0).all():
@@ -93,7 +94,8 @@ class LiveRound(Underway):
             reserve, is_strict = plan.audit * (not ledger.waves), ledger.waves and ledger.waves.is_strict
             if plan.last and not is_strict and (spare := int(ledger.left - reserve)) > 0:
                 x = ledger.problem.prior.draws(spare, self._seed("spare"))
-                yield from ledger.run(Order(self.index, "bounds", x, reserve=reserve))
+                start = ledger.waves.whole(2 * plan.pairs) if ledger.waves else 2 * plan.pairs
+                yield from ledger.run(Order(self.index, "bounds", x, reserve=reserve, start=start))
             more = samples_of(ledger.problem, ledger.until(self.index, "bounds"), without_probes_for="bounds")
             samples = more if bases.coordinates.suit(more) else samples
 

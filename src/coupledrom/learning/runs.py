@@ -33,6 +33,7 @@ class Order:
         directions: Those of the VJPs to take at each, (n, k, m), if any.
         log_outputs: A mask of the outputs whose logarithms the directions are for.
         reserve: The part of the budget that must be left afterwards. The last runs are dropped for it.
+        start: The place of its first run, after those of any earlier order for the same purpose in this round.
     """
 
     round: int
@@ -41,6 +42,7 @@ class Order:
     directions: Tensor | None = None
     log_outputs: Tensor | None = None
     reserve: float = 0.0
+    start: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +114,7 @@ class Wave:
             (order, row - place) for place, (order, row) in enumerate(self.places)
         ):
             part = whole.part(slice(start, start := start + len(list(group))))
-            yield replace(part, round=order.round, purpose=order.purpose, first=first + part.first)
+            yield replace(part, round=order.round, purpose=order.purpose, first=order.start + first + part.first)
 
 
 def key_of(x: Tensor) -> bytes:
