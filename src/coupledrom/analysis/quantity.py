@@ -72,7 +72,7 @@ class Quantity:
         values = y.new_full((len(y), torch.Size(self.shape).numel()), torch.nan)
         if ran.any():
             values[ran] = self._function(rows := y[ran].view(-1, *self.surrogate.output_shape)).reshape(len(rows), -1)
-        return values
+        return values if y.requires_grad else values.detach()
 
     def outputs_at(self, x: Tensor) -> Tensor:
         """The surrogate's, flat."""

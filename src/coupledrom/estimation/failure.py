@@ -23,7 +23,7 @@ from coupledrom.analysis.reliability.verification import LEVEL_SHARE, PRIOR_SHAR
 from coupledrom.estimation.spending import Spending, Task, Terms, require_fit, spend
 from coupledrom.kernels.choice import greedy_rows, scaled
 from coupledrom.learning.ledger import Asking
-from coupledrom.learning.planning import LEAST_BUDGET
+from coupledrom.learning.planning import CHEAP, LEAST_BUDGET
 from coupledrom.learning.runs import Batch, Order
 from coupledrom.models.contents import fingerprint
 from coupledrom.sampling import Problem
@@ -38,8 +38,10 @@ ROUNDS, FEWEST_RUNS = 6, 6
 ROUND_DRAWS, FINAL_DRAWS, KEPT_DRAWS = 2000, (10_000, 40_000), 2000
 # A round picks its runs from this many times as many aimed draws.
 CANDIDATES = 6
-# Gradients are taken if a run with one costs at most so many runs.
-MOST_PRICE = 4
+# A run with a gradient may cost so many runs. Unless gradients are cheap, they wait for an error above this.
+MOST_PRICE, LARGE_ERROR = 4, 0.1
+# Until runs have tested the surrogate, this weight sends most of them all along the way to its failures.
+FIRST_LEVEL_SHARE = 2.0
 
 
 def failure_probability(
@@ -94,8 +96,9 @@ class _Search:
             verified = max(LEAST_BUDGET, VERIFIED_SHARE * (ledger.budget - start))
             cost = self._spending.waves.whole(max(FEWEST_RUNS, (ledger.budget - start - verified) / ROUNDS))
             kept = ledger.journal.kept(index, "runs") if ledger.journal else None
-            if "chances" not in kept if kept else ledger.left - cost >= 0.9 * verified:
-                yield from self._round(index, cost, is_new=not kept)
+            is_round = "chances" not in kept if kept else ledger.left - cost >= 0.9 * verified
+            if is_round:
+                yield from self._round(index, kept or (yield from self._plan(index, cost)))
             else:
                 check = Verification(**ledger.decided(index, "runs", partial(self._verification, index)))
                 yield from ledger.run(order := Order(index, "audit", self._shaped(check.x)))
@@ -104,32 +107,31 @@ class _Search:
                     return self._result(index + 1, check, *ledger.found(order))
             index += 1
 
-    def _round(self, index: int, cost: float, is_new: bool) -> Asking[None]:
-        ledger, spending = self._ledger, self._spending
-        # Values alone can find the direction that matters among a few inputs, and the surrogate's gradients help them.
-        pays = is_new and ledger.succeeded >= 2 and int(self._prior.smooth_std.count_nonzero()) > FEW_INPUTS
-        pays = pays and ledger.price_of(1) <= MOST_PRICE and (yield from ledger.has_adjoint())
+    def _plan(self, index: int, cost: float) -> Asking[dict[str, Tensor]]:
+        """The inputs of a round of this `cost`, and the directions of the VJPs at the first few."""
+        ledger, model = self._ledger, self._model(index)
+        # Among a few inputs, values alone find the directions that matter.
+        is_wanted = ledger.succeeded >= 2 and int(self._prior.smooth_std.count_nonzero()) > FEW_INPUTS
+        most_price = MOST_PRICE if model.error > LARGE_ERROR else 1 + CHEAP
+        pays = is_wanted and ledger.price_of(1) <= most_price and (yield from ledger.has_adjoint())
+        # The gradients may take half of the round's cost.
         price = ledger.price_of(1)
+        probed = int(min(cost / price, cost / 2 / (price - 1 + 1e-9))) if pays else 0
+        x = self._picked(index, model, self._spending.affordable(cost - probed * (price - 1)))
+        plan = {"x": x, "directions": self._limit_state.directions(x[:probed]) if probed else x[:0]}
+        return ledger.decided(index, "runs", lambda: plan)
 
-        def decide() -> dict[str, Tensor]:
-            # The gradients may take half of the round's cost.
-            probed = int(min(cost / price, cost / 2 / (price - 1 + 1e-9))) if pays else 0
-            x = self._picked(index, spending.affordable(cost - probed * (price - 1)))
-            return {"x": x, "directions": self._limit_state.directions(x[:probed]) if probed else x[:0]}
-
-        picked = ledger.decided(index, "runs", decide)
-        x, probed = self._shaped(picked["x"]), len(picked["directions"])
+    def _round(self, index: int, plan: dict[str, Tensor]) -> Asking[None]:
+        x, probed = self._shaped(plan["x"]), len(plan["directions"])
         # After a resume, the derivatives of a model that has been edited are checked again.
-        directions = picked["directions"] if probed and (yield from ledger.has_adjoint()) else None
-        yield from ledger.run(
-            Order(index, "aimed", x[:probed], directions), Order(index, "aimed", x[probed:], start=probed)
-        )
+        directions = plan["directions"] if probed and (yield from self._ledger.has_adjoint()) else None
+        orders = Order(index, "aimed", x[:probed], directions), Order(index, "aimed", x[probed:], start=probed)
+        yield from self._ledger.run(*orders)
 
-    def _picked(self, index: int, n: int) -> Tensor:
-        model, stream = self._model(index), random_stream(self._spending.seed, "failure", index)
+    def _picked(self, index: int, model: LimitModel, n: int) -> Tensor:
+        stream = random_stream(self._spending.seed, "failure", index)
         subsets = self._subsets(model, ROUND_DRAWS, stream)
-        # Until runs have tested the surrogate, most go all along the way from the centre to its failures.
-        sizes = aim(subsets, 0 * subsets.kept_scores, level_share=2.0 if model.mixture is None else LEVEL_SHARE)
+        sizes = aim(subsets, 0 * subsets.kept_scores, level_share=LEVEL_SHARE if model.mixture else FIRST_LEVEL_SHARE)
         count = n if model.mixture is None else min(CANDIDATES * n, len(sizes))
         x = self._prior.from_normal(subsets.u[aimed_rows(sizes, count, stream)[0]])
         modelled = float(subsets.weights @ torch.special.ndtr(-subsets.scores))
@@ -140,12 +142,10 @@ class _Search:
         return x[greedy_rows(scaled([(process, inputs, 1.0)]), x.new_ones(len(x)), n)]
 
     def _verification(self, index: int) -> dict[str, Tensor]:
-        self._spending.require_runs(self._spending.affordable())
-        model, stream = self._model(index), random_stream(self._spending.seed, "failure", index)
-        subsets, n = (
-            self._subsets(model, self._spending.surrogate.free_draws(*FINAL_DRAWS[::-1]), stream),
-            self._spending.affordable(),
-        )
+        spending = self._spending
+        spending.require_runs(n := spending.affordable())
+        model, stream = self._model(index), random_stream(spending.seed, "failure", index)
+        subsets = self._subsets(model, spending.surrogate.free_draws(*FINAL_DRAWS[::-1]), stream)
         x, y = self._made(index)
         g = self._limit_state(y)
         region = FailureRegion.of(x[~g.isnan()], x[g.isnan()], 0)
@@ -156,10 +156,8 @@ class _Search:
 
     def _subsets(self, model: LimitModel, draws: int, stream: np.random.Generator) -> Subsets:
         d, n = self._prior.dim, self._spending.affordable()
-        draws, kept = (
-            block_size(d, RESIDENT // 4, least=200, most=draws),
-            block_size(d, RESIDENT // 16, least=100, most=KEPT_DRAWS),
-        )
+        draws = block_size(d, RESIDENT // 4, least=200, most=draws)
+        kept = block_size(d, RESIDENT // 16, least=100, most=KEPT_DRAWS)
         return Subsets.of(model.at_normal, max(draws, 4 * n), max(kept, 4 * n), self._prior.mean, stream)
 
     def _result(self, index: int, check: Verification, made: Tensor, y: Tensor) -> FailureProbability:

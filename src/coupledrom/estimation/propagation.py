@@ -1,6 +1,6 @@
 """`propagate`: a surrogate gives the statistics at free draws, and runs at some of those remove its bias."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
 
@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from coupledrom._arrays import ArrayLike, as_count, as_tensor, ordinary_mode
-from coupledrom._blocks import BLOCK, RESIDENT, block_size
+from coupledrom._blocks import RESIDENT, block_size
 from coupledrom._files import PathLike
 from coupledrom._random import derived_seed, random_stream
 from coupledrom._results import Counts, percent
 from coupledrom._warnings import warn
 from coupledrom.analysis.quantity import Quantity
 from coupledrom.analysis.statistics.estimators import Control
-from coupledrom.analysis.statistics.result import CURVE_LEVELS, FEW_ENTRIES, Statistics
+from coupledrom.analysis.statistics.result import Statistics
+from coupledrom.analysis.statistics.table import statistics_of
 from coupledrom.estimation.spending import Spending, Task, Terms, require_fit, spend
-from coupledrom.learning import Study
 from coupledrom.learning.ledger import Asking
 from coupledrom.learning.runs import Order
 from coupledrom.priors import Prior
@@ -26,7 +26,6 @@ from coupledrom.reduction.goal import FunctionGoalLike
 from coupledrom.sampling import Problem
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.auditing import FEWEST_RUNS, Pool
-from coupledrom.surrogate.mapping import Interface
 
 # The share of the budget for a surrogate, if none is given. It is the best one for an error that falls as 1 / sqrt(n).
 SURROGATE_SHARE = 0.5
@@ -78,13 +77,8 @@ def propagate(
         with ordinary_mode():
             return _unverified(surrogate.for_evaluation(problem.prior.mean.device), problem.prior, goal, levels, seed)
     terms = Terms(budget, seed, batch, product_cost, store, executor, distributed, progress)
-    return spend(
-        problem,
-        surrogate,
-        terms,
-        Task("propagate", "", SURROGATE_SHARE, goal, "goal"),
-        partial(_verified, goal, levels),
-    )
+    task = Task("propagate", "", SURROGATE_SHARE, goal, "goal")
+    return spend(problem, surrogate, terms, task, partial(_verified, goal, levels))
 
 
 def _unverified(
@@ -99,17 +93,15 @@ def _unverified(
         return torch.stack(values) * free.new_tensor([1, torch.nan, torch.nan])[:, None, None]
 
     message = "Unverified: these are the surrogate's own figures, and no run has checked them."
-    return _statistics(quantity, x, levels, figures, False, 0.0, Counts(), message, None)
+    return statistics_of(quantity, x, levels, figures, message, 0.0, Counts(), None)
 
 
 def _verified(goal: FunctionGoalLike | None, levels: tuple[float, ...], spending: Spending) -> Asking[Statistics]:
     ledger, surrogate = spending.ledger, spending.surrogate
     most = int(ledger.budget - ledger.other_cost)
     x = _free_draws(surrogate, ledger.problem.prior, most, spending.seed)
-    quantity, sizes = (
-        Quantity(goal, surrogate, x, "goal"),
-        ledger.decided(0, f"sizes-{len(x)}", lambda: {"sizes": _sizes(surrogate, x)})["sizes"],
-    )
+    quantity = Quantity(goal, surrogate, x, "goal")
+    sizes = ledger.decided(0, f"sizes-{len(x)}", lambda: {"sizes": _sizes(surrogate, x)})["sizes"]
     # The draws are run in the order of u / size. Any first few are then a sample with known chances (Ohlsson, 1998).
     ranks, rows = (torch.from_numpy(random_stream(spending.seed, "propagate").random(len(x))).to(sizes) / sizes).sort()
     yield from ledger.run(order := Order(0, "audit", x[rows[:most]]))
@@ -123,22 +115,20 @@ def _verified(goal: FunctionGoalLike | None, levels: tuple[float, ...], spending
 
     def figures(free: Tensor, wanted: Sequence[float], entries: slice) -> Tensor:
         control = Control(free, rows, actual[:, entries], weights).rescaled()
-        return torch.cat(
-            [(mean := control.mean())[:, None], control.deviation(mean)[:, None], control.quantiles(wanted)], 1
-        )
+        mean = control.mean()
+        return torch.cat([mean[:, None], control.deviation(mean)[:, None], control.quantiles(wanted)], 1)
 
     message = f"The surrogate at {len(x):,} draws, corrected by {len(made):,} runs. The intervals are for 95%."
     if crashes := int((~ran).sum()):
-        warn(
-            finding := (
-                f"{crashes:,} of {len(made):,} runs gave no result. The figures are for the inputs that do, which "
-                f"are about {percent(float(weights[ran].sum()))} of the prior.{ledger.failures.sentence}"
-            )
+        finding = (
+            f"{crashes:,} of {len(made):,} runs gave no result. The figures are for the inputs that do, which are "
+            f"about {percent(float(weights[ran].sum()))} of the prior.{ledger.failures.sentence}"
         )
+        warn(finding)
         message += f" {finding}"
     if ran.sum() < ENOUGH_RUNS:
         warn(f"Intervals from {int(ran.sum())} runs are rough, and under a heavy tail too narrow. Raise the budget.")
-    return _statistics(quantity, x, levels, figures, True, ledger.cost, spending.counts, message, spending.study)
+    return statistics_of(quantity, x, levels, figures, message, ledger.cost, spending.counts, spending.study)
 
 
 def _free_draws(surrogate: Surrogate, prior: Prior, runs: int, seed: int) -> Tensor:
@@ -163,55 +153,3 @@ def _sizes(surrogate: Surrogate, x: Tensor) -> Tensor:
 def _whole_rows(values: Tensor) -> Tensor:
     """`values`, with NaN all along a row that has an entry that is not finite."""
     return values.where(values.isfinite().all(1, keepdim=True), torch.nan)
-
-
-def _blocks(quantity: Quantity, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """The surrogate's values at the draws `x`, for a few entries at a time. They are NaN where it expects no result."""
-    size, chance = torch.Size(quantity.shape).numel(), quantity.surrogate.failure_chance(x)
-    wide, narrow = (block_size(len(x), room) for room in (RESIDENT // 2, BLOCK // 4))
-    for start in range(0, size, wide):
-        free = quantity.predicted(x, slice(start, start + wide))
-        free = free.nan_to_num_(torch.nan, torch.nan, torch.nan)
-        if chance is not None and (chance <= 0.5).double().mean() > 0.01:
-            free[chance > 0.5] = torch.nan
-        for first in range(0, free.shape[1], narrow):
-            yield slice(start + first, min(start + first + narrow, start + wide)), free[:, first : first + narrow]
-
-
-def _statistics(
-    quantity: Quantity,
-    x: Tensor,
-    levels: tuple[float, ...],
-    figures: Callable[[Tensor, Sequence[float], slice], Tensor],
-    verified: bool,
-    cost: float,
-    counts: Counts,
-    message: str,
-    study: Study | None,
-) -> Statistics:
-    """`figures` gives the rows of the table for some levels and entries, from the surrogate's values there."""
-    size, parts, tables, curves = torch.Size(quantity.shape).numel(), quantity.parts, [], {}
-    scalars = [parts.slices[part.name].start for part in parts if not part.shape] if parts else range(size)
-    for entries, free in _blocks(quantity, x):
-        tables.append(figures(free, levels, entries))
-        for index in (one for one in scalars if len(scalars) <= FEW_ENTRIES and entries.start <= one < entries.stop):
-            curves[index] = figures(free[:, index - entries.start, None], CURVE_LEVELS, slice(index, index + 1))[
-                :, 2:, 0
-            ]
-    table = torch.cat(tables, 2)
-    if unbounded := [level for level, rows in zip(levels, table[:, 2:].unbind(1), strict=True) if rows.isinf().any()]:
-        warn(
-            finding := (
-                f"The runs are too few to bound the quantile at {unbounded[0]:g}, so an end of its interval "
-                "is infinite. Raise the budget, or for the chance of passing a level use failure_probability."
-            )
-        )
-        message += f" {finding}"
-    places: dict[str, int | slice] = {"mean": 0, "std": 1, "quantiles": slice(2, None)}
-    mean, std, quantiles = (quantity.shaped(table[0, place]) for place in places.values())
-    intervals = {name: quantity.shaped(table[1:, place]) for name, place in places.items()}
-    names = None if quantity.names is None else tuple(quantity.names)
-    interface = Interface((), quantity.shape, None, names, None, quantity.mesh, None, parts)
-    return Statistics(
-        mean, std, quantiles, levels, intervals, verified, cost, counts, message, study, table, interface, curves
-    )

@@ -96,11 +96,13 @@ class LimitModel:
     Attributes:
         axes: They take x less its mean to the inputs of the process, (d, k).
         deviation: The factor on the process's own deviations. Without a process, that of the error.
+        error: Its mean error near the limit state, at runs that were left out.
     """
 
     limit_state: LimitState
     axes: Tensor
     deviation: float = FIRST_DOUBT
+    error: float = FIRST_DOUBT
     gain: float = 1.0
     offset: float = 0.0
     size: float = 1.0
@@ -114,7 +116,7 @@ class LimitModel:
         near = torch.zeros_like(runs.is_fresh)
         near[fresh[runs.g[fresh].abs().argsort()[: max(FEWEST_ROWS, 2 * len(fresh) // 3)]]] = True
         fits = [replace(blank, gain=gain)._fitted(runs.x, runs.g, near, seed) for gain in (1.0, 0.0)]
-        return min(fits, key=lambda fit: fit[1])[0]
+        return min(fits, key=lambda fit: fit.error)
 
     def inputs_at(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Those of the process at flat physical ones, and `gain` b."""
@@ -141,21 +143,20 @@ class LimitModel:
     def _mean(self, inputs: Tensor, own: Tensor) -> Tensor:
         return own if self.mixture is None else own + self.offset + self.size * self.mixture(inputs)[:, 0]
 
-    def _fitted(self, x: Tensor, g: Tensor, near: Tensor, seed: int) -> tuple["LimitModel", float]:
-        """That of these runs, and its error at those that are `near` the limit state."""
+    def _fitted(self, x: Tensor, g: Tensor, near: Tensor, seed: int) -> "LimitModel":
+        """That of these runs. It is judged by those that are `near` the limit state."""
         inputs, own = self.inputs_at(x)
         offset = float((g - own).mean())
         size = max(float((g - own).std()), 1e-9)
         mixture = Mixture.fit(inputs, (g - own - offset)[:, None] / size, seed, quick=len(x) > QUICK_ROWS)
         errors, near = size * mixture.left_out_errors[:, 0], mixture.chosen(near)
         # Left-out errors are too small where the same runs have shaped the kernels, and the held ones show by how much.
-        luck = max(
-            1.0, float(mixture.held_errors.abs().mean() / mixture.left_out_errors.abs().mean().clamp(min=1e-300))
-        )
+        held, left_out = (float(one.abs().mean()) for one in (mixture.held_errors, mixture.left_out_errors))
+        luck = max(1.0, held / max(left_out, 1e-300))
         standard = errors / mixture.parts[0].left_out_variances.sqrt()
         deviation = max(luck * float(standard[near].square().mean().sqrt()), 1e-6)
-        model = replace(self, deviation=deviation, offset=offset, size=size, mixture=mixture)
-        return model, luck * float(errors[near].abs().mean())
+        error = luck * float(errors[near].abs().mean())
+        return replace(self, deviation=deviation, error=error, offset=offset, size=size, mixture=mixture)
 
     def _axes(self, runs: LimitRuns) -> Tensor:
         prior = self.limit_state.prior
