@@ -180,3 +180,9 @@ def decay(x):
     """A curve on steps of its own, which ends when it has fallen to a fifth."""
     times = np.linspace(0, 1, 15 + int(20 * x[0])) ** 1.5 * np.log(5) / x[0]
     return cr.Field(times, x[1] * np.exp(-x[0] * times))
+
+
+def torchrun(*arguments, **options):
+    """The same as `python`, in two processes that meet on loopback."""
+    meeting = "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"
+    return python("-m", "torch.distributed.run", "--nproc-per-node=2", *meeting, *arguments, **options)

@@ -9,7 +9,7 @@ import workloads
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from support import affine, beam_prior, beams, python, randn, surrogate_of
+from support import affine, beam_prior, beams, randn, surrogate_of, torchrun
 from torch.testing import assert_close
 
 import coupledrom as cr
@@ -210,8 +210,7 @@ def test_torchrun_gives_every_rank_the_serial_figures(tmp_path):
         "found = cr.propagate(w.cumulative(6), 60, quantiles=[], store='store')\n"
         "torch.save([found.cost, found.mean], os.environ['RANK'])\n"
     )
-    launch = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0")
-    python(*launch, "--local-addr=127.0.0.1", "job.py", cwd=tmp_path)
+    torchrun("job.py", cwd=tmp_path)
     serial = propagate(workloads.cumulative(6), 60, quantiles=[])
     for rank in "01":
         assert_close(torch.load(tmp_path / rank), [serial.cost, serial.mean], atol=1e-2, rtol=0)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from support import ROOT, curved, gaussian, process_pool, python, zeros
+from support import ROOT, curved, gaussian, process_pool, python, torchrun, zeros
 from torch.testing import assert_close
 from workloads import cumulative, dying
 
@@ -136,8 +136,7 @@ def test_resume_after_a_dead_worker(tmp_path):
 
 def test_torchrun_gives_the_same_numbers_and_trains_with_ddp(tmp_path):
     script = ROOT / "tests/workloads.py"
-    launch = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0")
-    python(*launch, "--local-addr=127.0.0.1", script, tmp_path / "two")
+    torchrun(script, tmp_path / "two")
     python(script, tmp_path / "one")
     one, first, second = (
         json.loads((tmp_path / name).read_text()) for name in ("one/0.json", "two/0.json", "two/1.json")

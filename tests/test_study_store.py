@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from support import curved, gaussian, process_pool, python
+from support import curved, gaussian, process_pool, python, torchrun
 from torch.testing import assert_close
 from workloads import STUDY, cumulative
 
@@ -119,8 +119,7 @@ def test_torchrun_gives_every_rank_the_serial_study(unbroken, tmp_path):
         "study = cr.learn(w.cumulative(6), out='run', **w.STUDY)\n"
         "torch.save([study.cost, study.samples.x, study.surrogate(study.samples.x)], os.environ['RANK'])\n"
     )
-    launch = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0")
-    python(*launch, "--local-addr=127.0.0.1", "study.py", cwd=tmp_path)
+    torchrun("study.py", cwd=tmp_path)
     for rank in "01":
         cost, x, predicted = torch.load(tmp_path / rank)
         assert cost == unbroken.cost

@@ -34,7 +34,7 @@ from coupledrom.sampling.runner import Runner
 from coupledrom.sampling.store import Store
 from coupledrom.surrogate import Surrogate
 from coupledrom.surrogate.auditing import FEWEST_RUNS
-from coupledrom.surrogate.statements import require_same_order
+from coupledrom.surrogate.statements import require_own_prior
 
 T = TypeVar("T")
 
@@ -87,10 +87,12 @@ class Spending:
         self._simulator = Simulator(ledger, runner, is_frugal(None, ledger.budget, ledger.waves))
         ledger.may_differentiate = ledger.product_cost <= CHEAP or not is_frugal(None, ledger.budget, ledger.waves)
         if ledger.journal is not None:
-            if not any(batch.ran.any() for batch in ledger.journal.batches(with_samples=False)):
+            batches = ledger.journal.batches(with_samples=False)
+            if any(batch.ran.any() for batch in batches):
+                ledger.restore(batches)
+            else:
                 # Nothing but failures shows a fault of the set-up, which the user may have mended since.
                 ledger.journal.drop_runs()
-            ledger.restore(ledger.journal.batches(with_samples=False))
             ledger.findings = (ledger.journal.state() or {}).get("findings", {})
 
     def begin(self, surrogate: Surrogate | None, task: Task) -> None:
@@ -130,10 +132,10 @@ class Spending:
         """That of a surrogate which has been learnt."""
         return self.learnt and self.learnt[0]._without_model()
 
-    def affordable(self, spending: float = math.inf, price: float = 1.0) -> int:
-        """The runs at `price` each that are left, or that `spending` buys in full waves."""
-        left = max(0, math.floor(self.ledger.left / price + 1e-9))
-        return left if spending >= self.ledger.left else min(left, self.waves.whole(max(1, int(spending / price))))
+    def affordable(self, spending: float = math.inf) -> int:
+        """The runs that are left, or that `spending` buys in full waves."""
+        left = max(0, math.floor(self.ledger.left + 1e-9))
+        return left if spending >= self.ledger.left else min(left, self.waves.whole(max(1, int(spending))))
 
     def require_runs(self, count: int) -> None:
         """Refuse to go on if a `count` of runs is too few to verify by, or if hardly any run has succeeded."""
@@ -177,9 +179,7 @@ def require_fit(problem: Problem, surrogate: Surrogate | None, executor: Executo
         return
     if not isinstance(surrogate, Surrogate):
         raise ValueError(f"surrogate must be a coupledrom surrogate, not a {type(surrogate).__name__}.")
-    if problem.prior.dim != math.prod(surrogate.input_shape):
-        raise ValueError(f"The prior has {problem.prior.dim} inputs, but the surrogate takes {surrogate.input_shape}.")
-    require_same_order(surrogate, problem.prior.names, problem.output_names, "the problem")
+    require_own_prior(surrogate, problem.prior, problem.output_names, "the problem")
 
 
 def spend(

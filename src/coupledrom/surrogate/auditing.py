@@ -34,7 +34,7 @@ from coupledrom.surrogate.failure_region import failure_caveat
 from coupledrom.surrogate.model import Surrogate
 from coupledrom.surrogate.points import at_own_points, part_errors
 from coupledrom.surrogate.report import FitReport, Shares
-from coupledrom.surrogate.statements import require_same_order
+from coupledrom.surrogate.statements import require_own_prior
 
 POOL = 20_000
 # This share of the runs is spread evenly, in case the signs of uncertainty miss the error.
@@ -73,9 +73,7 @@ def audit(
         raise ValueError(f"audit takes a surrogate and then a problem, but the first is a {type(surrogate).__name__}.")
     require_problem(problem, executor, "audit")
     prior, n = problem.prior, as_count(n, "n", least=FEWEST_RUNS)
-    if prior.dim != math.prod(surrogate.input_shape):
-        raise ValueError(f"The prior has {prior.dim} inputs, but the surrogate takes {surrogate.input_shape}.")
-    require_same_order(surrogate, prior.names, problem.output_names, "the problem")
+    require_own_prior(surrogate, prior, problem.output_names, "the problem")
     pool_seed, group = derived_seed(seed, "audit"), Group.join(distributed)
     pool = Pool.of(surrogate, prior, max(POOL, 20 * n), n, pool_seed)
     rows, chances = aimed_rows(group.agree(pool.sizes), n, random_stream(seed, "audit rows"))

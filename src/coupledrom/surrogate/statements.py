@@ -212,6 +212,13 @@ class MapWithErrors(SurrogateMap):
         return self.with_linear_path(features, outputs) / deviation
 
 
+def require_own_prior(surrogate: Any, prior: Prior, outputs: Sequence[str] | None, owner: str) -> None:
+    """Refuse an `owner` whose `prior` or `outputs` cannot be those of `surrogate`."""
+    if prior.dim != math.prod(surrogate.input_shape):
+        raise ValueError(f"The prior has {prior.dim} inputs, but the surrogate takes {surrogate.input_shape}.")
+    require_same_order(surrogate, prior.names, outputs, owner)
+
+
 def require_same_order(model: Any, inputs: Sequence[str] | None, outputs: Sequence[str] | None, owner: str) -> None:
     """Refuse an `owner` whose `inputs` or `outputs` are those that `model` names, but in another order."""
     for side, own, other in (("inputs", model.input_names, inputs), ("outputs", model.output_names, outputs)):

@@ -32,7 +32,7 @@ from coupledrom.models.packing import Packing
 from coupledrom.priors import Prior
 from coupledrom.sampling import Problem
 from coupledrom.surrogate import Surrogate
-from coupledrom.surrogate.statements import require_same_order
+from coupledrom.surrogate.statements import require_own_prior
 
 MOST_OUTSIDE = 0.1
 MOST_INFORMED = 64
@@ -123,9 +123,7 @@ def infer(
     """
     if not isinstance(surrogate, Surrogate) or not isinstance(prior, Prior):
         raise ValueError("infer takes a coupledrom surrogate and a coupledrom prior, in that order.")
-    if prior.dim != math.prod(surrogate.input_shape):
-        raise ValueError(f"The prior has {prior.dim} inputs, but the surrogate takes {surrogate.input_shape}.")
-    require_same_order(surrogate, prior.names, None, "the prior")
+    require_own_prior(surrogate, prior, None, "the prior")
     require_real_inputs(prior, "infer")
     if Packing().of(surrogate.output_parts).has_fields:
         raise ValueError("infer needs sensors at fixed places, but an output is a Field. Return it on a fixed mesh.")

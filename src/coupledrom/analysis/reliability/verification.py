@@ -1,7 +1,8 @@
 """The probability of failure from a model of the limit state and some fresh runs.
 
 With P(x) the model's chance that x fails, the probability is E[P] + E[fails - P]. Free draws give the first term. Runs
-that are picked from those draws with known chances give the second without bias, however wrong the model is.
+that are picked from those draws with known chances give the second without bias, however wrong the model is. Only a sum
+below a tenth of the first term is raised to that.
 
 A few runs may all miss a kind of input that matters. So their own spread is not enough for an interval. It also takes
 the spread that is expected if the model's errors have heavy tails, at the size that the runs show.

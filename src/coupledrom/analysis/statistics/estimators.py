@@ -6,6 +6,7 @@ runs the second. A poor surrogate only makes that second term noisy, and the int
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -88,7 +89,7 @@ class Control:
         # Noise could put a lower level above a higher one.
         return torch.stack(found, 1).sort(1).values[:, torch.tensor(levels, dtype=torch.float64).argsort().argsort()]
 
-    @property
+    @cached_property
     def _share(self) -> Tensor:
         """That of the prior on which the simulator runs, (k,)."""
         free, actual = (one.isfinite().to(self.weights) for one in (self.free, self.actual))
