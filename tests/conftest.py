@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 from hypothesis import settings
-from support import curved, gaussian, quick
+from support import curved, gaussian, quick, served, shelf_problem
 
 import coupledrom as cr
 
@@ -28,3 +28,17 @@ def trained():
     samples = cr.sample(problem, 200)
     reduction = cr.reduce(samples, 3, 4)
     return problem, samples, reduction, quick(samples, reduction, steps=300)
+
+
+@pytest.fixture(scope="session")
+def shelf():
+    """A kernel surrogate of `shelf_problem`. Tests must not change it."""
+    return cr.learn(shelf_problem(), budget=60, network="kernel", progress=False).surrogate
+
+
+@pytest.fixture(scope="session")
+def shelf_url(shelf, tmp_path_factory):
+    """That of a server of it."""
+    shelf.save(path := tmp_path_factory.mktemp("served") / "<i>shelf.safetensors")
+    with served(path) as (url, _):
+        yield url

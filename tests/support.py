@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -176,10 +177,57 @@ def beams(x):
     return {"sag": 1e-4 * sag, "mass": 1e5 * x["depth"] * (1 + (x["material"] == 1))}
 
 
+# It would end a comment in C, open a tag, and run in a spreadsheet.
+AWKWARD = '=1+1 */ <b>"µ"&??/'
+
+
+def shelf_problem():
+    """Parts of every kind, with units and awkward names."""
+    from scipy import stats
+
+    def model(x):
+        stiffness = (1 + 2 * (x["material"] == 1)) * x["depth [m]"] * (1 + 0.2 * x["ribs"].double())
+        return {
+            "sag [mm]": x["load"].cumsum(1) / stiffness[:, None],
+            AWKWARD: 50 * x["depth [m]"] + x["load"][:, 0] ** 2,
+        }
+
+    mesh = cr.Mesh(SPAN[::3])
+    parts = {"load": mesh.matern_prior(1.0, 0.8, variance=0.04), "depth [m]": stats.uniform(0.8, 0.4)}
+    prior = cr.Joint(parts | {"ribs": stats.randint(0, 4), "material": cr.Choice(["oak", AWKWARD])})
+    return cr.Problem(model, prior, input_mesh={"load": mesh}, output_mesh={"sag [mm]": mesh})
+
+
 def decay(x):
     """A curve on steps of its own, which ends when it has fallen to a fifth."""
     times = np.linspace(0, 1, 15 + int(20 * x[0])) ** 1.5 * np.log(5) / x[0]
     return cr.Field(times, x[1] * np.exp(-x[0] * times))
+
+
+@contextlib.contextmanager
+def served(path):
+    """The address of `coupledrom serve` for the surrogate at `path`, on loopback, and its process."""
+    command = [sys.executable, "-m", "coupledrom", "serve", str(path), "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process.stdout.readline().split()[2], process
+        finally:
+            process.kill()
+
+
+def chromium(width=1280, height=800):
+    """A browser that asks nothing of the network by itself."""
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+    for flag in [*flags.split(), "disable-sync", "disable-dev-shm-usage", *["no-sandbox"] * (os.geteuid() == 0)]:
+        options.add_argument(f"--{flag}")
+    browser = webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))
+    size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+    return browser
 
 
 def torchrun(*arguments, **options):

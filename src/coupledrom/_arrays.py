@@ -153,6 +153,8 @@ def loses_spread(centres: Tensor, widths: Tensor, dtype: torch.dtype) -> bool:
 
 def narrow_dtype(value: Any) -> torch.dtype | None:
     """That of an array or a DataFrame, if it is a float with fewer digits than float64."""
+    if isinstance(value, Tensor):
+        return value.dtype if value.is_floating_point() and value.dtype != torch.float64 else None
     kinds: Any = getattr(value, "dtypes", None)
     kinds = list(kinds) if hasattr(kinds, "iloc") else [getattr(value, "dtype", None)]
     names = (str(kind).removeprefix("torch.") for kind in kinds)

@@ -28,6 +28,11 @@ def split_rows(rows: Tensor, most: int) -> tuple[Tensor, ...]:
     return rows.tensor_split(-(-len(rows) // most)) if len(rows) else ()
 
 
+def in_blocks(rows: Tensor, size: int) -> tuple[Tensor, ...]:
+    """`rows` in chunks of `size`. An exported graph cannot loop over a batch of any size, so it gets them whole."""
+    return (rows,) if torch.compiler.is_compiling() or rows.shape[0] <= size else rows.split(size)
+
+
 def gathered(blocks: Iterable[Sequence[Tensor]], rows: int) -> tuple[Tensor, ...]:
     """The first tensors of all the `blocks` end to end, then the second ones, and so on. Each has these `rows`.
 

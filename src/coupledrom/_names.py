@@ -3,9 +3,11 @@
 pandas is never imported to read one of its objects, so it stays optional.
 """
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence, Set
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -118,6 +120,27 @@ def dataframe(data: Any, index: Any = None, index_name: str | None = None, **opt
 def numbered(names: Sequence[str] | None, size: int, letter: str) -> Sequence[str]:
     """`names`, or without any the `letter` with each index: x0, x1 and so on."""
     return names or [f"{letter}{index}" for index in range(size)]
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A name and its unit, which may be empty.
+
+    >>> split_unit("flow rate [m3/s]"), split_unit("x[3]")
+    (('flow rate', 'm3/s'), ('x[3]', ''))
+    """
+    found = re.fullmatch(r"(.*?)\s*\[([^\]]*[^\]\d,\s][^\]]*)\]|(.*?)\s+\(([^)]+)\)", name)
+    return (name, "") if found is None else (found[1] or found[3] or "", found[2] or found[4])
+
+
+def shared_name(names: Sequence[str]) -> tuple[str, str]:
+    """What the `names` of one quantity at many places have in common, and their unit if they have just one.
+
+    >>> shared_name(["prey at 1 [kg]", "prey at 2 [kg]"])
+    ('prey', 'kg')
+    """
+    words, units = zip(*map(split_unit, names), strict=True)
+    prefix = "".join(same[0] for same in takewhile(lambda same: len(set(same)) == 1, zip(*words, strict=False)))
+    return re.sub(r"([\W_]+(at|[txi]))?[\W\d_]*$", "", prefix), units[0] if len(set(units)) == 1 else ""
 
 
 def _picked(value: Any, labels: Sequence[str], places: Sequence[int]) -> Any:

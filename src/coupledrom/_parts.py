@@ -74,6 +74,14 @@ class Part:
                 return tensor.flatten(-len(shape))
         raise Misfit(f"{where} has shape {tuple(tensor.shape)}, where one run has {self.shape}.")
 
+    def from_numbers(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        """A batch of `values` as (n, size), with a choice given as its index. This can be traced."""
+        if not self.labels:
+            return values.reshape(-1, self.size).to(dtype)
+        chosen = (values.reshape(-1, 1) == torch.arange(self.size, device=values.device)).to(dtype)
+        # A graph cannot raise an error, so an index that is out of range gives NaN.
+        return chosen / chosen.sum(1, keepdim=True)
+
     def _indices(self, value: Any, where: str) -> Tensor:
         """The index of each label in `value`. An index stands for itself, unless it could be taken for a label."""
         known = {_text(label): index for index, label in enumerate(self.labels)}

@@ -27,7 +27,8 @@ COMMANDS = {
     "reduce": ("stages", "Find the subspaces and their bounds."),
     "fit": ("stages", "Train the surrogate on the saved reduction."),
     "predict": ("deployment", "Apply a surrogate to a file of inputs."),
-    "export": ("deployment", "Write a surrogate as ONNX (.onnx) or torch.export (.pt2)."),
+    "export": ("deployment", "Write a surrogate as C (.c), an FMU (.fmu), ONNX (.onnx) or torch.export (.pt2)."),
+    "serve": ("deployment", "Offer a surrogate over HTTP: to UM-Bridge's clients, as JSON, and on a page."),
     "propagate": ("estimates", "Find the mean, the deviation and quantiles of the outputs, with intervals."),
     "failure": ("estimates", "Estimate the probability of failure, with an interval."),
     "sensors": ("analyses", "Choose where to put sensors."),
@@ -152,9 +153,13 @@ def _add_arguments(command: str, parser: Parser) -> None:
             add("--decimal", type=Literal[".", ","] | None, help="Its decimal mark, if it is ambiguous.")
             add("--sheet", type=str | None, help="That of a workbook.")
             add("--header", type=bool | None, help="Whether its first row of numbers is a header.")
+        elif command == "serve":
+            add("--port", type=int, default=4242, help="With 0, any that is free.")
+            add("--host", type=str, default="127.0.0.1", help="The address to listen on. There is no authentication.")
         else:
-            add("--out", type=str, required=True, help="An .onnx or .pt2 file.")
-            add("--dtype", type=Literal["float32", "float64"] | None, help="That of the file's input and output.")
+            add("--out", type=str, required=True, help="A .c, .fmu, .onnx or .pt2 file.")
+            add("--dtype", type=Literal["float32", "float64"] | None, help="That of a graph's input and output.")
+            add("--error_bar", type=float | None, help="Add error bars of this coverage, and the flag outside_prior.")
         add("--network", type=str | None, help="If it was trained with a class of your own: file.py:name, as in fit.")
 
 

@@ -1,9 +1,10 @@
-"""The commands `predict`, `export` and `report`, which need no config."""
+"""The commands `predict`, `export`, `serve` and `report`, which need no config."""
 
 import itertools
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +13,14 @@ import torch
 from coupledrom._blocks import CACHE, block_size
 from coupledrom._warnings import warn
 from coupledrom.cli.surrogates import open_surrogate
-from coupledrom.io.folder import Folder
+from coupledrom.io.folder import SURROGATE, Folder
 from coupledrom.io.parts import stream_parts
 from coupledrom.io.results import rebuild_report
 from coupledrom.io.rows import stream_rows
 from coupledrom.io.table import TextOptions
 from coupledrom.io.writing import write_csv, write_npy
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.export.compiling import compiler
 
 MOST_FIELDS = 1000
 
@@ -101,10 +103,23 @@ def _write_vtu(target: Path, model: Surrogate, predictions: Iterator[np.ndarray]
     mesh.write(target, named)
 
 
-def export(surrogate: str, out: str, dtype: str | None, network: str | None) -> None:
-    """Write the surrogate as ONNX or `torch.export`."""
-    open_surrogate(Path(surrogate), network).export(out, None if dtype is None else getattr(torch, dtype))
-    print(f"Wrote {out}, and checked it by running it.")
+def export(surrogate: str, out: str, dtype: str | None, error_bar: float | None, network: str | None) -> None:
+    """Write the surrogate in the format that the suffix of `out` picks."""
+    open_surrogate(Path(surrogate), network).export(out, getattr(torch, dtype) if dtype else None, error_bar=error_bar)
+    is_c = Path(out).suffix.lower() == ".c"
+    checked = "" if is_c and compiler() is None else ", and checked it by running it"
+    print(f"Wrote {out}{' and its header' * is_c}{checked}.")
+
+
+def serve(surrogate: str, port: int, host: str, network: str | None) -> None:
+    """Answer requests until an interrupt."""
+    if find_spec("aiohttp") is None:
+        raise ValueError("serve needs another package: pip install aiohttp")
+    from coupledrom.serving.server import run
+
+    path = Path(surrogate).resolve()
+    title = path.parent.name if path.name == SURROGATE else path.name.removesuffix(".safetensors")
+    run(open_surrogate(path, network), title, host, port)
 
 
 def report(folder: str) -> None:

@@ -1,10 +1,11 @@
 """Writing tables and JSON, atomically, in a form in which users' names stay text."""
 
+import codecs
 import csv
 import struct
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -23,16 +24,21 @@ def as_text(cell: Any) -> Any:
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]], numeric: bool = False) -> None:
     """Write `rows` as they come. With `numeric` they hold no text, and are not searched for any."""
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        put_csv(file, header, rows, numeric)
+
+
+def put_csv(file: BinaryIO, header: Sequence[str], rows: Iterable[Sequence[Any]], numeric: bool = False) -> None:
+    """The same into an open `file`."""
     rows = rows if numeric else [list(map(as_text, row)) for row in rows]
     texts = [*header, *(() if numeric else (str(cell) for row in rows for cell in row))]
     # Excel needs a byte-order mark to see UTF-8, and simpler readers trip over one, so it is there only if needed.
     encoding = "utf-8" if all(text.isascii() for text in texts) else "utf-8-sig"
     # In some locales a spreadsheet splits at semicolons, which would start a cell inside an unquoted name.
     quoting = csv.QUOTE_NONNUMERIC if any(";" in text or "\t" in text for text in texts) else csv.QUOTE_MINIMAL
-    with atomic_path(path) as scratch, scratch.open("w", newline="", encoding=encoding) as file:
-        writer = csv.writer(file, quoting=quoting)  # type: ignore[arg-type,unused-ignore]
-        writer.writerow(map(as_text, header))
-        writer.writerows(rows)
+    writer = csv.writer(codecs.getwriter(encoding)(file), quoting=quoting)  # type: ignore[arg-type,unused-ignore]
+    writer.writerow(map(as_text, header))
+    writer.writerows(rows)
 
 
 def write_npy(path: Path, shape: tuple[int, ...], chunks: Iterable[np.ndarray]) -> None:

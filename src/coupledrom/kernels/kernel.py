@@ -67,14 +67,14 @@ def hinges(inputs: Tensor) -> Tensor:
     """The rounded distance of each of the `inputs`, (n, w), from each knot, less that of 0, as (n, w * knots)."""
     knots = inputs.new_tensor(KNOTS)
     offsets = inputs[..., None] - knots
-    return ((offsets * offsets + ROUNDING**2).sqrt() - (knots * knots + ROUNDING**2).sqrt()).flatten(1)
+    return ((offsets * offsets + ROUNDING**2).sqrt() - (knots * knots + ROUNDING**2).sqrt()).flatten(-2)
 
 
 def covariances(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
-    """The terms that depend on u, between two batches of it."""
-    products = first @ second.T
-    distances = (first * first).sum(1, keepdim=True) + (second * second).sum(1) - 2 * products
-    return gaussians(distances, weights) + weights[METRIC_SLOPE] * products
+    """The terms that depend on u, between two batches of it. Several kernels may be stacked, and their weights too."""
+    products = first @ second.mT
+    distances = ((first * first).sum(-1, True) + (second * second).sum(-1).unsqueeze(-2)).sub_(products, alpha=2)
+    return gaussians(distances, weights).addcmul_(products, weights[METRIC_SLOPE])
 
 
 def squared_distances(first: Tensor, second: Tensor) -> Tensor:

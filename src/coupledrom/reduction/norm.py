@@ -146,7 +146,14 @@ class OutputNorm:
 
     def squared(self, residuals: Tensor) -> Tensor:
         """The squared norm of each of the `residuals`, (n, *output shape)."""
-        return self.euclidean(residuals.flatten(1).double()).square().sum(1)
+        rows = residuals.flatten(1).double()
+        if not torch.compiler.is_compiling():
+            return self.euclidean(rows).square().sum(1)
+        # Finding the factor takes looks at the values, or SciPy, which no graph can hold.
+        if "entries" in (state := self.state):
+            left, right = (rows.index_select(1, one) for one in state["indices"].unbind())
+            return (left * right * state["entries"]).sum(1)
+        return (rows * (rows * state["weights"] if "weights" in state else rows @ state["matrix"])).sum(1)
 
 
 NormLike: TypeAlias = str | ArrayLike | SparseMatrix | OutputNorm

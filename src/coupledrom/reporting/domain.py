@@ -1,17 +1,14 @@
 """What the entries of an input or an output are, which decides how they are drawn."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import takewhile
-from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
 from torch import Tensor
 
+from coupledrom._names import shared_name
 from coupledrom._parts import POSITIONS
 from coupledrom.meshes import Field
 from coupledrom.meshes.layout import Layout
@@ -77,18 +74,20 @@ class Domain:
         """`field` as (quantities, nodes)."""
         return canvas.numbers(self.layout.split(field[None])[0].flatten(1))
 
-    def title(self, quantity: int, with_unit: bool = True) -> str:
-        """What the names of a quantity's entries share, such as "prey [kg]". Without that, its number."""
+    def name(self, quantity: int) -> tuple[str, str]:
+        """What the names of a quantity's entries share, and their unit. Without that, its number."""
         fallback = f"quantity {quantity}" * (self.layout.channels > 1)
         if self.names is None:
-            return fallback
+            return fallback, ""
         entries = np.arange(len(self.names)).reshape(math.prod(self.layout.before), self.layout.count, -1)
         own = entries.transpose(0, 2, 1).reshape(self.layout.channels, -1)[quantity]
-        words, units = zip(*(split_unit(self.names[index]) for index in own), strict=True)
-        prefix = "".join(same[0] for same in takewhile(lambda same: len(set(same)) == 1, zip(*words, strict=False)))
-        shared = re.sub(r"([\W_]+(at|[txi]))?[\W\d_]*$", "", prefix)
-        unit = f"[{units[0]}]" if with_unit and units[0] and len(set(units)) == 1 else ""
-        return canvas.plain(f"{shared or fallback} {unit}".strip())
+        shared, unit = shared_name([self.names[index] for index in own])
+        return shared or fallback, unit
+
+    def title(self, quantity: int, with_unit: bool = True) -> str:
+        """The same for a figure, such as "prey [kg]"."""
+        name, unit = self.name(quantity)
+        return canvas.plain(f"{name} [{unit}]".strip() if with_unit and unit else name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,22 +144,9 @@ class View:
         return row[self.positions].reshape(self.shape[0], -1)
 
 
-def split_unit(name: str) -> tuple[str, str]:
-    """A name and its unit, which may be empty.
-
-    >>> split_unit("flow rate [m3/s]"), split_unit("x[3]")
-    (('flow rate', 'm3/s'), ('x[3]', ''))
-    """
-    found = re.fullmatch(r"(.*?)\s*\[([^\]]*[^\]\d,\s][^\]]*)\]|(.*?)\s+\(([^)]+)\)", name)
-    return (name, "") if found is None else (found[1] or found[3] or "", found[2] or found[4])
-
-
 def _against(places: np.ndarray, label: str, layout: Layout) -> Surface:
     """Many series as one image, with a row for each."""
-    order = np.argsort(places)
-
-    def paint(ax: Axes, values: np.ndarray, **style: Any) -> Any:
-        rows = values.reshape(math.prod(layout.before), layout.count, -1).transpose(0, 2, 1).reshape(-1, layout.count)
-        return ax.pcolormesh(places[order], np.arange(len(rows)), rows[:, order], shading="nearest", **style)
-
-    return Surface(paint, math.inf, (label, "entry"))
+    order, entries = np.argsort(places), np.arange(layout.count * layout.channels)
+    rows = entries.reshape(math.prod(layout.before), layout.count, -1).transpose(0, 2, 1).reshape(-1, layout.count)
+    blocks = surfaces.Blocks(places[order], np.arange(len(rows)), rows[:, order])
+    return Surface(*surfaces.of_blocks(blocks), math.inf, (label, "entry"))

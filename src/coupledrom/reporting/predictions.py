@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from coupledrom._arrays import as_tensor
+from coupledrom._names import split_unit
 from coupledrom._random import random_stream
 from coupledrom.meshes import Mesh
 from coupledrom.reporting import canvas, panels
 from coupledrom.reporting.canvas import BLUE, GREY, numbers, prepared
-from coupledrom.reporting.domain import Domain, View, split_unit
+from coupledrom.reporting.domain import Domain, View
 from coupledrom.reporting.panels import Picture
 from coupledrom.surrogate import Surrogate
 

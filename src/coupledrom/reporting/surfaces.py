@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,18 +23,45 @@ _CUTS = {
 }
 
 
+class Blocks(NamedTuple):
+    """A block for each of the `nodes`, (y, x), around these coordinates."""
+
+    x: np.ndarray
+    y: np.ndarray
+    nodes: np.ndarray
+
+
+class Dots(NamedTuple):
+    """A dot for each node, at its one of the `places`, (n, 2)."""
+
+    places: np.ndarray
+
+
+class Triangles(NamedTuple):
+    """Each has its `corners`, (t, 3, 2), whose values are the `weights`, (t, 3, k), of those at its `nodes`, (t, k)."""
+
+    corners: np.ndarray
+    weights: np.ndarray
+    nodes: np.ndarray
+
+
+Geometry = Blocks | Dots | Triangles
+
+
 @dataclass(frozen=True)
 class Surface:
     """How the nodes are shown.
 
     Attributes:
         paint: Takes axes, the values, and `cmap`, `vmin` and `vmax`. It returns what a colour bar needs.
+        geometry: What it paints.
         shape: The height over the width.
         labels: Those of the two axes.
         note: What is left out, if anything.
     """
 
     paint: Callable[..., Any]
+    geometry: Geometry
     shape: float
     labels: tuple[str, str] = ("", "")
     note: str = ""
@@ -48,11 +75,20 @@ class Surface:
 def of_array(nodes: tuple[int, ...]) -> Surface:
     """An array of two or more axes, with no coordinates."""
     middle, step = math.prod(nodes[:-2]) // 2, math.ceil(max(nodes[-2:]) / MOST_PIXELS)
+    rows, columns = (np.arange(0, side, step) for side in nodes[-2:])
+    blocks = Blocks(columns, rows, (middle * nodes[-2] + rows[:, None]) * nodes[-1] + columns)
 
     def paint(ax: Axes, values: np.ndarray, **style: Any) -> Any:
-        return ax.imshow(values.reshape(-1, *nodes[-2:])[middle, ::step, ::step], origin="lower", **style)
+        return ax.imshow(values.ravel()[blocks.nodes], origin="lower", **style)
 
-    return Surface(paint, nodes[-2] / nodes[-1], note="the middle slice" * (math.prod(nodes[:-2]) > 1))
+    return Surface(paint, blocks, nodes[-2] / nodes[-1], note="the middle slice" * (math.prod(nodes[:-2]) > 1))
+
+
+def of_blocks(blocks: Blocks) -> tuple[Callable[..., Any], Geometry]:
+    """The first two fields of their `Surface`."""
+    return lambda ax, values, **style: ax.pcolormesh(
+        *blocks[:2], values[blocks.nodes], shading="nearest", **style
+    ), blocks
 
 
 def of_mesh(mesh: Mesh, on: str) -> Surface:
@@ -66,13 +102,10 @@ def of_mesh(mesh: Mesh, on: str) -> Surface:
         if mesh.dimension == 3:
             middle = index.shape[depth] // 2
             index, note = index.take(middle, depth), f"the slice at {labels[depth]} = {grid.axes[depth][middle]:.3g}"
-
-        def paint(ax: Axes, values: np.ndarray, **style: Any) -> Any:
-            return ax.pcolormesh(*(grid.axes[axis] for axis in shown), values[index].T, shading="nearest", **style)
-
+        painted = of_blocks(Blocks(grid.axes[shown[0]], grid.axes[shown[1]], index.T))
     elif not mesh.blocks or mesh.simplices.dimension == 1:
         # Triangles between scattered points might bridge a hole.
-        paint = _dots(mesh.positions(on)[:, shown])
+        painted = _dots(mesh.positions(on)[:, shown])
     else:
         simplices = mesh.divided()
         if simplices.dimension == 3:
@@ -82,23 +115,26 @@ def of_mesh(mesh: Mesh, on: str) -> Surface:
             # The far side of a curved surface is painted first.
             owners = np.argsort(simplices.corners[:, :, depth % mesh.dimension].mean(1))
             weights = np.broadcast_to(np.eye(3), (len(owners), 3, 3))
-        paint = _triangles(simplices[owners], weights, shown, on)
-    return Surface(paint, spans[shown[1]] / max(spans[shown[0]], 1e-300), (labels[shown[0]], labels[shown[1]]), note)
+        painted = _triangles(simplices[owners], weights, shown, on)
+    return Surface(*painted, spans[shown[1]] / max(spans[shown[0]], 1e-300), (labels[shown[0]], labels[shown[1]]), note)
 
 
-def _dots(places: np.ndarray) -> Callable[..., Any]:
+def _dots(places: np.ndarray) -> tuple[Callable[..., Any], Geometry]:
     step = math.ceil(len(places) / MOST_DOTS)
 
     def paint(ax: Axes, values: np.ndarray, **style: Any) -> Any:
         size = min(40.0, 8000 * step / len(places))
         return ax.scatter(places[::step, 0], places[::step, 1], size, values[::step], linewidths=0, **style)
 
-    return paint
+    return paint, Dots(places)
 
 
-def _triangles(simplices: Simplices, weights: np.ndarray, shown: list[int], on: str) -> Callable[..., Any]:
+def _triangles(
+    simplices: Simplices, weights: np.ndarray, shown: list[int], on: str
+) -> tuple[Callable[..., Any], Geometry]:
     """Triangles whose corners are the `weights`, (triangles, 3, corners), of those of their `simplices`."""
-    x, y = (weights @ simplices.corners)[..., shown].reshape(-1, 2).T
+    corners = (weights @ simplices.corners)[..., shown]
+    x, y = corners.reshape(-1, 2).T
     triangles = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
 
     def paint(ax: Axes, values: np.ndarray, **style: Any) -> Any:
@@ -106,7 +142,9 @@ def _triangles(simplices: Simplices, weights: np.ndarray, shown: list[int], on: 
             return ax.tripcolor(triangles, facecolors=values[simplices.cells], **style)
         return ax.tripcolor(triangles, (weights @ values[simplices.nodes, None]).ravel(), shading="gouraud", **style)
 
-    return paint
+    if on == "cells":
+        return paint, Triangles(corners, np.ones((len(corners), 3, 1)), simplices.cells[:, None])
+    return paint, Triangles(corners, weights, simplices.nodes)
 
 
 def _cut(tetrahedra: Simplices, axis: int, level: float) -> tuple[np.ndarray, np.ndarray]:

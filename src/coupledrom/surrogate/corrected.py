@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from coupledrom._arrays import ArrayLike
-from coupledrom._blocks import block_size
+from coupledrom._blocks import block_size, in_blocks
 from coupledrom._files import with_prefix
 from coupledrom.priors.encoder import Offset
 from coupledrom.sampling.transform import from_log_scale
@@ -88,12 +88,12 @@ class CorrectedSurrogate(SurrogateWithOperator):
 
     def uncertainty_signs(self, x: Tensor) -> Tensor:
         path, signs = self.operator, self.operator.low.uncertainty_signs(x)
-        parts = x.flatten(1).split(block_size(max(len(self.basis), len(path.low.basis)), most=2048))
+        parts = in_blocks(x.flatten(1), block_size(max(len(self.basis), len(path.low.basis)), most=2048))
         features = (path.parts(part, self.entries(part, self.basis.dtype))[1] for part in parts)
         apart = torch.cat([guard.disagreement(path.network(one[None])) for one in features])
         # The directions are orthogonal and of one length in the norm.
-        size = float(self.norm.squared(path.directions[:1].to(self._seen))) / self.bounds.variance
-        return torch.column_stack([signs[:, 0] + size * apart.to(signs), signs[:, 1:]])
+        size = self.norm.squared(path.directions[:1].to(self._seen)) / self.bounds.variance
+        return torch.column_stack([signs[:, 0] + size.to(signs) * apart.to(signs), signs[:, 1:]])
 
     def outside_prior(self, x: ArrayLike) -> Tensor:
         # A few dear runs cover little, and it is the cheap ones that the surrogate rests on.

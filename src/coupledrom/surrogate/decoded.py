@@ -1,5 +1,6 @@
 """A surrogate whose fields come from a decoder. Only the other parts of its output pass through V."""
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from coupledrom._blocks import block_size
+from coupledrom._blocks import block_size, in_blocks
 from coupledrom._files import with_prefix
 from coupledrom._parts import POSITIONS
 from coupledrom._warnings import warn
@@ -19,7 +20,6 @@ from coupledrom.meshes.timeline import along
 from coupledrom.priors.encoder import Offset
 from coupledrom.reduction import Bounds
 from coupledrom.sampling.transform import from_log_scale
-from coupledrom.surrogate import guard
 from coupledrom.surrogate.decoder import MEMBERS, DecoderPath, Inputs, Points
 from coupledrom.surrogate.field_surrogate import FieldSurrogate
 from coupledrom.surrogate.mapping import Interface, Placements
@@ -60,6 +60,10 @@ class DecodedSurrogate(FieldSurrogate):
     def own_bounds(self) -> dict[str, float]:
         through_U = self.operator.is_pointwise and self.bounds.available
         return self.operator.metrics | ({"bound/input": self.bounds.relative("input_part")} if through_U else {})
+
+    @property
+    def steps(self) -> int:
+        return 0 if self.operator.is_pointwise else self.operator.network.arguments["clock"][2]
 
     def inputs_of(self, entries: Tensor) -> Inputs:
         """What the decoder reads of some `entries`."""
@@ -102,14 +106,14 @@ class DecodedSurrogate(FieldSurrogate):
 
     def uncertainty_signs(self, x: Tensor) -> Tensor:
         signs, norm = [], self.error_scale.norm
-        for part in x.flatten(1).split(block_size(MEMBERS * max(x[0].numel(), len(self.basis)))):
+        for part in in_blocks(x.flatten(1), block_size(MEMBERS * max(math.prod(self.input_shape), len(self.basis)))):
             entries = self.entries(part, self.basis.dtype)
             changes = self.changes(entries, averaged=False).detach()
             stated = self.on_stated_scale(changes) - self.on_stated_scale(0 * changes[0, :1])
-            rows = (stated / self.deviation).flatten(0, 1).to(self._seen.device).double()
-            members, features = norm.euclidean(rows).unflatten(0, (MEMBERS, -1)), self.inputs_of(entries).features
-            sizes = features.to(members), members.mean(0)
-            signs.append(torch.stack([guard.disagreement(members), *(one.square().sum(1) for one in sizes)], 1))
+            members = (stated / self.deviation).to(self._seen.device).double()
+            apart = torch.stack([norm.squared(one) for one in (members - members.mean(0)).unbind()]).mean(0)
+            distance = self.inputs_of(entries).features.to(members).square().sum(1)
+            signs.append(torch.stack([apart, distance, norm.squared(members.mean(0))], 1))
         return torch.cat(signs).to(torch.promote_types(x.dtype, self.basis.dtype)).to(x.device)
 
     def some_outputs(self, x: Tensor, indices: Tensor) -> Tensor:
@@ -207,9 +211,12 @@ class DecodedSurrogate(FieldSurrogate):
         return target.flat(change)
 
     def _physical(self, given: Inputs, points: Points, dtype: torch.dtype) -> dict[int, Tensor]:
-        """The mean of the members at `points`, (n, k, channels), in at least `dtype`."""
+        return self.from_decoded(self.operator(given, points), dtype)
+
+    def from_decoded(self, decoded: dict[int, Tensor], dtype: torch.dtype) -> dict[int, Tensor]:
+        """The physical mean of the members that have been `decoded`, (n, k, channels), in at least `dtype`."""
         path, found, logged = self.operator, {}, self.error_scale.log_outputs
-        for index, values in path(given, points).items():
+        for index, values in decoded.items():
             own = path.target_centres[index].add_to(values.mean(0).to(torch.promote_types(dtype, values.dtype)))
             channels = None if logged is None else path.targets[index].of(logged[None])[0, 0]
             found[index] = from_log_scale(own, channels)

@@ -108,8 +108,12 @@ class DecoderPath(nn.Module):
         return self.network.is_pointwise
 
     def forward(self, given: Inputs, points: Points) -> dict[int, Tensor]:
+        return self.guarded(self.network(given, points))
+
+    def guarded(self, decoded: dict[int, Tensor]) -> dict[int, Tensor]:
+        """The decoder's outputs, held near the range of the runs."""
         limits, found = self.largest.split([one.layout.channels for one in self.targets]), {}
-        for index, values in self.network(given, points).items():
+        for index, values in decoded.items():
             unit = limits[index].to(values.dtype)
             shares = values * torch.where(unit > 0, 1 / unit, 0.0)
             found[index] = guard.limit_entries(shares, torch.full_like(unit, guard.LADDER[0])) * unit

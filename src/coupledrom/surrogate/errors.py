@@ -52,6 +52,7 @@ class ErrorModel(nn.Module):
         limits: The plausible range of each input, less its mean, (2, d).
         feature_limits: Divisors, (r,), under which the features of plausible inputs have norm below 1.
         examples: A few draws from the prior, less the mean, (k, d).
+        ranges: Those of the `Outline`, less the mean. `modes` are its modes.
         covered: For stored runs, the range of each input among them, less its mean, (2, d).
         excess_limit: The `_excess` over that range from which an input is far outside, (1,).
     """
@@ -61,7 +62,11 @@ class ErrorModel(nn.Module):
     OPTIONAL = ("score_weights", "sign_scales", "bar_exponent", "bar_scores", "bar_weights")
     # These are empty unless the runs were stored ones, and missing from files before version 3.
     COVERAGE = ("covered", "excess_limit")
+    # These are missing from files before version 3.
+    OUTLINE = ("ranges", "modes")
 
+    ranges: Tensor
+    modes: Tensor
     covered: Tensor
     excess_limit: Tensor
     factor: Tensor
@@ -80,7 +85,7 @@ class ErrorModel(nn.Module):
         super().__init__()
         for name in self.NAMES:
             self.register_buffer(name, tensors[name], persistent=False)
-        for name in (*self.OPTIONAL, *self.COVERAGE):
+        for name in (*self.OPTIONAL, *self.COVERAGE, *self.OUTLINE):
             self.register_buffer(name, tensors.get(name, self.scores.new_empty(0)), persistent=False)
 
     def record(
@@ -140,22 +145,28 @@ class ErrorModel(nn.Module):
             )
         return float(self.scores[int(enough.nonzero()[0])])
 
-    def error_bar(self, signs: Tensor, coverage: float) -> Tensor:
-        """The radius, (n,), at inputs with these `signs` of uncertainty."""
+    def has_bars(self, coverage: float) -> bool:
+        """Whether there are enough scores for error bars of this `coverage`."""
+        return len(self.bar_scores) >= _runs_for_bars(coverage)
+
+    def bar_quantile(self, coverage: float) -> float:
+        """The factor that makes error bars of `bar_sizes`."""
         _require_share(coverage)
-        # The quantile may be extrapolated a little, to half the chance of a miss that the runs can show.
-        if (needed := math.ceil(0.5 / (1 - coverage) - 1 - 1e-9)) > len(self.bar_scores) or len(self.bar_scores) == 0:
+        if not self.has_bars(coverage):
             raise ValueError(
-                f"Error bars at a coverage of {coverage:g} need at least {max(needed, 1)} held-out runs, and the "
-                f"surrogate has {len(self.bar_scores)}. Audit it, or call calibrate with fresh samples."
+                f"Error bars at a coverage of {coverage:g} need at least {_runs_for_bars(coverage)} held-out runs, and "
+                f"the surrogate has {len(self.bar_scores)}. Audit it, or call calibrate with fresh samples."
             )
-        quantile = error_bars.smooth_quantile(self.bar_scores, self.bar_weights, coverage)
-        return quantile * error_bars.uncertainty(signs, self.sign_scales) ** (self.bar_exponent.to(signs) / 2)
+        return error_bars.smooth_quantile(self.bar_scores, self.bar_weights, coverage)
+
+    def bar_sizes(self, signs: Tensor) -> Tensor:
+        """What the error, (n,), is in proportion to at inputs with these `signs` of uncertainty."""
+        return error_bars.uncertainty(signs, self.sign_scales) ** (self.bar_exponent.to(signs) / 2)
 
     def is_uncovered(self, centred: Tensor) -> Tensor:
         """Whether each of some inputs less their mean, (n, d), is far outside what the stored runs cover."""
         if len(self.covered) == 0:
-            return centred.new_zeros(len(centred), dtype=torch.bool)
+            return centred.new_zeros(centred.shape[0], dtype=torch.bool)
         return _excess(centred, *self.covered) > self.excess_limit
 
     def _levels(self) -> Tensor:
@@ -188,6 +199,11 @@ def over_deviation(squared_errors: Tensor, variances: Tensor, typical: Tensor) -
     is_real = (typical != typical[0]).any(0) | (deviations > 1e-6 * deviations.max())
     varies = is_real & (deviations > 1e-13 * typical.abs().amax(0))
     return torch.where(varies, (squared_errors / variances).sqrt(), 0.0)
+
+
+def _runs_for_bars(coverage: float) -> int:
+    # The quantile may be extrapolated a little, to half the chance of a miss that the runs can show.
+    return max(1, math.ceil(0.5 / (1 - coverage) - 1 - 1e-9))
 
 
 def _require_share(coverage: float) -> None:

@@ -3,12 +3,10 @@
 It has its own axes, since a simulator may fail along an input that hardly moves its outputs.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-from coupledrom._blocks import CACHE, RESIDENT, block_size, evenly_spaced
+from coupledrom._blocks import CACHE, RESIDENT, block_size, evenly_spaced, in_blocks
 from coupledrom._files import under_prefix, with_prefix
 from coupledrom._results import percent
 from coupledrom.kernels.kernel import Kernel
@@ -19,11 +17,15 @@ MOST_INPUTS, COMPONENTS = 256, 32
 MOST_ROWS = 1000
 
 
-@dataclass(frozen=True, eq=False)
 class FailureRegion:
     """Its `state` is float64 and stays on the CPU, whatever the surrogate is cast to."""
 
-    state: dict[str, Tensor]
+    def __init__(self, state: dict[str, Tensor]) -> None:
+        parts = [under_prefix(name.split(".")[0], state) for name in sorted(state) if name.endswith(".metric")]
+        self.state, self._parts = state, list[tuple[Kernel, Tensor]]()
+        for part in parts:
+            kernel = Kernel(part["metric"], part["weights"], tuple(map(int, part["warped"])), part.get("warp"))
+            self._parts.append((kernel, part["coefficients"]))
 
     @staticmethod
     def of(sound: Tensor, failed: Tensor | None, seed: int) -> "FailureRegion | None":
@@ -52,12 +54,10 @@ class FailureRegion:
     def chance(self, x: Tensor) -> Tensor:
         """That a run fails, (n,), at each of a batch of inputs."""
         state, chances = self.state, []
-        parts = [under_prefix(name.split(".")[0], state) for name in sorted(state) if name.endswith(".metric")]
-        for rows in x.detach().flatten(1).split(block_size(max(len(state["centres"]), len(state["mean"])), CACHE)):
+        for rows in in_blocks(x.detach().flatten(1), block_size(max(len(state["centres"]), len(state["mean"])), CACHE)):
             inputs, total = (rows.cpu().double() - state["mean"]) @ state["axes"], state["rate"]
-            for part in parts:
-                kernel = Kernel(part["metric"], part["weights"], tuple(map(int, part["warped"])), part.get("warp"))
-                total = total + kernel.between(inputs, state["centres"]) @ part["coefficients"]
+            for kernel, coefficients in self._parts:
+                total = total + kernel.between(inputs, state["centres"]) @ coefficients
             chances.append(total.clamp(0, 1))
         return torch.cat(chances).to(x.dtype).to(x.device)
 

@@ -36,6 +36,6 @@ class FieldSurrogate(SurrogateWithOperator):
             return self.with_linear_path(features, features.new_zeros(()))
         return super().coefficients(features)
 
-    def _relative_change(self, x: Tensor, features: Tensor, outputs: Tensor, deviation: float) -> Tensor:
+    def _squared_change(self, x: Tensor, features: Tensor, outputs: Tensor, deviation: float) -> Tensor:
         change = self.change(self.entries(x.flatten(1), self.basis.dtype)).detach().to(self._seen.device)
-        return (self.norm.euclidean(change.double()) / deviation).to(features.dtype).to(x.device)
+        return (self.norm.squared(change) / deviation**2).to(features.dtype).to(x.device)

@@ -19,7 +19,7 @@ def limit_norm(vectors: Tensor, limit: Tensor) -> Tensor:
     """`vectors`, (..., s), with those longer than `limit` shortened."""
     length = (vectors * vectors).sum(-1, keepdim=True).maximum(limit * limit).sqrt()
     slack = OUTPUT_SLACK * limit
-    return vectors * ((limit + slack * torch.tanh((length - limit) / slack)) / length)
+    return vectors * (limit.addcmul(slack, torch.tanh((length - limit) / slack)) / length)
 
 
 def limit_entries(z: Tensor, limits: Tensor) -> Tensor:

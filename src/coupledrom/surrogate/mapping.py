@@ -110,6 +110,11 @@ class SurrogateMap(nn.Module):
         """How many networks the prediction is the mean of."""
         return traits_of(self.network).members
 
+    @property
+    def steps(self) -> int:
+        """About how many a prediction takes through time, or 0 if it does not step."""
+        return 0
+
     def features(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The reduced inputs, (n, r), of a batch of physical ones."""
         entries = self.entries(x.flatten(1), dtype)
@@ -122,8 +127,8 @@ class SurrogateMap(nn.Module):
 
     def change(self, entries: Tensor) -> Tensor:
         """The outputs on their own scale less their mean, (n, m), at those `entries`."""
-        coefficients = self.coefficients(entries @ self.encoder.matrix.to(entries.dtype))
-        return coefficients @ self.basis.to(coefficients.dtype).T
+        coefficients = self.coefficients(entries @ self.encoder.matrix.to(entries))
+        return coefficients @ self.basis.to(coefficients).T
 
     def member_outputs(self, features: Tensor) -> Tensor:
         """The network's members before the guard, (members, n, s), at `features`, (n, r) or (members, n, r)."""
@@ -134,7 +139,7 @@ class SurrogateMap(nn.Module):
 
     def with_linear_path(self, features: Tensor, outputs: Tensor) -> Tensor:
         """The coefficients along V, from the network's `outputs` at `features`."""
-        return features @ self.linear.to(features.dtype) + self.intercept + outputs * self.network_scale
+        return (features @ self.linear.to(features) + self.intercept).addcmul(outputs, self.network_scale)
 
     def coefficients(self, features: Tensor) -> Tensor:
         """g: the output's coefficients along V, (n, s), from the reduced inputs, (n, r)."""
@@ -218,7 +223,7 @@ class SurrogateMap(nn.Module):
 
     def _guarded(self, features: Tensor) -> Tensor:
         outputs = self.member_outputs(features)
-        return outputs if self.output_limit is None else guard.limit_norm(outputs, self.output_limit.to(outputs.dtype))
+        return outputs if self.output_limit is None else guard.limit_norm(outputs, self.output_limit.to(outputs))
 
     def _on_own_scale(self, rows: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         change = self.change(self.entries(rows, dtype))

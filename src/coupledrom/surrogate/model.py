@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,8 +12,6 @@ from coupledrom._arrays import ArrayLike, narrow_dtype, ordinary_mode
 from coupledrom._files import PathLike, with_prefix, write_container
 from coupledrom.meshes.mesh import Meshes, pack_meshes
 from coupledrom.reduction import Bounds
-from coupledrom.sampling.transform import from_log_scale
-from coupledrom.surrogate.export import export, needs_float64
 from coupledrom.surrogate.field_path import FieldPath
 from coupledrom.surrogate.layouts import describe
 from coupledrom.surrogate.mapping import Interface
@@ -83,20 +82,22 @@ class Surrogate(MapWithErrors):
         write_container(path, "surrogate", VERSION, *self.pack())
 
     @ordinary_mode()
-    def export(self, path: PathLike, dtype: torch.dtype | None = None) -> None:
-        """Write an ONNX (.onnx) or `torch.export` (.pt2) file for any batch size, and check it by running it.
+    def export(self, path: PathLike, dtype: torch.dtype | None = None, *, error_bar: float | None = None) -> None:
+        """Write a file that runs without this package, and check it by running it.
 
-        Each named part is an input or an output of the file. It takes an integer or the index of a choice as int64.
+        ONNX and `torch.export` take any batch size. Each named part is an input or an output of theirs, and an integer
+        or the index of a choice is int64. C and an FMU take one input, in float64.
 
         Args:
-            path: The file, whose suffix picks the format.
-            dtype: That of the file's input and output. By default float32, unless the surrogate is float64 or
+            path: Its suffix picks the format: .onnx, .pt2, .c, which gets a header beside it, or .fmu.
+            dtype: That of a graph's input and output. By default float32, unless the surrogate is float64 or
                 an offset is so large that float32 would lose the spread.
+            error_bar: A coverage, such as 0.9. With it, a graph has the further outputs `error_bar` and
+                `outside_prior`. C and an FMU always have them, by default at 0.9.
         """
-        model = self.for_evaluation(torch.device("cpu"))
-        x = model.typical_inputs()
-        if dtype is None:
-            dtype = torch.float64 if needs_float64(x) or needs_float64(model.values(x)) else self.basis.dtype
+        # Loading a surrogate need not import what writes one.
+        from coupledrom.surrogate.export.formats import export
+
         metadata = self._interface | {
             "bounds": asdict(self.bounds),
             "validation_error": self.report and self.report.error,
@@ -104,8 +105,9 @@ class Surrogate(MapWithErrors):
             "error_method": self.report and self.report.method,
             "error_scale": self.error_scale.name,
             "radius_90": self.errors.usual_radius,
+            "error_bar_coverage": error_bar,
         }
-        export(_InOwnPrecision(model), x, (self.input_parts, self.output_parts), metadata, path, dtype)
+        export(self.for_evaluation(torch.device("cpu")), Path(path), dtype, error_bar, metadata)
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """Everything that `unpack` needs, as tensors and plain values."""
@@ -153,16 +155,3 @@ class MovedSurrogate(MovedMap, Surrogate):
         measured, report = self._packed_errors()
         own = with_prefix("mesh", points) | measured
         return tensors | with_prefix("moved", own), info | {"moved": {"meshes": meshes, "report": report}}
-
-
-class _InOwnPrecision(nn.Module):
-    """A surrogate that uses float64 inputs only for the offsets, since onnxruntime lacks some float64 operators."""
-
-    def __init__(self, surrogate: Surrogate) -> None:
-        super().__init__()
-        self.surrogate = surrogate
-
-    def forward(self, x: Tensor) -> Tensor:
-        model = self.surrogate
-        outputs = model._on_own_scale(x.flatten(1), model.basis.dtype)
-        return from_log_scale(outputs, model.log_outputs).reshape(-1, *model.output_shape)

@@ -21,6 +21,7 @@ from coupledrom.reduction import OutputNorm
 from coupledrom.sampling.transform import from_log_scale
 from coupledrom.surrogate.errors import ErrorModel
 from coupledrom.surrogate.mapping import Placements
+from coupledrom.surrogate.outline import Outline
 from coupledrom.surrogate.statements import MapWithErrors
 
 SIDES = ("input", "output")
@@ -59,6 +60,10 @@ class MovedMap(MapWithErrors):
     def network(self) -> nn.Module:  # type: ignore[override]
         return self.source.network
 
+    @property
+    def steps(self) -> int:
+        return max((one.layout.count for one in self._placed["output"].values()), default=1) * (self.source.steps > 0)
+
     def free_draws(self, most: int, least: int) -> int:
         return self.source.free_draws(most, least)
 
@@ -92,17 +97,8 @@ class MovedMap(MapWithErrors):
     def was_made_under(self, prior: Prior) -> bool:
         return self.reading is None and self.source.was_made_under(prior)
 
-    def typical_inputs(self) -> Tensor:
-        x = self.source.typical_inputs()
-        if self.reading is not None:
-            # Each new node takes the mean of the old ones that read it, and of the whole field if none does.
-            reading = self.reading
-            old, totals = reading.target.split(x).flatten(2), x.new_full((reading.source.count,), 1e-9)
-            sums = old.mean(2, keepdim=True) * totals
-            for indices, weights in zip(reading.indices, reading.weights.abs().to(x), strict=True):
-                sums, totals = sums.index_add(2, indices, old * weights), totals.index_add(0, indices, weights)
-            x = reading.source.join(sums / totals)
-        return x.reshape(-1, *self.input_shape)
+    def outline(self) -> Outline:
+        return self.source.outline() if self.reading is None else self.source.outline().mapped(self._unread)
 
     def _move(self, side: str, new: Meshes) -> None:
         old, shape, parts = (getattr(self.source, f"{side}_{name}") for name in ("mesh", "shape", "parts"))
@@ -160,6 +156,16 @@ class MovedMap(MapWithErrors):
 
     def _read(self, x: Tensor) -> Tensor:
         return x.flatten(1) if self.reading is None else self.reading(x.flatten(1))
+
+    def _unread(self, x: Tensor) -> Tensor:
+        """Each new node takes the mean of the old ones that read it, and of the whole field if none does."""
+        reading = self.reading
+        assert reading is not None
+        old, totals = reading.target.split(x).flatten(2), x.new_full((reading.source.count,), 1e-9)
+        sums = old.mean(2, keepdim=True) * totals
+        for indices, weights in zip(reading.indices, reading.weights.abs().to(x), strict=True):
+            sums, totals = sums.index_add(2, indices, old * weights), totals.index_add(0, indices, weights)
+        return reading.source.join(sums / totals)
 
     def _written(self, rows: Tensor) -> Tensor:
         return rows if self.writing is None else self.writing(rows)

@@ -81,10 +81,10 @@ class RecurrentNetwork(Decoder):
         steps = math.ceil((max(one[-1] for one in times.values()) - self._first) / self._step - SAME_TIME)
         # An exported graph cannot loop over a batch of any size.
         if torch.compiler.is_compiling() or len(given.features) <= FEWEST_RUNS or self.training:
-            return self._outputs(given, times, steps)
+            return self.rolled_out(given, times, steps)[0]
         size = block_size(steps, STEPS_AT_ONCE, least=FEWEST_RUNS)
         blocks = [given.rows(slice(first, first + size)) for first in range(0, len(given.features), size)]
-        found = [self._outputs(block, times, steps) for block in blocks]
+        found = [self.rolled_out(block, times, steps)[0] for block in blocks]
         return {index: torch.cat([one[index] for one in found], 1) for index in times}
 
     def inputs(self, given: Inputs, steps: np.ndarray, shares: np.ndarray) -> Tensor:
@@ -115,7 +115,13 @@ class RecurrentNetwork(Decoder):
                     "input_mesh that is as long."
                 )
 
-    def _outputs(self, given: Inputs, times: dict[int, np.ndarray], steps: int) -> dict[int, Tensor]:
+    def rolled_out(
+        self, given: Inputs, times: dict[int, np.ndarray], steps: int, start: tuple[Tensor, Tensor] | None = None
+    ) -> tuple[dict[int, Tensor], Tensor]:
+        """The outputs at the `times`, and the state after the `steps`, (members, state, n).
+
+        `start` has a state to go on from, and whether to begin anew after all.
+        """
         like, state = given.constants, len(self.rotation)
         linear = RATE * self.linear + pad(self.rotation, (0, self.linear.shape[2] - state))
         weights = torch.cat([self.gates, linear], 1).to(like)
@@ -124,6 +130,7 @@ class RecurrentNetwork(Decoder):
         u = self.inputs(given, np.arange(-1, steps).clip(0), np.arange(-1, steps).clip(-1, 0) + 1.0)
         forcing = _affine(weights[..., state:], u[None, :, 1:], bias)
         first = self.initial.to(like) @ u[:, 0]
+        first = first if start is None else first.where(start[1], start[0].to(like))
         states = (_Rollout.apply if self.training else _rollout)(first, forcing, weights[..., :state], mixer)
         bases, found = self.output_basis.to(like).split(list(self.arguments["outputs"]), 1), {}
         for index, own in times.items():
@@ -141,7 +148,7 @@ class RecurrentNetwork(Decoder):
             gate, value = _affine(self.reader.to(like), seen, self.reader_bias.to(like)).chunk(2, 1)
             outputs = _affine(self.head.to(like), torch.cat([seen, gate.tanh() * value], 1), self.head_bias.to(like))
             found[index] = outputs.permute(0, 3, 2, 1) @ bases[index]
-        return found
+        return found, states[:, :, -1]
 
 
 def _affine(weights: Tensor, columns: Tensor, bias: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from coupledrom._arrays import ArrayLike, as_rows, loses_spread, ordinary_mode
-from coupledrom._blocks import block_size
+from coupledrom._blocks import block_size, in_blocks
 from coupledrom._files import under_prefix, with_prefix
 from coupledrom._warnings import warn
 from coupledrom.models.packing import Packing
@@ -23,11 +23,13 @@ from coupledrom.surrogate import error_bars, guard
 from coupledrom.surrogate.errors import ErrorModel, ErrorScale
 from coupledrom.surrogate.failure_region import FailureRegion
 from coupledrom.surrogate.mapping import Interface, SurrogateMap
+from coupledrom.surrogate.outline import Outline
 from coupledrom.surrogate.points import at_own_points
 from coupledrom.surrogate.report import FitReport
 
 # A batch gets a warning if over this share is outside the stored runs. A large one of sound draws has a few such.
 UNCOVERED_SHARE = 0.05
+TYPICAL = 5
 
 
 class MapWithErrors(SurrogateMap):
@@ -71,12 +73,12 @@ class MapWithErrors(SurrogateMap):
         """The three signs of a large error that `error_bars` describes, (n, 3), at a batch of any size."""
         # Outputs are in units of their deviation, since their squares could overflow in float32.
         signs, deviation = [], math.sqrt(self.bounds.variance)
-        for part in x.split(block_size(math.prod(self.input_shape), most=2048)):
+        for part in in_blocks(x, block_size(math.prod(self.input_shape), most=2048)):
             features = self.features(part, self.basis.dtype)
             outputs = self._guarded(features)
-            sizes = features * self.feature_scale, self._relative_change(part, features, outputs.mean(0), deviation)
             apart = guard.disagreement(outputs) * (self.network_scale / deviation) ** 2
-            signs.append(torch.stack([apart, *(size.square().sum(1) for size in sizes)], 1))
+            size = self._squared_change(part, features, outputs.mean(0), deviation)
+            signs.append(torch.stack([apart, (features * self.feature_scale).square().sum(1), size], 1))
         return torch.cat(signs).to(torch.promote_types(x.dtype, self.basis.dtype))
 
     def has_seen(self, samples: Samples) -> Tensor:
@@ -147,7 +149,7 @@ class MapWithErrors(SurrogateMap):
         validation runs, and after `audit` or `calibrate` on their fresh ones.
         """
         rows, batch = self._rows(x)
-        return self.errors.error_bar(self.uncertainty_signs(rows), coverage).reshape(batch)
+        return (self.errors.bar_quantile(coverage) * self.errors.bar_sizes(self.uncertainty_signs(rows))).reshape(batch)
 
     def outside_prior(self, x: ArrayLike) -> Tensor:
         """Whether each input lies where no error bar holds.
@@ -168,9 +170,16 @@ class MapWithErrors(SurrogateMap):
         # Files of version 1 have only the examples, which were rounded to float32 with the weights.
         return PriorSignature(self.encoder.mean.add_to(self.errors.examples.double()), resolution=1e-5).matches(prior)
 
+    def outline(self) -> Outline:
+        """What it keeps of its prior."""
+        errors, physical = self.errors, self.encoder.mean.add_to
+        ranges, draws = (errors.ranges if len(errors.ranges) else errors.limits).double(), errors.examples.double()
+        modes = errors.modes.double().reshape(-1, draws.shape[1])
+        return Outline(physical(0 * draws[0]), physical(ranges), physical(draws), modes)
+
     def typical_inputs(self) -> Tensor:
         """A few inputs like the prior's draws, in float64."""
-        return self.encoder.mean.add_to(self.errors.examples.double()).reshape(-1, *self.input_shape)
+        return self.outline().draws[:TYPICAL].reshape(-1, *self.input_shape)
 
     def _packed_errors(self) -> tuple[dict[str, Tensor], dict[str, Any] | None]:
         """The tensors of the error model and of the report, and the report's other fields."""
@@ -188,9 +197,12 @@ class MapWithErrors(SurrogateMap):
                 warn(f"Some inputs have so large an offset that {name} loses their spread. Pass them as float64.")
             else:
                 self._fitting_dtypes.add(narrow)
-        if len(self.errors.covered) == 0:
+        if not (covered := self.errors.covered).numel():
             return
-        if self.errors.is_uncovered(self.encoder.mean.subtract_from(rows)).sum() > UNCOVERED_SHARE * len(rows):
+        centred = self.encoder.mean.subtract_from(rows)
+        # Most inputs are within the runs' range, which is quick to see.
+        is_inside = centred.equal(centred.clamp(*covered.to(centred).unbind()))
+        if not is_inside and self.errors.is_uncovered(centred).sum() > UNCOVERED_SHARE * len(rows):
             warn(
                 "Some inputs are far outside what the stored runs cover, so their predictions may be far off. "
                 "outside_prior flags them."
@@ -207,9 +219,9 @@ class MapWithErrors(SurrogateMap):
             at_own_points(self, packing, self._on_device(samples.x), y, errors)
         )
 
-    def _relative_change(self, x: Tensor, features: Tensor, outputs: Tensor, deviation: float) -> Tensor:
-        """Vectors whose length is that of the prediction less the mean, over `deviation`."""
-        return self.with_linear_path(features, outputs) / deviation
+    def _squared_change(self, x: Tensor, features: Tensor, outputs: Tensor, deviation: float) -> Tensor:
+        """The squared norm of the prediction less the mean, in units of `deviation`."""
+        return (self.with_linear_path(features, outputs) / deviation).square().sum(1)
 
 
 def require_own_prior(surrogate: Any, prior: Prior, outputs: Sequence[str] | None, owner: str) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from coupledrom._blocks import CACHE, block_size
 from coupledrom._files import with_prefix
 from coupledrom._parts import level_count
 from coupledrom.meshes.mesh import Mesh, Meshes
@@ -19,6 +20,7 @@ from coupledrom.surrogate.errors import covered_range
 from coupledrom.surrogate.families.data import Reduced, TrainingData
 from coupledrom.surrogate.mapping import Interface
 from coupledrom.surrogate.model import Surrogate
+from coupledrom.surrogate.statements import TYPICAL
 
 # The rows that show a field's scales and periods.
 FIELD_ROWS = 64
@@ -28,6 +30,8 @@ NEARLY_LINEAR = 0.05
 SCALE_POWER = 0.35
 # A fitted model may have missed a feature, so each is taken to have this share of the mean energy.
 UNSEEN_ENERGY = 1e-3
+# The draws and the modes of the prior that a surrogate keeps.
+MOST_EXAMPLES, MODES = 16, 4
 
 
 def between_bases(
@@ -207,11 +211,26 @@ def _unknown_errors(data: TrainingData) -> dict[str, Tensor]:
     radius = max(math.sqrt(r + 2 * math.sqrt(21 * r) + 42), 2 * float((features / spread).norm(dim=1).max()))
     slack = 1e-3 * (high - low) + 1e-7 * high.abs() * (prior.std == 0)
     covered = covered_range(centre.subtract_from(data.samples.x.flatten(1))) if data.samples.problem is None else {}
+    ends, drawn = torch.stack([low, high]), torch.stack(data.pool.flatten(1).aminmax(dim=0))
+    count = block_size(prior.dim, CACHE, least=TYPICAL, most=MOST_EXAMPLES)
     return covered | {
         "factor": reduction.mean.new_zeros(1, len(reduction.mean)),
         "variances": torch.zeros_like(reduction.mean),
         "scores": reduction.mean.new_empty(0),
         "limits": centre.subtract_from(torch.stack([low - slack, high + slack])),
         "feature_limits": radius * spread,
-        "examples": centre.subtract_from(prior.draws(5).flatten(1)),
+        "examples": centre.subtract_from(prior.draws(count).flatten(1)),
+        "ranges": covered["covered"] if covered else centre.subtract_from(torch.where(prior.bounded, ends, drawn)),
+        "modes": _leading_modes(data),
     }
+
+
+def _leading_modes(data: TrainingData) -> Tensor:
+    """Those of an `Outline`. Within a part, they are the main axes of the first columns of U, with falling weights."""
+    reduction, prior, parts = data.reduction, data.samples.prior, data.samples.input_parts
+    columns = reduction.U[:, : min(reduction.r, 4 * MODES)]
+    columns, modes = columns * 0.7 ** torch.arange(columns.shape[1]).to(columns), columns.new_zeros(MODES, prior.dim)
+    for place in [parts.slices[one.name] for one in parts if one.shape] if parts else [slice(None)]:
+        axes, sizes, _ = torch.linalg.svd(columns[place], full_matrices=False)
+        modes[: min(MODES, len(sizes)), place] = (axes * (sizes > 1e-8)).T[:MODES]
+    return reduction.coordinates(prior).push(prior.mean.flatten()[None], modes[None].to(prior.mean))[0]

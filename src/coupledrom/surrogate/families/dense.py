@@ -47,10 +47,13 @@ class GatedNetwork(Regressor):
         """The mean of the members for features (n, r), or each member for its own, (members, n, r)."""
         if features.ndim == 2:
             return self(features.expand(MEMBERS, -1, -1)).mean(0)
-        weights, biases = (part.to(features).split(MEMBERS) for part in (self.blocks, self.block_biases))
+        weights, biases = (
+            one.to(features).unflatten(0, (-1, MEMBERS)).unbind() for one in (self.blocks, self.block_biases)
+        )
         hidden = torch.baddbmm(self.stem_bias.to(features), features, self.stem.to(features))
+        one, share = hidden.new_ones(()), 1 / (self.arguments["width"] * HIDDEN_LIMIT**2)
         for first in range(0, len(weights), 3):
-            limited = hidden * torch.rsqrt(1 + (hidden * hidden).mean(2, keepdim=True) / HIDDEN_LIMIT**2)
+            limited = hidden * one.add((hidden * hidden).sum(2, True), alpha=share).rsqrt()
             gate, value = (torch.baddbmm(biases[layer], limited, weights[layer]) for layer in (first, first + 1))
             hidden = hidden + torch.baddbmm(biases[first + 2], self._activate(gate) * value, weights[first + 2])
         return self._output(features, hidden)

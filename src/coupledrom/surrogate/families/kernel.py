@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from coupledrom._blocks import CACHE, block_size
+from coupledrom._blocks import CACHE, block_size, in_blocks
 from coupledrom._linalg import identity
 from coupledrom._random import random_stream, standard_normal
 from coupledrom.kernels.kernel import KNOTS, PLAIN_SLOPE, RATES, covariances, gaussians, hinges, squared_distances
@@ -67,29 +67,27 @@ class KernelNetwork(Regressor):
         """The prediction for features (n, r), or for (members, n, r) the prediction plus and minus each spread."""
         with_spread = features.ndim == 3
         rows = (features[0] if with_spread else features).double()
-        # An exported graph cannot loop over a batch of any size.
-        chunks = [rows] if torch.compiler.is_compiling() else rows.split(block_size(len(self.centres), CACHE // 2))
-        centres = [self._coordinates(self.centres, part) for part in range(len(self.metrics))]
-        return torch.cat([self._outputs(chunk, centres, with_spread) for chunk in chunks], -2).to(features.dtype)
+        centres, size = self._coordinates(self.centres), block_size(self.weights.shape[:2].numel(), CACHE // 2)
+        found = [self._outputs(chunk, centres, with_spread) for chunk in in_blocks(rows, size)]
+        return (found[0] if len(found) == 1 else torch.cat(found, -2)).to(features)
 
-    def _coordinates(self, rows: Tensor, part: int) -> Tensor:
-        if self.warped.shape[2]:
-            rows = torch.cat([rows, hinges(rows @ self.warped[part])], 1)
-        return rows @ self.metrics[part]
+    def _coordinates(self, rows: Tensor) -> Tensor:
+        """Those under the metric of each part, (parts, n, axes)."""
+        warped = self.warped
+        rows = rows.expand(warped.shape[0], -1, -1)
+        return (torch.cat([rows, hinges(rows.bmm(warped))], 2) if warped.shape[2] else rows).bmm(self.metrics)
 
-    def _outputs(self, rows: Tensor, centres: list[Tensor], with_spread: bool) -> Tensor:
-        total = rows @ self.slopes + self.intercept
-        for part in reversed(range(len(self.metrics))):
-            values = covariances(self._coordinates(rows, part), centres[part], self.amplitudes[part])
-            total = total + values @ self.weights[part]
-        if len(self.tilts):
+    def _outputs(self, rows: Tensor, centres: Tensor, with_spread: bool) -> Tensor:
+        values = covariances(self._coordinates(rows), centres, self.amplitudes.T[..., None, None])
+        total = torch.addmm(self.intercept, rows, self.slopes) + values.bmm(self.weights).sum(0)
+        if self.arguments["probes"]:
             distances = squared_distances(rows @ self.metrics[0], self.probe_points @ self.metrics[0])
             bends = gaussians(distances, 2 * self.amplitudes[0, : len(RATES)] * rows.new_tensor(RATES))
             slopes = rows @ self.tilts.T - (self.probe_points * self.tilts).sum(1)
             total = total + (bends * slopes) @ self.tilt_outputs
         if not with_spread:
             return total
-        spread = values @ self.spread_weights + rows @ self.spread_slopes + self.spread_intercept
+        spread = values[0] @ self.spread_weights + rows @ self.spread_slopes + self.spread_intercept
         spread = spread.unflatten(1, (DRAWS, -1)).transpose(0, 1)
         return total + torch.cat([spread, -spread])
 

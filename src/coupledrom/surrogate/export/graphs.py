@@ -1,4 +1,4 @@
-"""Export to ONNX and to `torch.export`. A file is kept only if running it gives the surrogate's numbers."""
+"""A surrogate as an ONNX or a `torch.export` graph, for any batch size."""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -9,15 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from coupledrom._arrays import ordinary_mode
-from coupledrom._files import PathLike, atomic_path, to_json
-from coupledrom._parts import Part, Parts
-from coupledrom._warnings import quiet
+from coupledrom._files import atomic_path, to_json
+from coupledrom.surrogate.export.contents import CHECKS, Contents
 
 VERSION = 1
 # Past this ratio of offset to spread, float32 keeps fewer than four digits of the spread.
 LARGE_OFFSET = 1e3
-TOLERANCE = 1e-4
 
 Run = Callable[..., Sequence[Tensor]]
 
@@ -25,11 +22,14 @@ Run = Callable[..., Sequence[Tensor]]
 class _ByPart(nn.Module):
     """`model` with an argument for each part of its input, and a result for each part of its output."""
 
-    def __init__(self, model: nn.Module, parts: tuple[Parts | None, Parts | None], dtype: torch.dtype) -> None:
+    def __init__(self, model: Contents, dtype: torch.dtype) -> None:
         super().__init__()
+        parts = model.surrogate.input_parts, model.surrogate.output_parts
         self.model, (self._inputs, self._outputs), self._dtype = model, parts, dtype
         self.is_plain = not any(parts)
         self.names = tuple(list(one.slices) if one else [name] for one, name in zip(parts, "xy", strict=True))
+        for name in CHECKS * model.checked:
+            self.names[1].append(f"{name}_" if any(name in side for side in self.names) else name)
 
     def arguments(self, x: Tensor) -> tuple[Tensor, ...]:
         """Those for a batch of whole inputs."""
@@ -38,49 +38,24 @@ class _ByPart(nn.Module):
     def forward(self, *arguments: Tensor) -> Any:
         x = arguments[0]
         if self._inputs is not None:
-            x = torch.cat([self._entries(*pair) for pair in zip(self._inputs, arguments, strict=True)], 1)
-        return self.model(x) if self._outputs is None else self._outputs.split(self.model(x))
-
-    def _entries(self, part: Part, value: Tensor) -> Tensor:
-        if not part.labels:
-            return value.reshape(-1, part.size).to(self._dtype)
-        chosen = (value[:, None] == torch.arange(part.size)).to(self._dtype)
-        # A graph cannot raise an error, so an index that is out of range gives NaN.
-        return chosen / chosen.sum(1, keepdim=True)
+            pairs = zip(self._inputs, arguments, strict=True)
+            x = torch.cat([part.from_numbers(value, self._dtype) for part, value in pairs], 1)
+        if self._outputs is None:
+            return self.model(x)
+        y, *checks = self.model(x) if self.model.checked else (self.model(x),)
+        return dict(zip(self.names[1], [*self._outputs.split(y).values(), *checks], strict=True))
 
 
-@ordinary_mode()
-def export(
-    model: nn.Module,
-    x: Tensor,
-    parts: tuple[Parts | None, Parts | None],
-    metadata: Mapping[str, Any],
-    path: PathLike,
-    dtype: torch.dtype,
-) -> None:
-    """Write `model`, with inputs and outputs of `dtype` and these `parts`, and check the file on the typical `x`."""
-    writers = {".onnx": _write_onnx, ".pt2": _write_pt2}
-    if (writer := writers.get(Path(path).suffix.lower())) is None:
-        raise ValueError(f"The suffix picks the format, and must be .onnx or .pt2, but the path is {path}.")
-    if dtype not in (torch.float32, torch.float64):
-        raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
-    x, texts = x.to(dtype), {name: to_json(value) for name, value in {**metadata, "version": VERSION}.items()}
-    by_part, expected = _ByPart(model, parts, dtype).eval(), model(x).double().flatten(1)
-    with atomic_path(path) as scratch, quiet("torch.onnx", "torch.export", "onnxscript", "onnx_ir"):
+def write_graph(contents: Contents, x: Tensor, path: Path, metadata: Mapping[str, Any]) -> None:
+    """Write `path` with inputs and outputs in the dtype of the typical inputs `x`, once it has been run at those."""
+    texts = {name: to_json(value) for name, value in {**metadata, "version": VERSION}.items()}
+    by_part, writer = _ByPart(contents, x.dtype).eval(), _write_onnx if path.suffix.lower() == ".onnx" else _write_pt2
+    with atomic_path(path) as scratch:
         run = writer(by_part, by_part.arguments(x[:2]), scratch, texts)
-
-        def flat(rows: Tensor) -> Tensor:
-            return torch.cat([one.reshape(len(one), -1) for one in run(*by_part.arguments(rows))], 1)
-
-        for found in (flat(x), torch.cat([flat(row) for row in x.split(1)])):
-            for place in parts[1].slices.values() if parts[1] else [slice(None)]:
-                wanted = expected[:, place]
-                allowed = TOLERANCE * (wanted - wanted.mean(0)).norm() + 8 * torch.finfo(dtype).eps * wanted.norm()
-                if found.shape != expected.shape or not (found[:, place] - wanted).norm() <= allowed:
-                    raise ValueError(
-                        "The exported file does not give the surrogate's outputs, so it was not written. Does the "
-                        "network branch on its input or its batch size?"
-                    )
+        one_by_one = zip(*(run(*by_part.arguments(row)) for row in x.split(1)), strict=True)
+        for found in (run(*by_part.arguments(x)), list(map(torch.cat, one_by_one))):
+            count = len(found) - len(CHECKS) * contents.checked
+            contents.require_same(x, torch.cat([one.reshape(len(one), -1) for one in found[:count]], 1), *found[count:])
 
 
 def needs_float64(values: Tensor) -> bool:
@@ -127,15 +102,25 @@ def _write_pt2(model: _ByPart, example: tuple[Tensor, ...], path: Path, metadata
             node.meta = {name: value for name, value in node.meta.items() if name not in ("stack_trace", "from_node")}
     torch.export.save(program, path, extra_files={"coupledrom.json": text})
     loaded = torch.export.load(path).module()
-    return lambda *arguments: list(y.values()) if isinstance(y := loaded(*arguments), dict) else [y]
+
+    def run(*arguments: Tensor) -> Sequence[Tensor]:
+        found = loaded(*arguments)
+        return [found] if isinstance(found, Tensor) else list(found.values()) if isinstance(found, dict) else found
+
+    return run
 
 
 def _traced(model: _ByPart, example: tuple[Tensor, ...]) -> "torch.export.ExportedProgram":
     batch = {0: torch.export.Dim("batch")}
+    # A plain model keeps its one argument, which is named x.
+    return (
+        traced(model.model, example, (batch,)) if model.is_plain else traced(model, example, ((batch,) * len(example),))
+    )
+
+
+def traced(model: nn.Module, example: tuple[Tensor, ...], dynamic_shapes: Any) -> "torch.export.ExportedProgram":
+    """`torch.export.export`, with an error that a user can read."""
     try:
-        # A plain model keeps its one argument, which is named x.
-        if model.is_plain:
-            return torch.export.export(model.model, example, dynamic_shapes=(batch,))
-        return torch.export.export(model, example, dynamic_shapes=((batch,) * len(example),))
+        return torch.export.export(model, example, dynamic_shapes=dynamic_shapes)
     except RuntimeError as error:
         raise ValueError(f"torch.export cannot trace the network: {str(error).splitlines()[0]}") from error
