@@ -57,7 +57,7 @@ def test_under_tol_both_ranks_are_named():
 
 def test_a_met_tolerance_is_done():
     samples = cr.sample(affine()[0], 500)
-    assert "That meets tol=0.3" in (advice := quick(samples, cr.reduce(samples, tol=0.3), steps=5).report.advice)
+    assert "The error meets tol=0.3" in (advice := quick(samples, cr.reduce(samples, tol=0.3), steps=5).report.advice)
     assert "so you are done" in advice
     assert "raise" not in advice
 

@@ -1,5 +1,6 @@
 """Named parts through every kind of model, the reduction, the families, the files and the analyses."""
 
+import re
 import sys
 
 import numpy as np
@@ -308,6 +309,9 @@ def test_a_surrogate_moves_a_part_to_other_nodes(study, tmp_path):
 def test_the_report_shows_each_part(study, tmp_path):
     page = study.write_report(tmp_path / "report.html").read_text()
     assert all(text in page for text in ("Worst: sag", "Worst: scalars", "input modes: load", "beside the discrete"))
+    prose = " ".join(re.findall(r"<(?:p|li|figcaption)\b[^>]*>(.*?)</(?:p|li|figcaption)>", page, re.S))
+    sentences = [one for one in " ".join(prose.split()).split(". ") if not one.startswith("Relative error")]
+    assert len(sentences) > 20 and [one for one in sentences if sentences.count(one) > 1] == []
 
 
 def test_a_part_is_a_goal_a_transform_and_a_set_of_sensors():

@@ -2,13 +2,14 @@
 
 import base64
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
 from torch import Tensor
 
 from coupledrom._results import Counts
@@ -18,6 +19,7 @@ from coupledrom.reporting import bases, canvas, fits, panels, predictions
 from coupledrom.reporting.domain import View
 from coupledrom.sampling.transform import ON_SCALE
 from coupledrom.surrogate import Surrogate
+from coupledrom.surrogate.advice import next_steps
 
 MOST_ROWS, MODES = 12, 4
 ROUNDING = 1e-10
@@ -76,6 +78,7 @@ def render_page(
         "png": lambda image: base64.b64encode(image).decode(),
         "number": _number,
         "percent": _percent,
+        "unsaid": _unsaid,
     }
     bounds = reduction.bounds
     figures: dict[str, Callable[[Any], Any]] = {
@@ -84,7 +87,7 @@ def render_page(
     }
     if evidence.study is not None and evidence.study["cost"]:
         figures["rounds"] = partial(fits.plot_rounds, evidence.study["rounds"], evidence.study["tol"])
-    if surrogate.report is not None and surrogate.report.history:
+    if surrogate.report is not None and len(surrogate.report.history.get("val/error", ())) > 1:
         figures["training"] = partial(fits.plot_training, surrogate)
     if bounds.available:
         figures |= {
@@ -124,6 +127,8 @@ def render_page(
         bounds=bounds,
         on_scale=ON_SCALE,
         fit=surrogate.report,
+        steps=surrogate.report and next_steps(surrogate.report, surrogate.output_names, scale.norm),
+        said=set(),
         radius=surrogate.errors.usual_radius,
         evidence=evidence,
         figures=images,
@@ -141,6 +146,15 @@ def _modes(view: View, modes: Tensor, side: str, is_physical: bool) -> list[tupl
         return []
     image = canvas.render(partial(bases.draw_modes, values, domain), bases.modes_height(values, domain))
     return [(view.title, image, is_physical)]
+
+
+@pass_context
+def _unsaid(context: Any, text: str) -> str:
+    """The sentences of `text` that the page has not yet said."""
+    said = context["said"]
+    fresh = [one for one in re.split(r"(?<=\.) (?=[A-Z\d])", text) if one not in said]
+    said.update(fresh)
+    return " ".join(fresh)
 
 
 def _number(value: Any) -> str:

@@ -52,22 +52,28 @@ def _advice(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) ->
     if len(report.part_errors) > 1:
         shown = (f"{percent(error)} for {name!r}" for name, error in report.part_errors.items())
         sentences.append(f"By part, it is {', '.join(shown)}.")
-    error, upper = report.judged
-    if report.n < FEWEST_ROWS and not error < NEGLIGIBLE:
-        sentences.append("Those runs are too few to tell: audit it on 100 fresh ones.")
     sentences += [report.comparison] * bool(report.comparison)
     if report.has_operator:
         sentences.append("Its network goes around the bases, so their lower bound does not apply.")
-    sentences += report.caveats
+    return " ".join([*sentences, *report.caveats, next_steps(report, names, norm)])
+
+
+def next_steps(report: FitReport, names: Sequence[str] | None, norm: OutputNorm) -> str:
+    """The end of the advice, which says what to do."""
+    if report.error_upper is None or not math.isfinite(report.error):
+        return report.advice
+    error, upper = report.judged
     if error < NEGLIGIBLE:
-        return " ".join([*sentences, "That is near rounding, so you are done."])
+        return "The error is near rounding, so you are done."
+    sentences = ["The runs behind the error are too few to tell: audit it on 100 fresh ones."] * (
+        report.n < FEWEST_ROWS
+    )
     if report.tol is not None and error <= report.tol:
         doubt = "" if upper <= report.tol else ", though the limit does not"
-        sentences.append(f"That meets tol={report.tol:g}{doubt}, so you are done.")
+        sentences.append(f"The error meets tol={report.tol:g}{doubt}, so you are done.")
     else:
         sentences += [report.diagnosis, *report.suggestions]
-    sentences.append(_worst_outputs(report, names, norm))
-    return " ".join(filter(None, sentences))
+    return " ".join(filter(None, [*sentences, _worst_outputs(report, names, norm)]))
 
 
 def blind_spot(n: int, what: str = "runs") -> tuple[str, ...]:
