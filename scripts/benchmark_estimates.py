@@ -45,8 +45,13 @@ NOISE = stats.lognorm(1.0, scale=0.03)
 
 
 def heavy_tail():
-    """A log-normal output whose logarithm has a deviation of 1.2."""
-    return cr.Problem(lambda x: (0.6 * x.sum(1, keepdim=True)).exp(), rare_events.normal([0] * 4, [1] * 4))
+    """A log-normal output whose logarithm has a deviation of 1.2. A turn by the other inputs bends it."""
+
+    def model(x):
+        turn = x[:, 2:].square().sum(1) / 3
+        return (1.2 * (x[:, 0] * turn.cos() + x[:, 1] * turn.sin())).exp()[:, None]
+
+    return cr.Problem(model, rare_events.normal([0] * 4, [1] * 4))
 
 
 def ishigami():
