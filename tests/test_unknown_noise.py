@@ -84,14 +84,15 @@ def test_each_part_has_its_own_noise_and_a_known_one_stays():
     assert_moments(posterior, mean, covariance, 1.3)
 
 
-def test_the_surrogates_error_is_not_taken_for_noise():
-    """The energy is that of a normal whose covariance is the sum of both."""
-    like, factor, variances = randn(1), randn(2, 7, seed=1), randn(7, seed=2).square()
+@pytest.mark.parametrize(("span", "diagonal"), [(None, 1), (randn(7, 3, seed=5), 1), (randn(7, 3, seed=5), 0)])
+def test_the_surrogates_error_is_not_taken_for_noise(span, diagonal):
+    """The energy is that of a normal whose covariance is the sum of both, even if all gaps lie in a `span`."""
+    like, factor, variances = randn(1), randn(2, 7, seed=1), diagonal * randn(7, seed=2).square()
     data = read_observations(randn(7), LogNormal(0.0, 0.7), None, (7,), None, like)
-    gaps, grid = 3 * randn(5, 7, seed=3), torch.linspace(-5, 5, 400).double()
+    gaps, grid = 3 * randn(5, 7, seed=3) if span is None else randn(5, 3) @ span.T, torch.linspace(-5, 5, 400).double()
     covariances = factor.T @ factor + torch.diag_embed(variances + (2 * grid[:, None]).exp())
     logs = torch.distributions.MultivariateNormal(0 * variances, covariances).log_prob(gaps[:, None])
-    wanted, likelihood = -(logs - grid**2 / 0.98).logsumexp(1), Likelihood(data, Uncertainty(factor, variances))
+    wanted, likelihood = -(logs - grid**2 / 0.98).logsumexp(1), Likelihood(data, Uncertainty(factor, variances), span)
     assert (energy_of(likelihood(gaps)) - wanted).std() < 0.01
     steps = 1e-6 * randn(5, 7, seed=4)
     change = energy_of(likelihood(gaps + steps)) - energy_of(likelihood(gaps - steps))

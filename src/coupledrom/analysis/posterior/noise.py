@@ -107,7 +107,10 @@ class SummedLevel:
         stacked = torch.cat([factor, variances.sqrt().diag()]) if is_few else factor
         _, sizes, axes = torch.linalg.svd(stacked, full_matrices=False)
         self.level, self._axes, errors = level, axes[sizes > 1e-9], sizes[sizes > 1e-9].square()
-        self._span = None if span is None else column_space(span - self._axes.T @ (self._axes @ span), 1e-9)
+        # What the axes leave of the span may be only rounding, which would count the gaps again.
+        self._span = (
+            span if span is None else column_space(span - self._axes.T @ (self._axes @ span), 1e-9, span.norm(dim=0))
+        )
         # There is a row for each axis of the error, and a last one for all the other directions.
         squares = (2 * (level.logs - math.log(level.unit))).exp()
         totals = squares + shared + torch.cat([errors, errors.new_zeros(1)])[:, None]
