@@ -1,5 +1,6 @@
 """The manual's examples, the notebooks and the paper's script all run."""
 
+import asyncio
 import re
 import runpy
 import shlex
@@ -23,7 +24,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
 @pytest.mark.slow_for(
-    "analyses.md", "decoders.md", "learning.md", "fields.md", "deployment.md", "errors.md", "training.md"
+    "analyses.md", "study.md", "decoders.md", "learning.md", "fields.md", "deployment.md", "errors.md", "training.md"
 )
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -47,16 +48,26 @@ def test_the_command_line_tour_runs(tmp_path, monkeypatch):
     (tmp_path / "results.csv").write_text("id,position at the end\n1,0.5\n")
     commands = [shlex.split(line, comments=True) for line in blocks(ROOT / "docs/commands.md", "sh")[0].splitlines()]
     assert {words[1] for words in commands} == set(COMMANDS)
+    # The server takes any free port, and stops as soon as it listens.
+    monkeypatch.setattr(asyncio.Event, "wait", lambda _: asyncio.sleep(0))
     for words in commands:
-        assert main(words[1:]) == 0, words
+        assert main(words[1:] + ["--port", "0"] * (words[1] == "serve")) == 0, words
 
 
 def test_links_lead_somewhere():
+    def anchors(page):
+        titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
     links = [
-        (page, link) for page in PAGES for link in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8"))
+        ((page.parent / path).resolve() if path else page, anchor)
+        for page in PAGES
+        for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8"))
     ]
-    assert [link for page, link in links if not (page.parent / link).exists()] == []
-    assert {(page.parent / link).resolve() for page, link in links} >= set(PAGES[1:])
+    assert [
+        (path, anchor) for path, anchor in links if not path.exists() or (anchor and anchor not in anchors(path))
+    ] == []
+    assert {path for path, _ in links} >= set(PAGES[1:])
 
 
 def test_the_api_reference_is_current():
