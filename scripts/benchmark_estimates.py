@@ -113,24 +113,37 @@ def statistics(name, kind, seed, results):
     return {"covered": covered.tolist(), "width": width, "error": error}
 
 
+def likeliest_failures(problem, limit_state, nodes):
+    """For each of the `nodes`, the likeliest standard normal input at which the pressure there passes the level."""
+    prior, picks = problem.prior, torch.nn.functional.one_hot(nodes, problem.prior.dim).double()
+    shifts, level = torch.zeros_like(picks), limit_state(picks[:1] * 0)
+    for _ in range(30):
+        point = problem.linearize(x := prior.from_normal(shifts).view(-1, *prior.shape))
+        values = (point.y.flatten(1) * picks).sum(1, keepdim=True)
+        slopes = prior.pull(x.flatten(1), point.vjp(picks[:, None]))[:, 0] / values
+        reach = ((slopes * shifts).sum(1, keepdim=True) - (values / level).log()) / slopes.square().sum(1, keepdim=True)
+        shifts = (shifts + reach * slopes) / 2
+    return shifts
+
+
 def reference(name, results):
     """The probability and its standard error, by none of the package's own estimators."""
     problem, limit_state = EVENTS[name][0]()
     prior, stream, terms = problem.prior, torch.Generator().manual_seed(0), []
-    shift, batches = torch.zeros(prior.dim, dtype=torch.float64), 1000
+    shifts, batches, size = torch.zeros(1, prior.dim, dtype=torch.float64), 1000, 20_000
     if name == "peak pressure":
-        # Plain draws would take days, so these are shifted to the likeliest failure and weighted exactly.
-        for _ in range(20):
-            point = problem.linearize(x := prior.from_normal(shift[None]).view(1, *prior.shape))
-            peak = torch.nn.functional.one_hot(point.y.argmax()[None, None], prior.dim).double()
-            slope = prior.pull(x.flatten(1), point.vjp(peak))[0, 0] / point.y.max()
-            reach = slope @ shift - math.log(point.y.max() / (point.y.max() + limit_state(point.y)))
-            shift = (shift + reach * slope / slope.square().sum()) / 2
-        batches = 60
+        # Plain draws would take days. The peak may lie anywhere, so each is shifted towards one at one of 64 nodes.
+        sides = torch.linspace(3, 28, 8).round().long()
+        shifts, batches, size = (
+            likeliest_failures(problem, limit_state, (32 * sides[:, None] + sides).flatten()),
+            60,
+            1000,
+        )
     for _ in range(batches):
-        u = torch.randn(1000 if shift.any() else 20_000, prior.dim, generator=stream, dtype=torch.float64)
-        fails = limit_state(problem.values(prior.from_normal(u + shift).view(-1, *prior.shape))) <= 0
-        terms.append(float((fails * (-u @ shift - shift @ shift / 2).exp()).mean()))
+        u = torch.randn(size, prior.dim, generator=stream, dtype=torch.float64)
+        u += shifts[torch.randint(len(shifts), (size,), generator=stream)]
+        fails = limit_state(problem.values(prior.from_normal(u).view(-1, *prior.shape))) <= 0
+        terms.append(float((fails / (u @ shifts.T - shifts.square().sum(1) / 2).exp().mean(1)).mean()))
     return {"value": mean(terms), "stderr": np.std(terms) / math.sqrt(batches)}
 
 
