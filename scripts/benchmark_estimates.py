@@ -40,7 +40,8 @@ EVENTS = {
 }
 PUBLISHED = {"four branches": 4.457e-3, "oscillator": 9.09e-6, "stronger oscillator": 1.55e-8, "RP54": 9.906e-4}
 PUBLISHED |= {"RP63": 3.769e-4}
-SUBSET_RUNS, SUBSET_SEEDS = (1000, 4000), 20
+# The runs at each level of subset simulation.
+SUBSET_RUNS, SUBSET_SEEDS = {"peak pressure": (1000,), "first passage": (1000, 4000, 16_000)}, 20
 NOISE = stats.lognorm(1.0, scale=0.03)
 
 
@@ -234,8 +235,10 @@ def peers_table(results, seeds, names):
 
     table = []
     for name in names or EVENTS:
-        if name in ("peak pressure", "first passage"):
-            runs = [[results.of(subsets, name, each, seed) for seed in range(SUBSET_SEEDS)] for each in SUBSET_RUNS]
+        if name in SUBSET_RUNS:
+            runs = [
+                [results.of(subsets, name, each, seed) for seed in range(SUBSET_SEEDS)] for each in SUBSET_RUNS[name]
+            ]
             method = "subset simulation"
         elif EVENTS[name][0]()[0].prior.dim <= MOST_INPUTS:
             method, runs = "active kriging", [[results.of(kriging, name, seed) for seed in seeds]]

@@ -7,6 +7,7 @@ from openturns import experimental
 
 # AK-MCS draws from a pool that must hold some failures, and fits a length for each input.
 LARGEST_POOL, MOST_INPUTS = 200_000, 20
+ot.TBB.SetThreadsNumber(1)
 
 
 def event_of(problem, limit_state):
@@ -18,7 +19,7 @@ def event_of(problem, limit_state):
         return limit_state(problem.values(x))[:, None].numpy()
 
     function = ot.PythonFunction(prior.dim, 1, func_sample=margins)
-    output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(prior.dim)))
+    output = ot.CompositeRandomVector(function, ot.RandomVector(ot.JointDistribution([ot.Normal()] * prior.dim)))
     return ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0), function
 
 
@@ -48,13 +49,17 @@ def by_kriging(problem, limit_state, budget, probability, seed):
         simulation.setMaximumOuterSampling(1)
         simulation.setBlockSize(pool)
     else:
-        simulation = subsets_of(event, 5000)
+        simulation = subsets_of(event, 1000)
     ot.ResourceMap.SetAsUnsignedInteger("ActiveLearningReliabilityAlgorithm-DefaultSimulationAlgorithmSeed", seed)
     fitter, criterion = (
         ot.GaussianProcessFitter(x, function(x), covariance, basis),
         experimental.ActiveLearningUFunction(0.0, 2.0),
     )
     search = experimental.ActiveLearningReliabilityAlgorithm(fitter, simulation, criterion)
+    search.setConvergenceCriterion(search.ACTIVE_LEARNING)
     search.setMaximumIterations(budget - first)
     search.run()
-    return search.getResult().getProbabilityEstimate(), function.getEvaluationCallsNumber()
+    # The search's own sample is small, for speed. Its noise must not count against the kriging model.
+    output = ot.CompositeRandomVector(search.getResult().getGprResult().getMetaModel(), ot.RandomVector(ot.Normal(d)))
+    (final := subsets_of(ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0), 100_000)).run()
+    return final.getResult().getProbabilityEstimate(), function.getEvaluationCallsNumber()
