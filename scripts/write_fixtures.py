@@ -20,7 +20,7 @@ from coupledrom.surrogate.families.dense import GatedNetwork, PolynomialNetwork
 from coupledrom.training.trainings import Trainings
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from support import SPAN, beam_prior, beams, decay, fixture_problem, smoothing, zeros
+from support import SPAN, beam_prior, beams, decay, fixture_estimates, fixture_problem, smoothing, zeros
 
 
 def mixed_mesh_surrogate():
@@ -88,6 +88,11 @@ def write_asked(folder):
     save_file(expected, folder / "asked_expected.safetensors")
 
 
+def write_estimates(folder):
+    found = fixture_estimates(fixture_problem(), cr.load(folder / "kernel.safetensors"), folder / "estimates")
+    save_file({"figures": found}, folder / "estimates_expected.safetensors")
+
+
 def main(folder):
     folder.mkdir(parents=True)
     samples = cr.sample(fixture_problem(), 10, store=folder / "store")
@@ -142,6 +147,7 @@ def main(folder):
     write_parts(folder)
     write_decoders(folder)
     write_asked(folder)
+    write_estimates(folder)
     save_file(expected, folder / "expected.safetensors")
     for lock in folder.rglob(".lock"):
         lock.unlink()

@@ -1,6 +1,7 @@
 """Small models and independent formulas that the tests share. Worker processes import them from here."""
 
 import contextlib
+import functools
 import multiprocessing
 import os
 import shutil
@@ -11,6 +12,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -132,6 +134,18 @@ def fixture_problem():
     """The problem of the stored fixtures. It must never change."""
     prior = cr.Gaussian([1.0, 2.0, 3.0], [[1.0, 0.5, 0.0], [0.5, 2.0, 0.0], [0.0, 0.0, 0.5]], names=["a", "b", "c"])
     return cr.Problem(lambda x: torch.sin(x).cumsum(1), prior, ["u", "v", "w"])
+
+
+def fixture_estimates(problem, surrogate, store):
+    """The figures of the two estimates in the stored fixtures, from few free draws so that those stay small."""
+    options = {"surrogate": surrogate, "store": store, "progress": False}
+    # A lambda would be known by its bytecode, which changes with Python.
+    limit_state = functools.partial(torch.sub, torch.tensor(2.3))
+    with mock.patch("coupledrom.estimation.propagation.DRAWS", (500, 500)):
+        found = cr.propagate(problem, 35, quantiles=[], **options)
+    with mock.patch.multiple("coupledrom.estimation.failure", FINAL_DRAWS=(200, 200), KEPT_DRAWS=100):
+        risk = cr.failure_probability(problem, limit_state, 30, **options)
+    return torch.cat([found.mean, found.std, torch.tensor([risk.value, *risk.interval, found.cost, risk.cost])])
 
 
 def surrogate_of(problem, r, s, n=200, steps=1):

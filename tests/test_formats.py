@@ -1,11 +1,12 @@
 """What any release stored opens, whole, in this one."""
 
 import shutil
+import warnings
 
 import pytest
 import torch
 from safetensors.torch import load_file
-from support import ROOT, decay, fixture_problem
+from support import ROOT, decay, fixture_estimates, fixture_problem
 from torch.testing import assert_close
 
 import coupledrom as cr
@@ -115,6 +116,16 @@ def test_a_stored_study_that_waits_for_runs_goes_on_with_its_cheap_model(tmp_pat
     assert runs.ids.tolist() == [9, 10, 11, 12] and torch.equal(runs.x, expected["pending"])
     learner.tell(runs.ids, problem.values(runs.x))
     assert [(one.n, one.network) for one in learner.study.rounds] == [(6, "corrected"), (11, "corrected")]
+
+
+def test_stored_estimates_give_their_figures_again_from_their_own_runs(tmp_path):
+    folder, problem, seen = ROOT / "tests/fixtures/0.3.0", fixture_problem(), []
+    shutil.copytree(folder / "estimates", tmp_path / "store")
+    counted = cr.Problem(lambda x: seen.append(len(x)) or problem.model(x), problem.prior, problem.output_names)
+    with warnings.catch_warnings(action="ignore"):
+        found = fixture_estimates(counted, cr.load(folder / "kernel.safetensors"), tmp_path / "store")
+    assert_close(found, load_file(folder / "estimates_expected.safetensors")["figures"], rtol=1e-4, atol=0)
+    assert sum(seen) < 10
 
 
 def test_named_parts_and_fields_open_as_they_were_stored():
