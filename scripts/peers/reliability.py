@@ -49,7 +49,8 @@ def by_kriging(problem, limit_state, budget, probability, seed):
         simulation.setMaximumOuterSampling(1)
         simulation.setBlockSize(pool)
     else:
-        simulation = subsets_of(event, 1000)
+        # Subsets never end on a model that fails nowhere, and a linear trend fails somewhere.
+        simulation, basis = subsets_of(event, 1000), ot.LinearBasisFactory(d).build()
     ot.ResourceMap.SetAsUnsignedInteger("ActiveLearningReliabilityAlgorithm-DefaultSimulationAlgorithmSeed", seed)
     fitter, criterion = (
         ot.GaussianProcessFitter(x, function(x), covariance, basis),

@@ -93,7 +93,7 @@ class CorrectedSurrogate(SurrogateWithOperator):
         apart = torch.cat([guard.disagreement(path.network(one[None])) for one in features])
         # The directions are orthogonal and of one length in the norm.
         size = self.norm.squared(path.directions[:1].to(self._seen)) / self.bounds.variance
-        return torch.column_stack([signs[:, 0] + size.to(signs) * apart.to(signs), signs[:, 1:]])
+        return torch.cat([signs[:, :1] + (size.to(signs) * apart.to(signs))[:, None], signs[:, 1:]], 1)
 
     def outside_prior(self, x: ArrayLike) -> Tensor:
         # A few dear runs cover little, and it is the cheap ones that the surrogate rests on.

@@ -207,7 +207,8 @@ class SurrogateMap(nn.Module):
             raise ValueError("x is complex, but the surrogate takes real inputs.")
         size = math.prod(self.input_shape)
         for shape in (self.input_shape, (size,)):
-            if tuple(given.shape[-len(shape) :]) == shape:
+            # The last axis goes first, so that a traced batch size is compared with nothing.
+            if given.shape[-1:] == shape[-1:] and tuple(given.shape[-len(shape) :]) == shape:
                 rows = given.reshape(-1, size)
                 return rows if rows.is_floating_point() else self._on_device(rows), tuple(given.shape[: -len(shape)])
         wanted = ", ".join(["n", *map(str, self.input_shape)])
