@@ -27,7 +27,7 @@ from scipy import stats
 import coupledrom as cr
 
 LEVELS, BUDGET, PLAIN_RUNS = (0.05, 0.5, 0.95), 200, 2_000_000
-SURROGATES = ("good", "a tenth off", "ten runs", "another model's")
+SURROGATES = ("300 runs", "300 spoilt runs", "ten runs", "another model's")
 # The problem, and the budget.
 EVENTS = {
     "four branches": (rare_events.four_branches, 150),
@@ -85,7 +85,7 @@ def surrogate_of(name, kind):
     problem = PROBLEMS[name]()
     x = problem.prior.draws({"ten runs": 10}.get(kind, 300), 2000)
     y = problem.values(x).flatten(1)
-    if kind == "a tenth off":
+    if kind == "300 spoilt runs":
         y = (
             y
             + 0.1
@@ -168,7 +168,11 @@ def subsets(name, each_level, seed, results):
 def kriging(name, seed, results):
     from peers.reliability import by_kriging
 
-    found = by_kriging(*EVENTS[name][0](), EVENTS[name][1], probability_of(name, results), seed)
+    try:
+        found = by_kriging(*EVENTS[name][0](), EVENTS[name][1], probability_of(name, results), seed)
+    except TypeError as error:
+        # That is how OpenTURNS reports a numerical failure.
+        return {"failure": str(error)}
     return dict(zip(("value", "cost"), found, strict=True))
 
 
@@ -245,9 +249,13 @@ def peers_table(results, seeds, names):
         else:
             continue
         for rows in runs:
-            error = relative_error(rows, probability_of(name, results))
-            table.append([name, method, f"{mean(row['cost'] for row in rows):,.0f}", f"{error:.0%}"])
-    print_table(["problem", "method", "cost", "error"], table)
+            ended = [row for row in rows if "value" in row]
+            cells = [
+                f"{mean(row['cost'] for row in ended):,.0f}",
+                f"{relative_error(ended, probability_of(name, results)):.0%}",
+            ]
+            table.append([name, method, *cells, f"{len(ended)} of {len(rows)}"])
+    print_table(["problem", "method", "cost", "error", "ended"], table)
 
 
 def noise_table(results, seeds, names):

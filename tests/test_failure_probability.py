@@ -114,7 +114,8 @@ def test_parts_and_labels_agree_with_plain_draws():
     risk = estimate(problem, lambda y: level - y["sag"].amax(1), 200)
     assert is_near(risk, 0.005, 1.5)
     assert (risk.modes[0].x["material"], risk.modes[0].x["ribs"]) == ("oak", 0)
-    assert set(list(risk.modes[0].drivers)[:3]) == {"material", "ribs", "depth"}
+    # The mean load varies by about 16%, and the depth by 10%.
+    assert list(risk.modes[0].drivers)[3:] == ["depth"]
 
 
 @pytest.mark.parametrize("level", [0.0, -2.0])

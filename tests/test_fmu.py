@@ -89,7 +89,7 @@ def lag(drive, rate):
 
 def recurrent(problem, steps):
     samples = cr.sample(problem, 60)
-    return cr.fit(samples, cr.reduce(samples, 3, 3), network="recurrent", steps=steps, derivative_weight=0)
+    return cr.fit(samples, cr.reduce(samples, 2, 3), network="recurrent", steps=steps, derivative_weight=0)
 
 
 @pytest.fixture(scope="module")
@@ -169,7 +169,10 @@ def test_drives_and_outputs_may_have_clocks_of_their_own(case, tmp_path, instanc
         instance.setReal([numbers["u"]], [float(drive[max(0, np.searchsorted(knots, time + 1e-9) - 1)])])
         found[now := time] = instance.getReal([numbers["y"]])[0]
     known = np.isin(times, knots) | (times > knots[len(knots) // 2])
-    assert np.array([found[one] for one in times])[known] == pytest.approx(surrogate(drive).numpy()[known], abs=1e-3)
+    # Between the steps the FMU interpolates, which must cost little beside the surrogate's own error.
+    own_error = surrogate.report.error * (surrogate.bounds.variance / len(times)) ** 0.5
+    allowed = 1e-5 if np.isin(times, TIMES).all() else own_error / 2
+    assert np.array([found[one] for one in times])[known] == pytest.approx(surrogate(drive).numpy()[known], abs=allowed)
 
 
 @pytest.mark.slow
@@ -178,7 +181,7 @@ def test_one_with_no_drive_steps_from_its_parameters(tmp_path):
     problem = cr.Problem(
         lambda x: x[:, :1] * (-x[:, 1:] * times).exp(), cr.Uniform([1, 0.5], [2, 1]), output_mesh=cr.Mesh(TIMES)
     )
-    surrogate = recurrent(problem, 50)
+    surrogate = recurrent(problem, 400)
     result = fmpy.simulate_fmu(exported(surrogate, tmp_path), start_values={"x[0]": 1.2, "x[1]": 0.9})
     assert result["time"] == pytest.approx(TIMES) and result["y"] == pytest.approx(
         surrogate([1.2, 0.9]).numpy(), abs=1e-5

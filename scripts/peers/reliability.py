@@ -5,8 +5,9 @@ import openturns as ot
 import torch
 from openturns import experimental
 
-# AK-MCS draws from a pool that must hold some failures, and fits a length for each input.
-LARGEST_POOL, MOST_INPUTS = 200_000, 20
+# AK-MCS draws from a pool that must hold some failures, and fits a length for each input. With 20 inputs, each run
+# that it adds takes over a second.
+LARGEST_POOL, MOST_INPUTS = 200_000, 10
 ot.TBB.SetThreadsNumber(1)
 
 

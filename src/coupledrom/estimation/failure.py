@@ -194,7 +194,7 @@ class _Search:
     def _runs(self, index: int) -> LimitRuns:
         (x, y), (learnt, own) = self._made(index), self._batches(index)
         g, first = self._limit_state(y), sum(len(one.x) for one in learnt)
-        is_fresh, gradients = torch.arange(len(x)) >= first, torch.full_like(x, torch.nan)
+        is_fresh, gradients = torch.arange(len(x), device=x.device) >= first, torch.full_like(x, torch.nan)
         for batch in own:
             if batch.probes is not None:
                 gradients[first + batch.probes.rows] = batch.probes.gradients[:, 0]
