@@ -66,7 +66,9 @@ def test_the_analyses_work_through_it(study):
     posterior = cr.infer(study.surrogate, PRIOR, front(x[None]).flatten()[sensors], 0.05, sensors=sensors, n=640)
     assert torch.allclose(posterior.samples.mean(0), x, atol=0.04)
     indices = torch.tensor([399, 0, 7, 8])
-    assert torch.allclose(study.surrogate.some_outputs(FRESH, indices), study.surrogate(FRESH).flatten(1)[:, indices])
+    some, every = study.surrogate.some_outputs(FRESH, indices), study.surrogate(FRESH).flatten(1)
+    # The first is computed in float32, whose rounding is absolute where the front passes 0.
+    assert torch.allclose(some, every[:, indices], rtol=0, atol=2e-5)
     found, true = (cr.sobol_indices(cr.Problem(one, PRIOR), n=256) for one in (study.surrogate, lambda x: front(x)))
     assert torch.allclose(found.total, true.total, atol=0.03)
     assert len(cr.place_sensors(cr.sample(cr.Problem(study.surrogate, PRIOR), 8), 2, noise_std=0.1).indices) == 2
