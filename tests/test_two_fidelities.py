@@ -99,6 +99,15 @@ def test_a_useless_cheap_model_is_noticed_and_costs_little(alone):
     assert true_error(study.surrogate) < 1.15 * alone
 
 
+@pytest.mark.filterwarnings("ignore::coupledrom.ReliabilityWarning")
+@pytest.mark.parametrize("seed", [1, 5])
+def test_a_wild_prediction_of_the_dear_runs_does_not_speak_for_a_useless_cheap_model(seed):
+    steep = cr.Problem(lambda x: (6 * x[:, :1] + 3 * (5 * x[:, 1:2]).sin()).exp() * (1 + x[:, 2:]), PRIOR)
+    useless = runs(cr.Problem(lambda x: (9 * x[:, 2:]).cos(), PRIOR), 30)
+    report = cr.learn(runs(steep, 9, seed), low_fidelity=useless, **QUICK).surrogate.report
+    assert "does not help" in report.advice
+
+
 def test_dear_runs_at_the_cheap_inputs_do_not_hide_the_cheap_surrogates_error():
     exact = cr.Problem(lambda x: 2 * cheap(x) - 5, PRIOR)
     surrogate = cr.learn(runs(exact, 6), low_fidelity=runs(CHEAP, 16, output_mesh=None), **QUICK).surrogate

@@ -38,6 +38,7 @@ def compared(
     """The root mean square errors at some dear `rows`, each predicted without it.
 
     They are those of the "dear" runs alone in their `own` coordinates, of the "cheap" surrogate alone, and of "both".
+    The dear runs can always fall back on their mean, so a wild prediction of theirs proves nothing.
     """
     rows, scale = evenly_spaced(rows, QUICK_ROWS), given.stated
     folds = torch.arange(len(rows)) % (FOLDS if len(rows) > FEWEST_ROWS else len(rows))
@@ -55,11 +56,15 @@ def compared(
             found["dear"] = (
                 found["dear"] if own.own is own.stated else from_log_scale(found["dear"], own.own.log_outputs)
             )
+            found["mean"] = scale.of(samples.y[rest]).mean(0)
         for name, values in found.items():
             predicted.setdefault(name, torch.zeros_like(y))[folds == fold] = values
-    return {
+    errors = {
         name: math.sqrt(scale.norm.squared(one - y).nan_to_num(nan=1e100).mean()) for name, one in predicted.items()
     }
+    if own is not None:
+        errors["dear"] = min(errors["dear"], errors.pop("mean"))
+    return errors
 
 
 def helps(errors: dict[str, float]) -> bool:
