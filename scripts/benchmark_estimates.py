@@ -42,6 +42,8 @@ PUBLISHED = {"four branches": 4.457e-3, "oscillator": 9.09e-6, "stronger oscilla
 PUBLISHED |= {"RP63": 3.769e-4}
 # The runs at each level of subset simulation.
 SUBSET_RUNS, SUBSET_SEEDS = {"peak pressure": (1000,), "first passage": (1000, 4000, 16_000)}, 20
+# Active kriging takes minutes from 20 inputs on, so there it gets only this many seeds.
+SLOW_SEEDS = 3
 NOISE = stats.lognorm(1.0, scale=0.03)
 
 
@@ -235,25 +237,17 @@ def failures_table(results, seeds, names):
 
 
 def peers_table(results, seeds, names):
-    from peers.reliability import MOST_INPUTS
-
     table = []
     for name in names or EVENTS:
-        if name in SUBSET_RUNS:
-            runs = [
-                [results.of(subsets, name, each, seed) for seed in range(SUBSET_SEEDS)] for each in SUBSET_RUNS[name]
-            ]
-            method = "subset simulation"
-        elif EVENTS[name][0]()[0].prior.dim <= MOST_INPUTS:
-            method, runs = "active kriging", [[results.of(kriging, name, seed) for seed in seeds]]
-        else:
-            continue
-        for rows in runs:
-            ended = [row for row in rows if "value" in row]
-            cells = [
-                f"{mean(row['cost'] for row in ended):,.0f}",
-                f"{relative_error(ended, probability_of(name, results)):.0%}",
-            ]
+        own = seeds if EVENTS[name][0]()[0].prior.dim < 20 else seeds[:SLOW_SEEDS]
+        runs = [("active kriging", [results.of(kriging, name, seed) for seed in own])]
+        for each in SUBSET_RUNS.get(name, ()):
+            runs.append(("subset simulation", [results.of(subsets, name, each, seed) for seed in range(SUBSET_SEEDS)]))
+        for method, rows in runs:
+            cells = ["", ""]
+            if ended := [row for row in rows if "value" in row]:
+                error = relative_error(ended, probability_of(name, results))
+                cells = [f"{mean(row['cost'] for row in ended):,.0f}", f"{error:.0%}"]
             table.append([name, method, *cells, f"{len(ended)} of {len(rows)}"])
     print_table(["problem", "method", "cost", "error", "ended"], table)
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 # Without a mesh, a shorter axis is taken for channels.
@@ -50,6 +51,10 @@ class Layout:
         """A batch of fields, which may be flat, as (n, channels, *nodes)."""
         blocks = fields.reshape(-1, math.prod(self.before), self.count, math.prod(self.after))
         return blocks.transpose(2, 3).reshape(-1, self.channels, *self.nodes)
+
+    def entries(self) -> Tensor:
+        """The place in a flat field of each quantity at each node, (channels, count)."""
+        return self.split(torch.arange(self.channels * self.count)).reshape(self.channels, -1)
 
     def join(self, fields: Tensor) -> Tensor:
         """The inverse of `split`, as flat rows."""

@@ -79,8 +79,7 @@ class Domain:
         fallback = f"quantity {quantity}" * (self.layout.channels > 1)
         if self.names is None:
             return fallback, ""
-        entries = np.arange(len(self.names)).reshape(math.prod(self.layout.before), self.layout.count, -1)
-        own = entries.transpose(0, 2, 1).reshape(self.layout.channels, -1)[quantity]
+        own = self.layout.entries()[quantity].tolist()
         shared, unit = shared_name([self.names[index] for index in own])
         return shared or fallback, unit
 
@@ -146,7 +145,6 @@ class View:
 
 def _against(places: np.ndarray, label: str, layout: Layout) -> Surface:
     """Many series as one image, with a row for each."""
-    order, entries = np.argsort(places), np.arange(layout.count * layout.channels)
-    rows = entries.reshape(math.prod(layout.before), layout.count, -1).transpose(0, 2, 1).reshape(-1, layout.count)
+    order, rows = np.argsort(places), layout.entries().numpy()
     blocks = surfaces.Blocks(places[order], np.arange(len(rows)), rows[:, order])
     return Surface(*surfaces.of_blocks(blocks), math.inf, (label, "entry"))

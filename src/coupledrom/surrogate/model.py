@@ -93,7 +93,7 @@ class Surrogate(MapWithErrors):
             dtype: That of a graph's input and output. By default float32, unless the surrogate is float64 or
                 an offset is so large that float32 would lose the spread.
             error_bar: A coverage, such as 0.9. With it, a graph has the further outputs `error_bar` and
-                `outside_prior`. C and an FMU always have them, by default at 0.9.
+                `outside_prior`. C always has them, by default at 0.9, and so does an FMU that does not step.
         """
         # Loading a surrogate need not import what writes one.
         from coupledrom.surrogate.export.formats import export

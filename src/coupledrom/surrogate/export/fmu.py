@@ -20,7 +20,6 @@ from coupledrom._files import atomic_path
 from coupledrom._names import shared_name, split_unit
 from coupledrom._parts import Label
 from coupledrom.meshes.placed import Placed
-from coupledrom.surrogate.decoder import DecoderPath
 from coupledrom.surrogate.description import bar_statement, error_statement, variables_of
 from coupledrom.surrogate.export.c_files import MARK, c_sources
 from coupledrom.surrogate.export.compiling import (
@@ -77,8 +76,7 @@ def write_fmu(contents: Contents, x: Tensor, path: Path) -> None:
     if (command := compiler()) is None:
         raise ValueError(f"An FMU holds a compiled library, but {NO_COMPILER}. Or export to .c or .onnx.")
     # A surrogate on other times has no `encoder` of its own, and keeps the whole series as its variables.
-    is_stepped = isinstance(own := model.operator, DecoderPath) and not own.is_pointwise and hasattr(model, "encoder")
-    window = Window(model).eval() if is_stepped else None
+    window = Window(model).eval() if model.steps and hasattr(model, "encoder") else None
     scalars = _distinct(_stepped_scalars(model) if window else _static_scalars(contents))
     sources = _stepping_sources(window, x, name) if window else c_sources(contents, x, name, name, "an FMU")[0]
     guid = uuid.uuid5(uuid.NAMESPACE_OID, repr((sources, scalars)))
