@@ -1,20 +1,17 @@
 """The errors that `fit` and `audit` state, and their error bars, against 20,000 fresh draws.
 
-`--guard` measures what the guard costs instead, and `--untidy` the errors that `learn` states where runs fail or
-come in groups. Results are appended to a file as they finish, so the same command resumes.
+`--untidy` measures the errors that `learn` states where runs fail or come in groups. Results are appended to a file as
+they finish, so the same command resumes.
 """
 
 import argparse
 import itertools
 import json
-import math
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from contextlib import ExitStack
 from pathlib import Path
 from statistics import mean, median
-from unittest.mock import patch
 
 import torch
 import untidy
@@ -24,9 +21,6 @@ from suite import PROBLEMS
 import coupledrom as cr
 
 FRESH, FRESH_SEED = 20_000, 2**20
-GUARD_SAMPLES, RANKS = 256, {"darcy": 64, "burgers": 40, "diffusion": 20}
-# Each network is guarded in its own way.
-GUARDED = (("darcy", "polynomial"), ("darcy", "gated"), ("burgers", "operator"), ("diffusion", "polynomial"))
 
 
 def fresh_samples(name, problem, n, folder):
@@ -59,18 +53,6 @@ def honesty_case(name, n, seed, folder):
     result = {"truth": surrogate.relative_error(fresh), "fit": statement(surrogate, fresh)}
     cr.audit(surrogate, problem, 100, seed)
     return result | {"audit": statement(surrogate, fresh)}
-
-
-def guard_case(name, network, guarded, seed, folder):
-    problem, rank = getattr(cr.problems, name)(), RANKS[name]
-    samples, fresh = cr.sample(problem, GUARD_SAMPLES, seed), fresh_samples(name, problem, 2000, folder)
-    reduction = cr.reduce(samples, rank, rank, seed=seed)
-    with ExitStack() as stack:
-        if not guarded:
-            stack.enter_context(patch("coupledrom.surrogate.families.dense.HIDDEN_LIMIT", math.inf))
-            stack.enter_context(patch("coupledrom.surrogate.guard.limit_norm", lambda vectors, limit: vectors))
-            stack.enter_context(patch("coupledrom.surrogate.guard.limit_entries", lambda entries, limits: entries))
-        return {"truth": cr.fit(samples, reduction, seed, network=network, progress=False).relative_error(fresh)}
 
 
 def run(function, case, folder):
@@ -114,33 +96,19 @@ def print_honesty(rows):
     )
 
 
-def print_guard(rows):
-    print("| problem | network | without the guard | with it |\n| --- | --- | --- | --- |")
-    for name, network in GUARDED:
-        arms = [[row["truth"] for row in rows if row["case"][:3] == [name, network, on]] for on in (False, True)]
-        cells = [f"{mean(arm):.4f} ({min(arm):.4f} to {max(arm):.4f})" for arm in arms if arm]
-        print(f"| {name} | {network} | {' | '.join(cells)} |")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", type=Path, default=Path("runs/error"))
-    parser.add_argument("--guard", action="store_true")
     parser.add_argument("--untidy", choices=untidy.PARTS)
     parser.add_argument("--sizes", type=int, nargs="+", default=[30, 300, 100])
-    parser.add_argument("--seeds", type=int, nargs="+", help="By default five, three for --guard, ten for --untidy.")
+    parser.add_argument("--seeds", type=int, nargs="+", help="By default five, or ten for --untidy.")
     parser.add_argument("--workers", type=int, default=2, help="0 prints what is there")
     options = parser.parse_args()
-    seeds = options.seeds or range(10 if options.untidy else 3 if options.guard else 5)
-    path, show = options.folder / "results.jsonl", print_guard if options.guard else print_honesty
+    seeds = options.seeds or range(10 if options.untidy else 5)
+    path, show = options.folder / "results.jsonl", print_honesty
     if options.untidy:
         function, names, show = untidy.PARTS[options.untidy]
         cases = [[options.untidy, name, seed] for seed in seeds for name in names]
-    elif options.guard:
-        function, cases = (
-            guard_case,
-            [[*pair, on, seed] for seed, pair, on in itertools.product(seeds, GUARDED, (True, False))],
-        )
     else:
         function = honesty_case
         cases = [[name, n, seed] for n, seed, name in itertools.product(options.sizes, seeds, PROBLEMS)]

@@ -172,8 +172,8 @@ def kriging(name, seed, results):
 
     try:
         found = by_kriging(*EVENTS[name][0](), EVENTS[name][1], probability_of(name, results), seed)
-    except TypeError as error:
-        # That is how OpenTURNS reports a numerical failure.
+    except (TypeError, RuntimeError) as error:
+        # That is how OpenTURNS reports a numerical failure, or a model that fails nowhere.
         return {"failure": str(error)}
     return dict(zip(("value", "cost"), found, strict=True))
 

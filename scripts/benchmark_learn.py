@@ -1,7 +1,8 @@
-"""`learn` beside its peers at equal simulator cost, beside fixed splits of that cost, and against its tolerance.
+"""`learn` beside its peers at equal simulator cost.
 
-Each case runs on one thread. Results are appended to a file as they finish, so the same command resumes. The peers need
-the `benchmarks` extra.
+Each case runs on one thread. Results are appended to a file as they finish, so the same command resumes. Those of the
+peers are in results/learn-peers.jsonl, to two digits. To record them again, remove it. They need the `benchmarks`
+extra.
 """
 
 import argparse
@@ -14,7 +15,7 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
-from statistics import geometric_mean, mean
+from statistics import geometric_mean, mean, median
 
 import suite
 import torch
@@ -25,7 +26,6 @@ from helmholtz import helmholtz
 import coupledrom as cr
 from coupledrom.reduction.core import Core
 from coupledrom.reduction.residuals import input_residual_squares, variance_by_direction
-from coupledrom.sampling.probes import Probes, dealt
 
 PROBLEMS = {
     "borehole": suite.borehole,
@@ -78,9 +78,6 @@ FNO_SETTINGS = {
 # On these fields, each FNO is the best of the choices on its own held-out runs.
 OTHER_FIELDS = ("Lorenz 96", "Allen-Cahn", "Korteweg-de Vries", "string", "transport", "wave packet", "invasion")
 FNO_CHOICES = ((16, 32, 3000, 1e-2), (32, 32, 3000, 1e-2), (40, 16, 3000, 1e-2))
-SPLITS, SPLIT_BUDGET = {"values": 0, "1 VJP": 1, "4 VJPs": 4}, 1500
-SPLIT_PROBLEMS = ("food chain", "frequency response", "forced oscillator", "elliptic line", "diffusion")
-SPLIT_PROBLEMS += ("diffusion, beta 10", "Darcy")
 # Each takes a few rounds.
 TOLERANCES = {
     "borehole": 0.002,
@@ -93,6 +90,7 @@ TOLERANCES = {
     "diffusion": 0.05,
 }
 TOL_BUDGET = 2000
+RECORDED = Path(__file__).parent / "results/learn-peers.jsonl"
 
 
 def draws(problem, n, seed):
@@ -123,17 +121,6 @@ def from_stored(name, problem, n, seed):
 
 def to_tolerance(name, problem, tol, seed):
     return ours(name, problem, TOL_BUDGET, seed, tol=tol)
-
-
-def fixed_split(k, name, problem, budget, seed):
-    """`learn` on plain draws with k VJPs each. It pays for no check, no bound and no audit."""
-    samples = draws(problem, budget // (1 + 2 * k), seed)
-    signs = torch.randn(samples.y.flatten(1).shape, generator=torch.Generator().manual_seed(seed)).sign().double()
-    stored, rows = cr.Samples(samples.x, samples.y, prior=problem.prior), torch.arange(len(samples))
-    if k:
-        directions = dealt(signs, min(k, samples.output_dim))
-        stored.keep_probes([Probes(rows, directions, problem.linearize(samples.x).vjp(directions))], rows)
-    return cr.learn(stored, seed=seed, progress=False).surrogate, {}
 
 
 def gp(name, problem, budget, seed):
@@ -174,8 +161,6 @@ PEERS = {
 METHODS = {
     "learn": ours,
     **{name: peer[0] for name, peer in PEERS.items()},
-    "learn, dear products": functools.partial(ours, product_cost=2),
-    **{name: functools.partial(fixed_split, k) for name, k in SPLITS.items()},
     "tol": to_tolerance,
     "stored": from_stored,
 }
@@ -200,7 +185,7 @@ def run(case, folder):
 def peer_cases(problems, seeds):
     for seed, budget, name in itertools.product(seeds, BUDGETS, problems):
         yield ["learn", name, budget, seed]
-        yield from ([peer, name, budget, seed] for peer, (_, names) in PEERS.items() if name in names)
+        yield from ([peer, name, budget, 0] for peer, (_, names) in PEERS.items() if name in names)
 
 
 def errors_of(rows, *start):
@@ -211,42 +196,13 @@ def print_peers(problems, rows):
     print(f"| problem | cost | {' | '.join(['learn', *PEERS])} | over the best peer |\n" + "| --- " * 8 + "|")
     ratios = []
     for name, budget in itertools.product(problems, BUDGETS):
-        means = [mean(found) if (found := errors_of(rows, one, name, budget)) else None for one in ["learn", *PEERS]]
+        means = [median(found) if (found := errors_of(rows, one, name, budget)) else None for one in ["learn", *PEERS]]
         ratio = means[0] / min(filter(None, means[1:])) if means[0] and any(means[1:]) else None
         ratios += [ratio] if ratio else []
         cells = [f"{one:#.2g}" if one else "" for one in means]
         print(f"| {name} | {budget:,} | {' | '.join(cells)} | {f'{ratio:.2f}' if ratio else ''} |")
     if ratios:
         print(f"\nOver the best peer: {geometric_mean(ratios):.2f} in the geometric mean, {max(ratios):.2f} at most.")
-
-
-def split_cases(seeds):
-    for seed, name, method in itertools.product(seeds, SPLIT_PROBLEMS, ["learn, dear products", *SPLITS]):
-        yield [method, name, SPLIT_BUDGET, seed]
-
-
-def print_splits(rows):
-    print(f"| problem | learn | {' | '.join(SPLITS)} | over the best split |\n" + "| --- " * 6 + "|")
-    for name in SPLIT_PROBLEMS:
-        found = [errors_of(rows, method, name) for method in ["learn, dear products", *SPLITS]]
-        if found[0] and any(found[1:]):
-            cells = " | ".join(f"{mean(one):#.2g}" if one else "" for one in found)
-            print(f"| {name} | {cells} | {mean(found[0]) / min(map(mean, filter(None, found[1:]))):.2f} |")
-
-
-def tol_cases(seeds):
-    return (["tol", name, tol, seed] for seed in seeds for name, tol in TOLERANCES.items())
-
-
-def print_tolerances(rows):
-    print("| problem | tol | studies | say it is met | rightly | true error over tol | cost |\n" + "| --- " * 7 + "|")
-    for name, tol in [*TOLERANCES.items(), ("all", "")]:
-        chosen = [row for row in rows if name in (row["case"][1], "all")]
-        if met := [row for row in chosen if row["met"]]:
-            shares, costs = [row["error"] / row["case"][2] for row in met], [row["cost"] for row in met]
-            counts = f"{len(chosen)} | {len(met)} | {sum(share <= 1 for share in shares)}"
-            ranges = f"{min(shares):.2f} to {max(shares):.2f} | {min(costs):,.0f} to {max(costs):,.0f}"
-            print(f"| {name} | {tol} | {counts} | {ranges} |")
 
 
 def stored_cases(seeds):
@@ -262,7 +218,7 @@ def print_stored(rows):
 
 
 def helmholtz_cases(seeds):
-    return ([method, "Helmholtz", 625, seed] for seed in seeds for method in ("learn", "GP"))
+    return [*(["learn", "Helmholtz", 625, seed] for seed in seeds), ["GP", "Helmholtz", 625, 0]]
 
 
 def print_helmholtz(rows):
@@ -273,8 +229,6 @@ def print_helmholtz(rows):
 PARTS = {
     "peers": (functools.partial(peer_cases, PROBLEMS), functools.partial(print_peers, PROBLEMS)),
     "unseen": (functools.partial(peer_cases, UNSEEN), functools.partial(print_peers, UNSEEN)),
-    "splits": (split_cases, print_splits),
-    "tol": (tol_cases, print_tolerances),
     "stored": (stored_cases, print_stored),
     "helmholtz": (helmholtz_cases, print_helmholtz),
 }
@@ -285,16 +239,17 @@ def finish(cases, folder, workers):
     folder.mkdir(parents=True, exist_ok=True)
     (path := folder / "results.jsonl").touch()
     done = [row["case"] for row in read_rows(path)]
+    waiting = [case for index, case in enumerate(cases) if case not in done and case not in cases[:index]]
     if workers:
         with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-            for future in as_completed([pool.submit(run, case, folder) for case in cases if case not in done]):
+            for future in as_completed([pool.submit(run, case, folder) for case in waiting]):
                 with path.open("a") as file:
                     print(json.dumps(future.result()), file=file)
     return read_rows(path)
 
 
 def read_rows(path):
-    return list(map(json.loads, path.read_text().splitlines()))
+    return [json.loads(line) for one in (RECORDED, path) if one.exists() for line in one.read_text().splitlines()]
 
 
 def main():

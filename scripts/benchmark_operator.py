@@ -3,6 +3,7 @@
 The parts are `tune`, which picks the FNOs' settings on validation runs, `peers`, `seeds`, `strength`,
 `navier-stokes`, `resolution`, and the timings `speed` and `volume`, which want an idle machine. Each case runs on one
 thread. Results are appended to a file as they finish, so the same command resumes. It needs the `benchmarks` extra.
+The FNOs' rows are in results/operator-peers.jsonl, to two digits. To record them again, remove it.
 """
 
 import argparse
@@ -38,6 +39,7 @@ STARTS = {
 }
 TUNING_RUNS, TUNING_SECONDS, VALIDATION_RUNS = 256, 20, 300
 DERIVATIVE_WEIGHTS = (0.1, 1.0)
+RECORDED = Path(__file__).parent / "results/operator-peers.jsonl"
 
 
 def errors_of(model, fresh):
@@ -114,8 +116,8 @@ def peer(with_derivatives, name, budget, folder, done):
     """It trains for as long as all of our study took, sampling and audits included."""
     problem, settings = EVERY_PROBLEM[name](), settings_for(name, done)
     settings = replace(settings, derivative_weight=done["tune", name]["weight"]) if with_derivatives else settings
-    model = fno(problem, budget, settings, done["learn", name, budget]["seconds"])
-    return errors_of(model, fresh_samples(name, problem, FRESH.get(name, 1000), folder))
+    model = fno(problem, budget, settings, seconds := done["learn", name, budget]["seconds"])
+    return errors_of(model, fresh_samples(name, problem, FRESH.get(name, 1000), folder)) | {"seconds": seconds}
 
 
 def strength(name, folder, done):
@@ -208,8 +210,8 @@ def run(case, folder, done):
 
 
 def print_peers(done):
-    print("| problem | cost | learn | its network | FNO | with derivatives | over the better | seconds |")
-    print("| --- " * 8 + "|")
+    print("| problem | cost | learn | its network | FNO | with derivatives | over the better | seconds | the FNOs' |")
+    print("| --- " * 9 + "|")
     for name, budget in PAIRS:
         rows = [done.get((method, name, budget)) for method in ("learn", "FNO", "derivative FNO")]
         if all(rows):
@@ -220,7 +222,9 @@ def print_peers(done):
                 *(f"{one:#.2g}" for one in theirs),
                 f"{mine / min(theirs):.2f}",
             ]
-            print(f"| {name} | {budget:,} | {' | '.join(cells)} | {rows[0]['seconds']:.0f} |")
+            print(
+                f"| {name} | {budget:,} | {' | '.join(cells)} | {rows[0]['seconds']:.0f} | {rows[1]['seconds']:.0f} |"
+            )
 
 
 def main():
@@ -234,7 +238,8 @@ def main():
     (path := options.folder / "results.jsonl").touch()
 
     def finished():
-        return {tuple(row.pop("case")): row for row in map(json.loads, path.read_text().splitlines())}
+        lines = [line for one in (RECORDED, path) if one.exists() for line in one.read_text().splitlines()]
+        return {tuple(row.pop("case")): row for row in map(json.loads, lines)}
 
     for stage in PARTS[options.part] if options.workers else ():
         done, workers = finished(), 1 if stage[0][0] in ("speed", "volume") else options.workers

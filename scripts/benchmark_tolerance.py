@@ -1,17 +1,13 @@
-"""`learn` on eight quick problems: beside release 0.2.0, beside fixed budgets, and its bounds beside fresh Jacobians.
-
-results/learn-0.2.0.jsonl holds what that release's `benchmark_learn.py peers --methods learn` gave on the machine that
-the docs name. On any other machine, record it again before you read the ratios of time.
-"""
+"""`learn` towards a tolerance on eight quick problems: beside fixed budgets, and its bounds beside fresh Jacobians."""
 
 import argparse
 import itertools
 import math
 from pathlib import Path
-from statistics import geometric_mean, median
+from statistics import median
 
 import numpy as np
-from benchmark_learn import TOLERANCES, errors_of, finish, read_rows, tol_cases
+from benchmark_learn import TOLERANCES, errors_of, finish
 
 BUDGET, FIXED_BUDGETS = 500, (125, 250, 500, 1000)
 
@@ -20,17 +16,8 @@ def rows_of(rows, *start):
     return [row for row in rows if tuple(row["case"][: len(start)]) == start]
 
 
-def release(seeds, results):
-    rows = results([["learn", name, BUDGET, seed] for seed in seeds for name in TOLERANCES])
-    before, table = read_rows(Path(__file__).parent / "results/learn-0.2.0.jsonl"), []
-    print("| problem | error | over 0.2.0's | worst seed over the median | time over 0.2.0's |\n" + "| --- " * 5 + "|")
-    for name in TOLERANCES:
-        new, old = (rows_of(one, "learn", name, BUDGET) for one in (rows, before))
-        ratios = [median(row[key] for row in new) / median(row[key] for row in old) for key in ("error", "seconds")]
-        errors, table = errors_of(new), [*table, ratios]
-        cells = " | ".join(f"{one:.2f}" for one in (ratios[0], max(errors) / median(errors), ratios[1]))
-        print(f"| {name} | {median(errors):#.2g} | {cells} |")
-    print("| geometric mean | | {:.2f} | | {:.2f} |".format(*map(geometric_mean, zip(*table, strict=True))))
+def tol_cases(seeds):
+    return (["tol", name, tol, seed] for seed in seeds for name, tol in TOLERANCES.items())
 
 
 def tolerance(seeds, results):
@@ -65,10 +52,11 @@ def bounds(seeds, results):
 
 
 if __name__ == "__main__":
-    parts = {one.__name__: one for one in (release, tolerance, bounds)}
+    parts = {one.__name__: one for one in (tolerance, bounds)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--folder", type=Path, default=Path("runs/learn"))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
-    parts[options.part](options.seeds, lambda cases: finish(cases, options.folder, 2))
+    parts[options.part](options.seeds, lambda cases: finish(cases, options.folder, options.workers))
