@@ -189,7 +189,7 @@ def test_few_rows_are_said_to_be_few_and_fit_runs_no_model():
     samples = cr.sample(cr.Problem(curved, gaussian(6)), 30)
     reduction = cr.reduce(samples, 3, 4)
     report = quick(samples, reduction, steps=60).report
-    assert "too few to tell" in report.advice
+    assert "too few runs" in report.advice
     assert (report.method, report.n, samples.counts) == ("validation", 6, reduction.counts)
 
 

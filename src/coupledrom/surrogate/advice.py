@@ -65,7 +65,7 @@ def next_steps(report: FitReport, names: Sequence[str] | None, norm: OutputNorm)
     error, upper = report.judged
     if error < NEGLIGIBLE:
         return "The error is near rounding, so you are done."
-    sentences = ["The runs behind the error are too few to tell: audit it on 100 fresh ones."] * (
+    sentences = ["The error rests on too few runs to be sure of: audit it on 100 fresh ones."] * (
         report.n < FEWEST_ROWS
     )
     if report.tol is not None and error <= report.tol:
