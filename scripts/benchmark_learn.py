@@ -101,7 +101,7 @@ def draws(problem, n, seed):
 def ours(name, problem, budget, seed, **options):
     study = cr.learn(problem, budget=budget, seed=seed, progress=False, **options)
     facts = {"cost": study.cost, "met": study.met, "rounds": list(map(str, study.rounds))}
-    return study.surrogate, facts | {"reduction": study.reduction}
+    return study.surrogate, facts | {"reduction": study.reduction, "limit": study.surrogate.report.error_upper}
 
 
 def sharp_bounds(reduction, problem):
@@ -203,6 +203,9 @@ def print_peers(problems, rows):
         print(f"| {name} | {budget:,} | {' | '.join(cells)} | {f'{ratio:.2f}' if ratio else ''} |")
     if ratios:
         print(f"\nOver the best peer: {geometric_mean(ratios):.2f} in the geometric mean, {max(ratios):.2f} at most.")
+    if limits := [row["limit"] / row["error"] for row in rows if row.get("limit")]:
+        print(f"The 95% limit holds in {sum(one >= 1 for one in limits)} of {len(limits)} studies.", end=" ")
+        print(f"Over the true error it is {median(limits):.2f} in the median, and {min(limits):.2f} at least.")
 
 
 def stored_cases(seeds):
@@ -259,11 +262,13 @@ def main():
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, help="Run only these.")
     parser.add_argument("--problems", nargs="+", default=EVERY_PROBLEM, help="Run only these.")
+    parser.add_argument("--budgets", type=int, nargs="+", help="Run only these.")
     parser.add_argument("--workers", type=int, default=2, help="0 prints what is there")
     options = parser.parse_args()
     cases_for, show = PARTS[options.part]
     cases = list(cases_for(options.seeds))
     wanted = [one for one in cases if one[0] in options.methods and one[1] in options.problems]
+    wanted = [one for one in wanted if one[2] in (options.budgets or one)]
     show([row for row in finish(wanted, options.folder, options.workers) if row["case"] in cases])
 
 

@@ -15,9 +15,9 @@ ALIASES = {
 # Users receive or catch these, and do not build them, so their constructors are not shown.
 RECEIVED = re.findall(
     r"\w+",
-    """Bounds Counts DerivativeError Estimate FactoredJacobian FitReport Gain Goal Model ModelReport OutputNorm
-    Parts Placement Posterior Prior Reduction Round Shares SobolBounds SobolIndices Stability
-    StoreMismatch Study Surrogate""",
+    """Bounds Counts DerivativeError Estimate FactoredJacobian FailureMode FailureProbability FitReport Gain Goal Model
+    ModelReport OutputNorm Parts Placement Posterior Prior Reduction Round Runs Shares SobolBounds SobolIndices
+    Stability Statistics StoreMismatch Study Surrogate""",
 )
 # The other methods of these classes serve the package itself, or Lightning.
 METHODS = {
@@ -49,6 +49,8 @@ METHODS = {
     "SurrogateModule": ("load_from_checkpoint",),
     **dict.fromkeys(("Estimate", "Independent", "Goal", "OutputNorm", "Shares", "FitReport"), ()),
 }
+# So do these, of classes whose other methods are shown.
+HIDDEN = {"Model": ("with_parts", "packing", "connect_by_running", "workers", "input_dtype")}
 
 
 def signature(item):
@@ -72,6 +74,7 @@ def entry(name, item, built=True):
     if inspect.isclass(item):
         own = [key for key, value in vars(item).items() if key[0] != "_" and getattr(value, "__doc__", None)]
         own = [key for key in own if callable(getattr(item, key)) or isinstance(vars(item)[key], property)]
+        own = [key for key in own if key not in HIDDEN.get(item.__name__, ())]
         for key in METHODS.get(item.__name__, own):
             member = getattr(item, key)
             lines += [f"#### `{item.__name__}.{key}{signature(member)}`", markdown(inspect.getdoc(member))]

@@ -101,3 +101,21 @@ def test_a_network_that_only_promises_much_does_not_keep_a_better_one_from_its_t
     monkeypatch.setattr(type(line), "catch_up", 1000.0)
     winner = Selection(Trainings(torch.float32, 0), data, [line, *named("gated")]).run(Effort(400))
     assert (winner.family.name, winner.steps >= 400) == ("gated", True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_operator_that_starts_behind_the_kernel_model_still_wins_on_a_front(seed):
+    nodes = torch.linspace(0, 1, 60, dtype=torch.float64)
+
+    def invasion(log_rate):
+        u, rate = (-((nodes / 0.05) ** 2)).exp().expand_as(log_rate), 0.1 * log_rate.exp()
+        for _ in range(120):
+            u = u + 0.25 * torch.cat([u[:, :1], u, u[:, -1:]], 1).diff(2)
+            u = u / (u + (1 - u) * (-rate).exp())
+        return u
+
+    problem = cr.Problem(invasion, cr.Gaussian(zeros(60), 0.5 * cr.matern(nodes, length=0.1)))
+    surrogate = cr.learn(problem, budget=500, seed=seed, progress=False).surrogate
+    # The kernel model has 0.15.
+    assert surrogate.relative_error(cr.sample(problem, 1000, 9, derivatives=0)) < 0.1

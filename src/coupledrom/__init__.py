@@ -7,7 +7,7 @@ pulls in Lightning or matplotlib.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Editors and type checkers read these imports, and Python the table below. A test keeps the two alike.
 if TYPE_CHECKING:

@@ -1,8 +1,8 @@
 """Choosing a model by successive halving on the validation rows.
 
-Every family gets a short trial, and so do the other variants of those that show promise. The more promising half of the
-networks goes on for twice as long, until one is left, which gets the main training. A model that is solved for needs no
-trial, and the network must beat it by more than chance.
+Every family gets a short trial, and so do the other variants of those that show promise. Those networks go on for twice
+as long, and then the half with the best forecast, until one is left, which gets the main training. A model that is
+solved for needs no trial, and the network must beat it by more than chance.
 """
 
 import math
@@ -163,18 +163,26 @@ class Selection:
     def _halve(self, leader: Fitted, steps: int, effort: Effort) -> tuple[Fitted, bool]:
         """The network that is left in the end, and whether it can still win and is still needed."""
         alive = [one for one in self._promising(self.standings) if one.promise < effort.useful or one.lacks_training]
-        # An operator starts slowly, so the best one goes on before a second network between the bases, and vice versa.
-        unlike = [one for one in alive if one.family.is_low_rank != alive[0].family.is_low_rank]
-        alive = list(dict.fromkeys([*alive[:1], *unlike[:1], *alive]))[: max(2, len(alive) // 2)]
+        # Networks start at different speeds, so each goes on, under the loss that suits it best.
+        networks = [replace(one.family, derivative_weight=0.0) for one in alive]
+        alive = [one for place, one in enumerate(alive) if networks.index(networks[place]) == place]
 
         def is_needed() -> bool:
             return self._least_error > effort.enough
 
         while len(alive) > 1 and is_needed() and self._has_time():
             steps *= 2
-            alive = [self._go_on(one, effort.paced(one.family, steps)) for one in alive]
-            leader, alive = min(alive, key=lambda one: one.error), self._promising(alive)[: len(alive) // 2]
+            earlier = {self._go_on(one, effort.paced(one.family, steps)): one for one in alive}
+            leader, alive = min(earlier, key=lambda one: one.error), self._promising(list(earlier))
+            alive.sort(key=lambda one: self._forecast(earlier[one], one, effort))
+            alive = alive[: max(len(alive) // 2, min(2, len(earlier) - 1))]
         return (alive[0], True) if alive and is_needed() else (leader, False)
+
+    def _forecast(self, earlier: Fitted, later: Fitted, effort: Effort) -> float:
+        """The error after a main training. It goes on falling by a power of the steps, as far as it is `underfit`."""
+        steps = effort.steps or effort.factor * later.family.steps(self.data)
+        stretches = math.log(max(steps / later.steps, 1)) / math.log(later.steps / earlier.steps)
+        return later.error * min(later.error / max(earlier.error, 1e-300), 1) ** (stretches * later.underfit)
 
     def _train_leader(self, leader: Fitted, is_worth_it: bool, trial: int, effort: Effort) -> None:
         least = max(NEGLIGIBLE, AT_THE_FLOOR * self.data.floor * leader.family.is_low_rank)
