@@ -3,7 +3,7 @@
 The parts are `tune`, which picks the FNOs' settings on validation runs, `peers`, `seeds`, `strength`,
 `navier-stokes`, `resolution`, and the timings `speed` and `volume`, which want an idle machine. Each case runs on one
 thread. Results are appended to a file as they finish, so the same command resumes. It needs the `benchmarks` extra.
-The FNOs' rows are in results/operator-peers.jsonl, to two digits. To record them again, remove it.
+The FNOs' settings and errors are in results/operator-peers.jsonl. To record them again, remove it.
 """
 
 import argparse

@@ -119,3 +119,15 @@ def test_an_operator_that_starts_behind_the_kernel_model_still_wins_on_a_front(s
     surrogate = cr.learn(problem, budget=500, seed=seed, progress=False).surrogate
     # The kernel model has 0.15.
     assert surrogate.relative_error(cr.sample(problem, 1000, 9, derivatives=0)) < 0.1
+
+
+@pytest.mark.slow
+def test_a_dense_network_that_starts_four_times_worse_than_a_kernel_model_still_wins():
+    def reach(x):
+        angles, lengths = x[:, :4].cumsum(1), x[:, 4:]
+        return torch.hypot((lengths * angles.cos()).sum(1, True), (lengths * angles.sin()).sum(1, True))
+
+    problem = cr.Problem(reach, cr.Uniform(zeros(8), [*[2 * torch.pi] * 4, *[1] * 4]))
+    surrogate = cr.learn(problem, budget=2000, progress=False).surrogate
+    # The kernel models have 0.13 at best.
+    assert surrogate.relative_error(cr.sample(problem, 2000, 9, derivatives=0)) < 0.1

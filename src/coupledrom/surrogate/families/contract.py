@@ -34,7 +34,7 @@ class Family(ABC):
     regressors: ClassVar[tuple[type[Regressor], ...]] = ()
     is_low_rank: ClassVar[bool] = True
     is_solved: ClassVar[bool] = False
-    catch_up: ClassVar[float] = 4.0
+    catch_up: ClassVar[float] = 8.0
 
     derivative_weight: float = 0.0
     learning_rate: float = 0.012

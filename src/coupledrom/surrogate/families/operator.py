@@ -47,7 +47,6 @@ class Operator(Family):
     """
 
     name, regressors, is_low_rank = "operator", (GridOperator,), False
-    catch_up = 8.0
 
     vector_rate: float = 0.005
     steps_per_epoch: int = 250
