@@ -44,11 +44,9 @@ def bounds(seeds, results):
     """Where the bases are complete, both bounds are 0, so those studies are left out."""
     cases = [*tol_cases(seeds), *(["learn", name, BUDGET, seed] for seed, name in itertools.product(seeds, TOLERANCES))]
     rows = [row for row in results(cases) if row["case"] in cases and row.get("fresh sharp", 0) > 1e-20]
-    for name, power in (("relative", 0.5), ("squared", 1)):
-        gaps = np.abs([(row["sharp"] / row["fresh sharp"]) ** power - 1 for row in rows])
-        print(
-            f"Of {len(rows)} {name} bounds, the median is off by {np.median(gaps):.0%}, the worst by {gaps.max():.0%}."
-        )
+    ratios = np.sqrt([row["sharp"] / row["fresh sharp"] for row in rows])
+    print(f"Of {len(rows)} relative bounds, the median is off by {np.median(abs(ratios - 1)):.0%}.", end=" ")
+    print(f"They lie between {ratios.min():.2f} and {ratios.max():.2f} times that of fresh Jacobians.")
 
 
 if __name__ == "__main__":
