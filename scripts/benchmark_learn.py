@@ -268,7 +268,7 @@ def main():
     cases_for, show = PARTS[options.part]
     cases = list(cases_for(options.seeds))
     wanted = [one for one in cases if one[0] in options.methods and one[1] in options.problems]
-    wanted = [one for one in wanted if one[2] in (options.budgets or one)]
+    wanted = [one for one in wanted if not options.budgets or one[2] in options.budgets]
     show([row for row in finish(wanted, options.folder, options.workers) if row["case"] in cases])
 
 
