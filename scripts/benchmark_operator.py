@@ -158,7 +158,7 @@ def volume(side, folder, done):
     """The operator on a cube, for 24 runs and 100 steps. The peak is above that of the imports."""
     model = functools.partial(fields.bistable, diffusivity=0.003, rate=4.0, end=0.25)
     problem = cr.Problem(model, cr.Gaussian.matern_field(torch.zeros(side, side, side), length=0.3, variance=0.25))
-    _, before = cr.fit, peak_memory()
+    _, before = cr.fit, peak_memory()  # naming fit imports Lightning
     samples, start = cr.sample(problem, 24, derivatives=0), time.process_time()
     data = cr.SurrogateData(samples, cr.reduce(samples, 8, 8, "pca"), batch_size=2)
     surrogate = cr.build_surrogate(data, "operator")
