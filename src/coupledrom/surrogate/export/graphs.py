@@ -2,7 +2,9 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from importlib.util import find_spec
+from inspect import Parameter, Signature
 from pathlib import Path
 from typing import Any
 
@@ -30,12 +32,16 @@ class _ByPart(nn.Module):
         self.names = tuple(list(one.slices) if one else [name] for one, name in zip(parts, "xy", strict=True))
         for name in CHECKS * model.checked:
             self.names[1].append(f"{name}_" if any(name in side for side in self.names) else name)
+        # torch 2.9 cannot export *arguments that share a batch size, so each gets a name.
+        named = [Parameter(f"arguments_{k}", Parameter.POSITIONAL_OR_KEYWORD) for k in range(len(self.names[0]))]
+        self.forward = partial(self._predict)
+        self.forward.__signature__ = Signature(named)  # type: ignore[attr-defined]
 
     def arguments(self, x: Tensor) -> tuple[Tensor, ...]:
         """Those for a batch of whole inputs."""
         return tuple(one.clone() for one in (self._inputs.split(x).values() if self._inputs else [x]))
 
-    def forward(self, *arguments: Tensor) -> Any:
+    def _predict(self, *arguments: Tensor) -> Any:
         x = arguments[0]
         if self._inputs is not None:
             pairs = zip(self._inputs, arguments, strict=True)
@@ -113,9 +119,7 @@ def _write_pt2(model: _ByPart, example: tuple[Tensor, ...], path: Path, metadata
 def _traced(model: _ByPart, example: tuple[Tensor, ...]) -> "torch.export.ExportedProgram":
     batch = {0: torch.export.Dim("batch")}
     # A plain model keeps its one argument, which is named x.
-    return (
-        traced(model.model, example, (batch,)) if model.is_plain else traced(model, example, ((batch,) * len(example),))
-    )
+    return traced(model.model if model.is_plain else model, example, (batch,) * len(example))
 
 
 def traced(model: nn.Module, example: tuple[Tensor, ...], dynamic_shapes: Any) -> "torch.export.ExportedProgram":
