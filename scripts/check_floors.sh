@@ -15,10 +15,10 @@ for requirement in (*project["dependencies"], *extras):
 END
 install="pip install --quiet --no-compile --constraint $environment/floors.txt"
 $install --editable ".[onnx,c,serve,mesh,hdf5,tables,umbridge,tensorboard]" \
-  "fmpy>=0.3.32" hypothesis neuraloperator pytest pytest-xdist scikit-fem
+  fmpy hypothesis neuraloperator pytest pytest-xdist scikit-fem
 [ $# -gt 0 ] || set -- tests/test_{surrogate,trainers,training,operator,commands,machines,formats,tables,names,odes}.py \
-  tests/test_{export,fmu,parts,server}.py
-pytest --numprocesses auto --maxprocesses 4 "$@"
+  tests/test_{export,fmu,mesh_files,parts,server}.py
+pytest --numprocesses auto --maxprocesses 4 -k "not jax" "$@"
 # JAX needs NumPy 2, which the oldest matplotlib cannot load.
 pip install --quiet --no-compile "$(grep '^jax==' "$environment/floors.txt")" diffrax "matplotlib>=3.8.4"
 pytest tests/test_jax.py

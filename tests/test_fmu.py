@@ -103,9 +103,9 @@ def stepped(tmp_path_factory):
 @pytest.mark.parametrize("host_step", [0.25, 0.05])
 def test_a_recurrent_one_steps_with_the_host_for_longer_than_its_runs(stepped, host_step):
     times, drive = np.arange(81) / 4, randn(1, 81)
-    signal = np.array(
-        list(zip(times.repeat(2)[1:], drive[0].numpy().repeat(2), strict=False)), [("time", float), ("force", float)]
-    )
+    # The force ramps steeply from each value to the next, since hosts differ on which side of a jump they give.
+    knots = np.stack([times, times + 0.249], 1).ravel()
+    signal = np.array(list(zip(knots, drive[0].numpy().repeat(2), strict=True)), [("time", float), ("force", float)])
     result = fmpy.simulate_fmu(
         stepped[1], stop_time=20, output_interval=host_step, input=signal, start_values={"rate": 0.35}
     )

@@ -63,7 +63,8 @@ def test_every_kind_of_source_gives_the_same_runs(kind, tmp_path):
 @pytest.mark.usefixtures("little_memory")
 @pytest.mark.parametrize("network", ["gated", "operator"])
 def test_all_the_runs_are_trained_on_and_never_read_at_once(network):
-    sides = Watched(X), Watched(torch.sin(2 * X))
+    # Not a pointwise map, which an operator learns as well from the held runs alone.
+    sides = Watched(X), Watched(X * X[:, :1])
     samples = cr.Samples(*sides, prior=PRIOR)
     surrogate, alone = (
         quick(one, cr.reduce(one, 24, 24, "pca"), network=network, steps=400) for one in (samples, samples.held[:])
@@ -72,7 +73,7 @@ def test_all_the_runs_are_trained_on_and_never_read_at_once(network):
     assert surrogate.has_seen(samples).all() and surrogate.runs_seen == 3000
     whole = cr.Samples(X, sides[1].array, prior=PRIOR)
     assert surrogate.relative_error(samples) == pytest.approx(surrogate.relative_error(whole))
-    assert surrogate.relative_error(whole) < 0.9 * alone.relative_error(whole)
+    assert surrogate.relative_error(whole) < 0.7 * alone.relative_error(whole)
 
 
 @pytest.mark.usefixtures("little_memory")

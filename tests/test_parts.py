@@ -288,7 +288,8 @@ def test_an_export_has_an_argument_for_each_part(suffix, tmp_path):
 
         values = onnxruntime.InferenceSession(path).run(list(TRUE), {name: one.numpy() for name, one in x.items()})
     else:
-        values = torch.export.load(path).module()(*x.values()).values()
+        with torch.no_grad():
+            values = torch.export.load(path).module()(*x.values()).values()
     for found, wanted in zip(values, surrogate({name: one[1:] for name, one in x.items()}).values(), strict=True):
         assert np.allclose(found[1:], wanted, rtol=1e-3, atol=0) and np.isnan(np.asarray(found[0])).all()
 

@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
@@ -32,7 +33,13 @@ def read_mesh(path: PathLike) -> tuple[np.ndarray, Blocks]:
         if reason := why_misread(plain):
             raise ValueError(f"{path} {reason}, which meshio misreads. Save the mesh as one .vtu piece, or as .msh.")
         # meshio prints why a format did not fit, and ends the program if none does.
-        with contextlib.redirect_stdout(io.StringIO()) as said, contextlib.redirect_stderr(said):
+        with (
+            contextlib.redirect_stdout(io.StringIO()) as said,
+            contextlib.redirect_stderr(said),
+            warnings.catch_warnings(),
+        ):
+            # Older NumPy only warns at a spoilt number, and keeps the part that it could read.
+            warnings.filterwarnings("error", "string or file could not be read to its end")
             try:
                 found = _first_step(meshio, plain) if is_time_series(plain) else meshio.read(plain)
                 points, highest = np.asarray(found.points, float), max((one.dim for one in found.cells), default=0)
