@@ -21,4 +21,4 @@ $install --editable ".[onnx,c,serve,mesh,hdf5,tables,umbridge,tensorboard]" \
 pytest --numprocesses auto --maxprocesses 4 -k "not jax" "$@"
 # JAX needs NumPy 2, which the oldest matplotlib cannot load.
 pip install --quiet --no-compile "$(grep '^jax==' "$environment/floors.txt")" diffrax "matplotlib>=3.8.4"
-pytest tests/test_jax.py
+pytest -k jax tests/test_{jax,models,parts}.py
