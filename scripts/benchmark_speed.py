@@ -119,7 +119,8 @@ def darcy():
     print(
         f"Darcy: {share:.1%} of the solves of full Jacobians ({counts}). "
         f"Bound {reduction.bounds.upper / bounds[-1] - 1:+.2%} "
-        f"as reported, {exactly(reduction.U, reduction.V) / bounds[-1] - 1:+.2%} exactly."
+        f"as reported (standard error {reduction.bounds.upper_stderr / reduction.bounds.upper:.0%}), "
+        f"{exactly(reduction.U, reduction.V) / bounds[-1] - 1:+.2%} exactly."
     )
 
 

@@ -53,6 +53,11 @@ def modes(samples, path):
                 reporting.plot_modes(reduction, side, ax=ax).set_ylabel(method)
 
 
+def exactly(samples, rank, method):
+    """From whole Jacobians, since the noise of probes would hide the small gaps between the methods."""
+    return cr.reduce(samples, rank, rank, method, strategy="dense", holdout=0)
+
+
 def measured(samples, reduction):
     """The lower bound, the error of G* and the upper bound."""
     error, scale = cr.optimal_error(samples.problem, reduction).value, float(samples.y.square().sum(1).mean())
@@ -69,7 +74,7 @@ def convergence(samples, path, starts, sweeps):
             V = reduction.V
             history.append(measured(samples, reduction))
         runs.append(history)
-    runs, warm = torch.tensor(runs), cr.reduce(samples, 10, 10, "coupled", holdout=0)
+    runs, warm = torch.tensor(runs), exactly(samples, 10, "coupled")
     with figure(path, size=(5, 3.2)) as ax:
         for index, name in enumerate(("lower bound", "error of G*", "upper bound")):
             ax.semilogy(range(1, sweeps + 1), runs[..., index].T, f"C{index}", linewidth=0.7)[0].set_label(name)
@@ -86,7 +91,7 @@ def convergence(samples, path, starts, sweeps):
 def ranks(samples, path, sizes):
     with figure(path, 1, 2) as axes:
         for method in METHODS:
-            rows = torch.tensor([measured(samples, cr.reduce(samples, r, r, method, holdout=0)) for r in sizes])
+            rows = torch.tensor([measured(samples, exactly(samples, r, method)) for r in sizes])
             for ax, column, title in zip(axes, (1, 2), ("error of G*", "paper's upper bound"), strict=True):
                 ax.semilogy(sizes, rows[:, column], ".-", label=method)
                 ax.set(title=title, xlabel="r = s", ylabel="relative squared error")
