@@ -136,7 +136,8 @@ def main(folder):
     moved.save(folder / "operator.safetensors")
     expected |= {"operator.x": grid.x, "operator.y": moved(grid.x), "probed.gradients": probed.field_probes.gradients}
 
-    study = cr.learn(fixture_problem(), budget=40, product_cost=0.2, store=folder / "study", network="kernel")
+    # The least budget with an audit. The study in write_asked is of the smaller kind.
+    study = cr.learn(fixture_problem(), budget=100, product_cost=0.2, store=folder / "study", network="kernel")
     study.surrogate.save(folder / "kernel.safetensors")
     expected |= {"study.x": study.samples.x, "study.y": study.samples.y, "kernel.y": study.surrogate(samples.x)}
 

@@ -73,15 +73,16 @@ def test_store(stored):
 
 
 @pytest.mark.filterwarnings("ignore:The model's code or constants")
-@pytest.mark.parametrize("path", sorted((ROOT / "tests/fixtures").glob("*/study")), ids=lambda path: path.parent.name)
-def test_study(path, tmp_path):
+@pytest.mark.parametrize(("release", "budget"), [("0.2.0", 40), ("0.3.0", 100)])
+def test_study(release, budget, tmp_path):
+    path = ROOT / "tests/fixtures" / release / "study"
     store, expected = shutil.copytree(path, tmp_path / "study"), load_file(path.parent / "expected.safetensors")
     settings = {"product_cost": 0.2, "store": store, "network": "kernel", "progress": False}
-    study = cr.learn(fixture_problem(), budget=40, **settings)
+    study = cr.learn(fixture_problem(), budget=budget, **settings)
     assert_close((study.samples.x, study.samples.y), (expected["study.x"], expected["study.y"]))
     for surrogate in (study.surrogate, cr.load(path.parent / "kernel.safetensors")):
         assert_close(surrogate(expected["x"]), expected["kernel.y"], atol=1e-5, rtol=0)
-    more = cr.learn(fixture_problem(), budget=120, **settings)
+    more = cr.learn(fixture_problem(), budget=3 * budget, **settings)
     assert more.rounds[0] == study.rounds[0]
     assert more.rounds[-1].error < study.rounds[0].error
 
