@@ -119,6 +119,16 @@ def test_the_workers_of_an_executor_size_the_waves_and_the_budget_is_spent():
     assert [one.cost for one in study.rounds] == [7, 14, 21, 26]
 
 
+@pytest.mark.parametrize(("budget", "batch"), [(30, None), (31, None), (40, 10), (50, 10)])
+def test_a_study_ends_when_the_rest_of_its_budget_cannot_pay_for_probes(budget, batch):
+    problem = cr.Problem(cr.TorchModel(lambda x: bump(x)[:, None] * x[:, :3].repeat(1, 2), batched=True), PRIOR)
+    # The time limit only keeps a study that repeats its last round from hanging the tests.
+    study = cr.learn(problem, budget=budget, batch=batch, product_cost=0.25, max_time=300, **QUICK)
+    assert study.stopped == "budget" and study.counts.vjps
+    assert (np.diff([one.n for one in study.rounds]) > 0).all()
+    assert 0 <= budget - study.cost < (batch or 2)
+
+
 @settings(derandomize=True, max_examples=200, deadline=None)
 @given(st.integers(1, 60), st.integers(2, 30), st.integers(0, 3))
 def test_plans_are_whole_waves_within_the_budget(size, count, k):

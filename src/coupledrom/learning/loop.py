@@ -136,6 +136,8 @@ class Loop:
         left, plan = goals.affordable(self._ledger.left), state.plan
         is_spent = plan is not None and plan.last and plan.cost >= goals.budget and not plan.sequential
         if goals.is_sequential:
+            # What cannot pay for one more run with its probes is not worth another round.
+            is_spent |= plan is not None and plan.last and self._ledger.left + 1e-9 < self._ledger.price_of(plan.k)
             return "budget" if is_spent or not left else "time" if is_late else None
         error = report.judged[0]
         # An error within a quarter of the noise cannot be lowered much. A small audit may miss that it is so near.
@@ -222,6 +224,8 @@ class Loop:
         if ledger.succeeded >= 2 and (ledger.findings.get("adjoint") or ledger.left >= LEAST_ROUND / 2):
             k = planning.probes_for(ledger.product_cost, self._outputs())
             k *= ledger.price_of(k) <= 3 and (yield from ledger.has_adjoint())
+            # The rest of the budget may buy a wave of values, but not their probes.
+            k *= self._goals.affordable(ledger.left, ledger.price_of(k)) > 0
         y = ledger.samples.y if ledger.succeeded >= FIRST_RUNS else None
         can_aim, plain = y is not None and bool((y != y[0]).any()), ledger.succeeded - ledger.count(*AIMED)
         return self._goals.sequential_plan(
