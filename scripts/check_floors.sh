@@ -19,6 +19,6 @@ $install --editable ".[onnx,c,serve,mesh,hdf5,tables,umbridge,tensorboard]" \
 [ $# -gt 0 ] || set -- tests/test_{surrogate,trainers,training,operator,commands,machines,formats,tables,names,odes}.py \
   tests/test_{export,fmu,mesh_files,parts,server}.py
 pytest --numprocesses auto --maxprocesses 4 -k "not jax" "$@"
-# JAX needs NumPy 2, which the oldest matplotlib cannot load.
-pip install --quiet --no-compile "$(grep '^jax==' "$environment/floors.txt")" diffrax "matplotlib>=3.8.4"
+# JAX needs NumPy 2, which the oldest matplotlib, pandas and pyarrow cannot load.
+pip install --quiet --no-compile "$(grep '^jax==' "$environment/floors.txt")" diffrax "matplotlib>=3.8.4" "pandas>=2.2.2" "pyarrow>=16"
 pytest -k jax tests/test_{jax,models,parts}.py
