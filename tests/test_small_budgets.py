@@ -119,6 +119,14 @@ def test_the_workers_of_an_executor_size_the_waves_and_the_budget_is_spent():
     assert [one.cost for one in study.rounds] == [7, 14, 21, 26]
 
 
+def test_an_output_that_no_run_moves_has_no_error():
+    def model(x):
+        return bump(x)[:, None] * torch.cat([0 * x[:, :1], x[:, :3], 0 * x[:, :1], x], 1)
+
+    report = cr.learn(cr.Problem(model, PRIOR), budget=20, **QUICK).surrogate.report
+    assert (report.output_errors == 0).nonzero().flatten().tolist() == [0, 4]
+
+
 @pytest.mark.parametrize(("budget", "batch"), [(30, None), (31, None), (40, 10), (50, 10)])
 def test_a_study_ends_when_the_rest_of_its_budget_cannot_pay_for_probes(budget, batch):
     problem = cr.Problem(cr.TorchModel(lambda x: bump(x)[:, None] * x[:, :3].repeat(1, 2), batched=True), PRIOR)

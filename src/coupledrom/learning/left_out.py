@@ -82,6 +82,9 @@ def state_error(
     own = surrogate.on_own_scale(x)
     errors = errors + unseen * (own - own.mean(0)).roll(1, 0)
     pool, y = Pool.at(surrogate, x), from_log_scale(own + errors, surrogate.log_outputs)
+    # An output that no run moves, as on a fixed edge, must not vary by the rounding of the predictions.
+    real = data.samples.y.flatten(1)
+    y = torch.where((real != real[0]).any(0), y, real[0].to(y))
 
     def report_from(count: int) -> FitReport:
         rows, packing = torch.arange(count), Packing().of(surrogate.output_parts)
