@@ -206,7 +206,9 @@ def test_the_figures_follow_a_change_of_units(seed, power, shift):
 @pytest.mark.slow
 def test_torchrun_gives_every_rank_the_serial_figures(tmp_path):
     (tmp_path / "job.py").write_text(
-        "import os, torch, coupledrom as cr, workloads as w\n"
+        "import atexit, os, torch, coupledrom as cr, workloads as w\n"
+        # A group that outlives Python's last handler can abort the process.
+        "atexit.register(lambda: torch.distributed.is_initialized() and os._exit(3))\n"
         "found = cr.propagate(w.cumulative(6), 60, quantiles=[], store='store')\n"
         "torch.save([found.cost, found.mean], os.environ['RANK'])\n"
     )

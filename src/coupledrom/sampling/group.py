@@ -1,5 +1,6 @@
 """The processes that share the work under torchrun."""
 
+import atexit
 import os
 from dataclasses import astuple, dataclass
 from datetime import timedelta
@@ -37,6 +38,8 @@ class Group:
                 torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
             backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
             dist.init_process_group(backend, timeout=timedelta(seconds=_seconds(timeout)))
+            if backend == "gloo":  # NCCL may wait for the other ranks as it ends, which would hide this one's failure.
+                atexit.register(_leave)
         return Group(dist.get_rank(), dist.get_world_size())
 
     @property
@@ -88,6 +91,12 @@ class Group:
     def total(self, counts: Counts) -> Counts:
         """The work of all the processes."""
         return Counts(*self.sum(torch.tensor(astuple(counts))).tolist())
+
+
+def _leave() -> None:
+    # A thread of gloo that frees its last tensor while Python shuts down aborts a job that has succeeded.
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 def _seconds(timeout: float | None) -> float:
