@@ -135,8 +135,9 @@ def test_it_goes_back_only_to_a_saved_state_and_flags_a_drive_outside_the_prior(
     instance.setFMUState(state)
     instance.doStep(1, 0.6)
     assert instance.getReal([numbers["speed"]]) == first and instance.getBoolean([numbers["outside_prior"]]) == [0]
-    instance.setReal([numbers["force"]], [50.0])
-    assert instance.getBoolean([numbers["outside_prior"]]) == [1]
+    for force, is_outside in ((50.0, 1), (1.0, 0), (np.nan, 1)):
+        instance.setReal([numbers["force"]], [force])
+        assert instance.getBoolean([numbers["outside_prior"]]) == [is_outside]
 
 
 def between(values, knots, times):

@@ -75,6 +75,13 @@ def test_it_goes_on_for_longer_than_its_runs(study, tmp_path):
     assert cr.audit(moved, longer, n=40).error == pytest.approx(error, rel=0.4)
 
 
+@pytest.mark.parametrize("value", [50.0, -50.0, torch.nan])
+@pytest.mark.parametrize("times", [torch.arange(60) / 4, torch.arange(47) / 8], ids=["longer", "finer"])
+def test_a_drive_outside_the_prior_is_flagged_at_any_time(study, times, value):
+    moved, x = study.surrogate.on(mesh := cr.Mesh(times), mesh), noise(len(times), len(times))
+    assert not moved.outside_prior(x).any() and moved.outside_prior(x.fill_diagonal_(value)).all()
+
+
 def test_no_weights_and_no_drive_make_it_blow_up(study):
     mesh, surrogate = cr.Mesh(torch.arange(3000).double() / 4), study.surrogate.for_evaluation(torch.device("cpu"))
     for parameter in surrogate.operator.parameters():

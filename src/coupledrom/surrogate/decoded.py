@@ -159,6 +159,16 @@ class DecodedSurrogate(FieldSurrogate):
         same = (one.shape == two.shape and np.allclose(one, two, 0, 1e-6 * np.ptp(one)) for one, two in axes)
         return new if all(one or axis == old.axis for axis, one in enumerate(same)) else None
 
+    def outside_on(self, moved: Tensor, placed: Placed) -> Tensor:
+        low, high = self.channel_limits(next(one for one in self.operator.sources if one.name == placed.name))
+        values = placed.of(moved)
+        return ~((values >= low) & (values <= high)).flatten(1).all(1)
+
+    def channel_limits(self, source: Placed) -> Tensor:
+        """The range, (2, channels), beyond which a value of `source` is outside the prior at every trained node."""
+        low, high = source.of(self.encoder.mean.add_to(self.errors.limits.double()))
+        return torch.stack([low.amin(0), high.amax(0)])
+
     def decode_on(
         self, rows: Tensor, moved: Tensor, placed: Placements, dtype: torch.dtype | None
     ) -> dict[str, Tensor]:

@@ -170,6 +170,10 @@ class SurrogateMap(nn.Module):
     def require_reach(self, placed: Placements) -> None:
         """Refuse outputs that are `placed` where it knows nothing."""
 
+    def outside_on(self, moved: Tensor, placed: Placed) -> Tensor:
+        """Whether the input that is `placed` in the flat inputs `moved` lies outside the prior."""
+        raise NotImplementedError
+
     def decode_on(
         self, rows: Tensor, moved: Tensor, placed: Placements, dtype: torch.dtype | None
     ) -> dict[str, Tensor]:

@@ -86,7 +86,11 @@ class MovedMap(MapWithErrors):
 
     def outside_prior(self, x: Any) -> Tensor:
         rows, batch = self._rows(x)
-        return self.source.outside_prior(self._read(rows)).reshape(batch)
+        outside = self.source.outside_prior(self._read(rows))
+        # A drive also acts between and after the trained times, where the source does not look.
+        for placed in self._placed["input"].values():
+            outside = outside | self.source.outside_on(rows, placed)
+        return outside.reshape(batch)
 
     def failure_chance(self, x: Tensor) -> Tensor | None:
         return self.source.failure_chance(self._read(x))

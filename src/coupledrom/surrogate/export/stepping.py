@@ -40,9 +40,8 @@ class Window(nn.Module):
         self._centre = surrogate.outline().centre
         self._is_constant = torch.zeros_like(self._centre, dtype=torch.bool).index_fill(0, path.others, True)
         self._channels = [one.layout.channels for one in path.sources]
-        low, high = surrogate.encoder.mean.add_to(surrogate.errors.limits.double()).split(1)
-        self._low = torch.cat([low[0, :0], *(one.of(low)[0].amin(0) for one in path.sources)])
-        self._high = torch.cat([low[0, :0], *(one.of(high)[0].amax(0) for one in path.sources)])
+        limits = map(surrogate.channel_limits, path.sources)
+        self._low, self._high = torch.cat([self._centre.new_empty(2, 0), *limits], 1).unbind()
 
     def forward(self, x: Tensor, drives: Tensor, state: Tensor, is_first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The state at the end, the outputs, (1 + outputs, channels), and whether any input is outside the prior.
@@ -60,8 +59,8 @@ class Window(nn.Module):
             self._given(rows, drives, is_first > 0), dict.fromkeys(range(len(path.targets)), times), self._steps, start
         )
         outputs = torch.cat(list(model.from_decoded(path.guarded(decoded), x.dtype).values()), 2)[0]
-        beyond = (drives[:, :-1] < self._low) | (drives[:, :-1] > self._high) if self._channels else is_first < 0
-        return after.flatten().double(), outputs, model.outside_prior(rows) | beyond.any()
+        within = (drives[:, :-1] >= self._low) & (drives[:, :-1] <= self._high) if self._channels else is_first >= 0
+        return after.flatten().double(), outputs, model.outside_prior(rows) | ~within.all()
 
     def whole(self, x: Tensor, drives: Tensor) -> Tensor:
         """The outputs at the end of each window of these `drives`, by the surrogate's usual roll-out."""
