@@ -75,7 +75,7 @@ def microseconds(calls):
     return 1e6 * np.min(times, 0)
 
 
-def in_c(surrogate, folder, x):
+def in_c(surrogate, folder, x, *flags):
     """A call that makes a hundred predictions, so that Python's own time does not count."""
     surrogate.export(folder / "timed.c")
     (folder / "loop.c").write_text(
@@ -84,7 +84,8 @@ def in_c(surrogate, folder, x):
     )
     library, y = folder / f"timed{time.time_ns()}.so", x.new_empty(len(surrogate.basis))
     subprocess.run(
-        ["cc", "-O3", "-shared", "-fPIC", "-o", library, folder / "timed.c", folder / "loop.c", "-lm"], check=True
+        ["cc", "-O3", *flags, "-shared", "-fPIC", "-o", library, folder / "timed.c", folder / "loop.c", "-lm"],
+        check=True,
     )
     loop = ctypes.CDLL(str(library.resolve())).loop
     library.unlink()
@@ -111,21 +112,18 @@ def by_kriging(x):
 
 
 def speed(folder, names):
-    print("| network | inputs, outputs | C | onnxruntime | torch | torch over C |\n" + "| --- " * 6 + "|")
+    print("| network | inputs, outputs | C | C, native | onnxruntime | torch | torch over C | over native |")
+    print("| --- " * 8 + "|")
     for name in names or SURROGATES:
         surrogate = cr.load(stored(folder, name))
         x = surrogate.typical_inputs()[:1]
-        calls = [in_c(surrogate, folder, x), in_onnxruntime(surrogate, folder, x), lambda s=surrogate, x=x: s(x)]
-        c, *rest = microseconds(calls + ([by_kriging(x)] if name == "kernel" else []))
-        cells = [
-            f"{x.numel():,}, {len(surrogate.basis):,}",
-            *(f"{float(f'{one:.2g}'):,g}" for one in (c / 100, *rest[:2])),
-        ]
-        print(
-            f"| {name} | {' | '.join(cells)} | {100 * rest[1] / c:.2g} |",
-            *(f"kriging: {one:.0f}" for one in rest[2:]),
-            flush=True,
-        )
+        calls = [in_c(surrogate, folder, x), in_c(surrogate, folder, x, "-march=native")]
+        calls += [in_onnxruntime(surrogate, folder, x), lambda s=surrogate, x=x: s(x)]
+        times = microseconds(calls + ([by_kriging(x)] if name == "kernel" else []))
+        times[:2] /= 100
+        cells = [f"{x.numel():,}, {len(surrogate.basis):,}"]
+        cells += [f"{float(f'{one:.2g}'):,g}" for one in (*times[:4], *times[3] / times[:2])]
+        print(f"| {name} | {' | '.join(cells)} |", *(f"kriging: {one:.0f}" for one in times[4:]), flush=True)
 
 
 def timed(folder, names):

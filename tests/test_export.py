@@ -74,6 +74,14 @@ def test_c_gives_the_prediction_the_error_bar_and_the_flag(shelf, shelf_in_c, tr
         assert all(one[0].equal(alone[0]) for one in pool.map(second, [x] * 8))
 
 
+@pytest.mark.parametrize("name", ["0.1.0/gaussianized", "0.2.0/kernel"])
+def test_a_missing_input_gives_no_number_in_c(name, tmp_path):
+    (surrogate := cr.load(FIXTURES / f"{name}.safetensors")).export(tmp_path / "s.c")
+    x = surrogate.typical_inputs().flatten(1).index_fill(1, torch.tensor(0), torch.nan)
+    y, bars, outside = compiled(tmp_path / "s.c")[0](x)
+    assert y.isnan().all() and bars.isnan().all() and outside.all()
+
+
 def test_c_has_no_state_and_needs_only_libm(shelf_in_c, tmp_path):
     subprocess.run([*STRICT, "-fno-stack-protector", "-c", shelf_in_c, "-o", tmp_path / "s.o"], check=True)
     listed = subprocess.run(["nm", "-P", tmp_path / "s.o"], check=True, capture_output=True, text=True).stdout
@@ -81,7 +89,7 @@ def test_c_has_no_state_and_needs_only_libm(shelf_in_c, tmp_path):
     assert not set(kinds.values()) & set("bBdDC")
     assert all(name.startswith("shelf_v2_") for name, kind in kinds.items() if kind in "TR")
     needed = {name for name, kind in kinds.items() if kind == "U"}
-    assert all(re.fullmatch(r"(exp|log|pow|sqrt|tanh|fm(ax|in))f?|mem(cpy|set|move)", name) for name in needed), needed
+    assert all(re.fullmatch(r"(exp|log|pow|sqrt|tanh)f?|mem(cpy|set|move)", name) for name in needed), needed
 
 
 def test_the_header_states_names_units_order_and_error(shelf, shelf_in_c):

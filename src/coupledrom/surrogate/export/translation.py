@@ -33,6 +33,9 @@ _BY_ROWS = (
     r"\g<indent>\g<rows>\n\g<indent>    \g<columns> acc[\g<j>] += \g<term>;\n"
     r"\g<indent>\g<columns> \g<result> = acc[\g<j>];\n"
 )
+# C's fmax and fmin drop a NaN, which would turn a missing input into a plausible result. They are slow calls, too.
+_EXTREME = re.compile(r"return f(max|min)f?\(a, b\);")
+_KEEPING_NAN = {"max": "return a < b || isnan(b) ? b : a;", "min": "return a > b || isnan(b) ? b : a;"}
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,7 @@ def translated(
         name: (kind, math.prod(map(int, re.findall(r"\d+", sides)))) for kind, name, sides in _ARRAY.findall(entry)
     }
     calls = [(name, given.split(", ")) for name, given in re.findall(r"^ +(node\w+)\((.*)\);", entry, re.M)]
+    definitions = _EXTREME.sub(lambda found: _KEEPING_NAN[found[1]], definitions)
     definitions, first_of = _without_repeats(_PRODUCT.sub(_BY_ROWS, definitions))
     arrays = {name: one for name, one in arrays.items() if name not in inputs}
     work, found = defaultdict[str, int](int), {}
