@@ -76,8 +76,7 @@ def microseconds(calls):
 
 
 def in_c(surrogate, folder, x, *flags):
-    """A call that makes a hundred predictions, so that Python's own time does not count."""
-    surrogate.export(folder / "timed.c")
+    """A call that makes a hundred predictions by the exported timed.c, so that Python's own time does not count."""
     (folder / "loop.c").write_text(
         '#include "timed.h"\nstatic timed_work work;\n'
         "void loop(const double *x, double *y) { for (int i = 0; i < 100; ++i) timed_evaluate(&work, x, y, 0, 0); }\n"
@@ -117,6 +116,7 @@ def speed(folder, names):
     for name in names or SURROGATES:
         surrogate = cr.load(stored(folder, name))
         x = surrogate.typical_inputs()[:1]
+        surrogate.export(folder / "timed.c")
         calls = [in_c(surrogate, folder, x), in_c(surrogate, folder, x, "-march=native")]
         calls += [in_onnxruntime(surrogate, folder, x), lambda s=surrogate, x=x: s(x)]
         times = microseconds(calls + ([by_kriging(x)] if name == "kernel" else []))
